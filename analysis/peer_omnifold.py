@@ -1,0 +1,54 @@
+"""Run the `omnifold` package on one problem. `peer.py` starts this in the package's own environment.
+
+Usage: python peer_omnifold.py PROBLEM.npz OUT.npz SETTINGS_AS_JSON
+"""
+
+import json
+import resource
+import sys
+import tempfile
+import time
+
+import keras
+import numpy as np
+import omnifold
+
+
+def main(source: str, target: str, settings: dict[str, float]) -> None:
+    """Store the weights and the elapsed time after every iteration, and the peak memory."""
+    # Keras 3 cannot clone a compiled model unless it finds the loss by name.
+    keras.saving.get_custom_objects()["weighted_binary_crossentropy"] = (
+        omnifold.net.weighted_binary_crossentropy
+    )
+    keras.utils.set_random_seed(int(settings.pop("seed")))
+    events = np.load(source)
+    weights, seconds = [], []
+
+    class Recording(omnifold.MultiFold):
+        def RunStep2(self, i: int) -> None:  # noqa: N802
+            super().RunStep2(i)
+            weights.append(self.weights_push.copy())
+            seconds.append(time.perf_counter() - start)
+
+    def standardised(name: str, like: str) -> np.ndarray:
+        return (events[name] - events[like].mean(0)) / events[like].std(0)
+
+    start = time.perf_counter()
+    gen, reco = standardised("gen", "gen"), standardised("reco", "reco")
+    data = omnifold.DataLoader(
+        reco=standardised("data", "reco"), weight=events["data_weights"].copy(), normalize=True
+    )
+    simulation = omnifold.DataLoader(
+        reco=reco, gen=gen, weight=events["weights"].copy(), normalize=True
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        networks = omnifold.MLP(reco.shape[1]), omnifold.MLP(gen.shape[1])
+        Recording(
+            "peer", *networks, data, simulation, weights_folder=scratch, log_folder=scratch, **settings
+        ).Unfold()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    np.savez(target, weights=weights, seconds=seconds, peak_mb=peak / 1024)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], sys.argv[2], json.loads(sys.argv[3]))

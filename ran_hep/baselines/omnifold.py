@@ -1,0 +1,115 @@
+"""OmniFold: two classifiers in turn, as in "OmniFold: A Method to Simultaneously Unfold All Observables"."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ran_hep.arrays import Array
+from ran_hep.card.training import OmniFoldSettings
+from ran_hep.errors import InputError
+from ran_hep.unfolding.compute import Progress, evaluate, seeded, stream, tensor
+from ran_hep.unfolding.fit import Fit, judged
+from ran_hep.unfolding.model import Ensemble, from_log
+from ran_hep.unfolding.networks import Perceptron
+from ran_hep.unfolding.problem import Problem
+from ran_hep.unfolding.scaling import Scaler
+
+_HELD_OUT = 0.2
+_LEAST_BATCHES = 20
+
+
+class _Classifier:
+    """Learns the log density ratio of two weighted samples; each round starts from the last."""
+
+    def __init__(
+        self, first: torch.Tensor, second: torch.Tensor, settings: OmniFoldSettings, rng: np.random.Generator
+    ) -> None:
+        self.inputs, self.settings, self.rng = torch.cat([first, second]), settings, rng
+        self.labels = (torch.arange(len(self.inputs), device=first.device) >= len(first)).float()
+        with seeded(rng):
+            self.network = Perceptron(first.shape[1], settings.layers, "gelu").to(first.device)
+        held = rng.permutation(len(self.inputs)) < _HELD_OUT * len(self.inputs)
+        if first is second:  # an event and its copy must fall on the same side
+            held = np.tile(held[: len(first)], 2)
+        self.held, self.trained = np.flatnonzero(held), np.flatnonzero(~held)
+
+    def learn(self, first: Array, second: Array) -> float:
+        """Train until the held-out loss stops falling; keep the best state and return its loss."""
+        both = np.concatenate([first / first.sum(), second / second.sum()])
+        weights = tensor(both * len(both) / 2, self.inputs.device)
+        optimiser = torch.optim.Adam(self.network.parameters(), self.settings.rate, fused=True)
+        batches = max(len(self.trained) // self.settings.batch_size, min(_LEAST_BATCHES, len(self.trained)))
+
+        def loss(rows: Array) -> torch.Tensor:
+            scores = self.network(self.inputs[rows])
+            return torch.nn.functional.binary_cross_entropy_with_logits(
+                scores, self.labels[rows], weights[rows]
+            )
+
+        best, state, waited = np.inf, self.network.state_dict(), 0
+        for _ in range(self.settings.epochs):
+            with torch.enable_grad():
+                for rows in np.array_split(self.rng.permutation(self.trained), batches):
+                    optimiser.zero_grad()
+                    torch.autograd.backward(loss(rows))
+                    optimiser.step()
+            with torch.no_grad():
+                held_out = loss(self.held).item()
+            waited += 1
+            if held_out < best:
+                best, state, waited = held_out, copy.deepcopy(self.network.state_dict()), 0
+            if waited >= self.settings.patience:
+                break
+        self.network.load_state_dict(state)
+        return best
+
+
+def iterations(
+    problem: Problem, settings: OmniFoldSettings, seed: int, device: torch.device
+) -> Iterator[Fit]:
+    """The fit after each iteration. Misses keep their weight in step 1, and fakes in step 2."""
+    if problem.backgrounds:
+        raise InputError(
+            f"The method omnifold does not subtract backgrounds ({', '.join(problem.backgrounds)}). "
+            "Use the method ran."
+        )
+    for name, weights in {"simulation": problem.weights, "data": problem.data.weights}.items():
+        if negative := np.sum(weights < 0):
+            raise InputError(
+                f"The method omnifold takes no negative weights, and the {name} has {negative}. "
+                "Use the method ran."
+            )
+    problem = replace(problem, has_gen=problem.gen_pass)
+    shape = replace(problem, normalise="shape")
+    own, at_gen, at_reco = problem.weights, problem.gen_pass, problem.reco.passes
+    gen_scaler = Scaler.fit(problem.gen, own * at_gen, whiten=False)
+    reco_scaler = Scaler.fit(problem.reco.features, own * at_reco, whiten=False)
+    gen = tensor(gen_scaler(problem.gen[at_gen]), device)
+    reco = tensor(reco_scaler(problem.reco.features[at_reco]), device)
+    data = tensor(reco_scaler(problem.data.features), device)
+    detector = _Classifier(reco, data, settings, stream(seed, 0))
+    particle = _Classifier(gen, gen, settings, stream(seed, 1))
+    pushed, losses = np.ones(len(own)), []
+    for _ in range(settings.iterations):
+        first = detector.learn((own * pushed)[at_reco], problem.data.weights)
+        pulled = pushed.copy()
+        pulled[at_reco] *= from_log(evaluate(detector.network, reco))
+        losses.append((first, particle.learn(own[at_gen], (own * pulled)[at_gen])))
+        pushed[at_gen] = from_log(evaluate(particle.network, gen))
+        pushed, _ = shape.normalised(pushed)
+        history = dict(zip(("step_1_loss", "step_2_loss"), np.transpose(losses), strict=True))
+        yield judged(problem, gen_scaler, Ensemble([copy.deepcopy(particle.network)], "exp"), history)
+
+
+def omnifold(
+    problem: Problem, settings: OmniFoldSettings, seed: int, device: torch.device, progress: Progress
+) -> Fit:
+    """The fit after the last iteration."""
+    for done, fit in enumerate(iterations(problem, settings, seed, device), 1):  # noqa: B007
+        progress(done, settings.iterations)
+    return fit

@@ -1,0 +1,1 @@
+"""The data card: its model, its checks and its expressions."""

@@ -1,0 +1,180 @@
+"""Parse cuts and formulas, in ROOT's or Python's spelling, into a tree. No text is ever run."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from ran_hep.errors import InputError, suggestion
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 100
+
+# The numbers of arguments that each function takes.
+FUNCTIONS: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys(("abs", "sqrt", "exp", "log", "log10", "floor", "ceil"), (1,)),
+    **dict.fromkeys(("sin", "cos", "tan", "sinh", "cosh", "tanh"), (1,)),
+    **dict.fromkeys(("arcsin", "arccos", "arctan", "arcsinh", "isnan", "isfinite"), (1,)),
+    **dict.fromkeys(("sum", "len", "any", "all"), (1,)),
+    **dict.fromkeys(("power", "hypot", "arctan2", "delta_phi"), (2,)),
+    **dict.fromkeys(("min", "max"), (1, 2)),
+    "where": (3,),
+    "pi": (0,),
+}
+_OTHER_NAMES = {
+    "fabs": "abs", "pow": "power", "asin": "arcsin", "acos": "arccos", "atan": "arctan",
+    "atan2": "arctan2", "asinh": "arcsinh", "length": "len", "finite": "isfinite",
+    "minimum": "min", "maximum": "max",
+}  # fmt: skip
+_OTHER_SYMBOLS = {"and": "&&", "or": "||", "^": "**", "~": "!"}
+_CONSTANTS = {"true": 1.0, "True": 1.0, "false": 0.0, "False": 0.0}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# As in C, & and | bind less tightly than comparisons, so `a > 1 & b > 2` needs no brackets.
+_BINDING = {
+    "||": 1, "&&": 2, "|": 4, "&": 5, **dict.fromkeys(COMPARISONS, 6),
+    "+": 7, "-": 7, "*": 8, "/": 8, "%": 8, "**": 10,
+}  # fmt: skip
+_PREFIX_BINDING = {"not": 3, "!": 9, "-": 9, "+": 9}
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)f?"
+    r"|(?P<name>[A-Za-z_]\w*(?:(?:\.|::)[A-Za-z_]\w*)*\$?)"
+    r"|`(?P<quoted>[^`]+)`"
+    r"|(?P<symbol>&&|\|\||\*\*|[<>=!]=|[-+*/%^<>!~&|()\[\],])"
+    r"|(?P<other>\S))",
+    re.ASCII,
+)
+
+
+@dataclass(frozen=True)
+class Node:
+    """An operator or function with its operands, a `number` with its value, or a `name`."""
+
+    operation: str
+    operands: tuple[Node, ...] = ()
+    value: float = 0.0
+    name: str = ""
+    depth: int = 1
+
+    @property
+    def names(self) -> set[str]:
+        """Every name in the tree."""
+        return {self.name} if self.name else set().union(*(each.names for each in self.operands))
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens: list[tuple[str, str, int]] = []
+        for match in _TOKEN.finditer(text.rstrip()):
+            kind = str(match.lastgroup)
+            word = match[kind]
+            if kind != "quoted" and (word in _OTHER_SYMBOLS or word == "not"):
+                kind, word = "symbol", _OTHER_SYMBOLS.get(word, word)
+            self.tokens.append((kind, word, match.start(str(match.lastgroup))))
+        self.tokens.append(("end", "", len(text)))
+        self.at = 0
+
+    def error(self, reason: str) -> InputError:
+        shown = self.text if len(self.text) < 200 else self.text[:200] + "..."
+        return InputError(f"cannot read {shown!r}: {reason}")
+
+    def unexpected(self, wanted: str) -> InputError:
+        kind, word, place = self.tokens[self.at]
+        found = "it ends" if kind == "end" else f"{word!r} stands at character {place + 1},"
+        hint = "Compare with '=='." if word == "=" else "Use numbers, names, operators and functions."
+        return self.error(f"{found} where {wanted} should be. {hint}")
+
+    def symbol(self) -> str:
+        kind, word, _ = self.tokens[self.at]
+        return word if kind == "symbol" else ""
+
+    def take(self, symbol: str) -> bool:
+        found = self.symbol() == symbol
+        self.at += found
+        return found
+
+    def need(self, symbol: str) -> None:
+        if not self.take(symbol):
+            raise self.unexpected(repr(symbol))
+
+    def too_deep(self) -> InputError:
+        return self.error(f"it is nested more than {MAX_DEPTH} deep. Store a part as a branch.")
+
+    def node(self, operation: str, *operands: Node) -> Node:
+        depth = 1 + max((each.depth for each in operands), default=0)
+        if depth > MAX_DEPTH:
+            raise self.too_deep()
+        return Node(operation, operands, depth=depth)
+
+    def expression(self, floor: int, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise self.too_deep()
+        left, comparisons = self.operand(depth), 0
+        while _BINDING.get(symbol := self.symbol(), 0) > floor:
+            self.at += 1
+            right = self.expression(_BINDING[symbol] - (symbol == "**"), depth + 1)
+            comparisons = comparisons + 1 if symbol in COMPARISONS else 0
+            if comparisons < 2:
+                left = self.node(symbol, left, right)
+            else:
+                left = self.range(left, symbol, right)
+        return left
+
+    def range(self, first: Node, symbol: str, last: Node) -> Node:
+        """`a < x < b` as a physicist means it, not as C would read it."""
+        # The middle stands twice in the tree, so ranges within it would double the work each time.
+        if {first.operation[0], symbol[0]} not in ({"<"}, {">"}) or first.operands[1].depth > 8:
+            raise self.error("only a simple range may chain comparisons. Join them with &&.")
+        return self.node("&&", first, self.node(symbol, first.operands[1], last))
+
+    def operand(self, depth: int) -> Node:
+        kind, word, _ = self.tokens[self.at]
+        if kind == "symbol" and word in _PREFIX_BINDING:
+            self.at += 1
+            inner = self.expression(_PREFIX_BINDING[word], depth + 1)
+            return inner if word == "+" else self.node("negative" if word == "-" else "!", inner)
+        if self.take("("):
+            node = self.expression(0, depth + 1)
+            self.need(")")
+        elif kind in {"number", "name", "quoted"}:
+            self.at += 1
+            if kind == "number" or word in _CONSTANTS:
+                node = Node("number", value=_CONSTANTS[word] if word in _CONSTANTS else float(word))
+            else:
+                node = self.call(word, depth) if self.take("(") else Node("name", name=word)
+        else:
+            raise self.unexpected("a value")
+        while self.take("["):
+            node = self.node("[]", node, self.expression(0, depth + 1))
+            self.need("]")
+        return node
+
+    def call(self, word: str, depth: int) -> Node:
+        name = re.sub(r"^(tmath::|std::|np\.|numpy\.|math\.)|\$$", "", word.lower())
+        name = _OTHER_NAMES.get(name, name)
+        if name not in FUNCTIONS:
+            raise self.error(f"'{word}' is not a known function. {suggestion(name, FUNCTIONS)}")
+        operands: list[Node] = []
+        while not self.take(")"):
+            if operands:
+                self.need(",")
+            operands.append(self.expression(0, depth + 1))
+        if len(operands) not in FUNCTIONS[name]:
+            wanted = " or ".join(map(str, FUNCTIONS[name]))
+            raise self.error(f"'{word}' has {len(operands)} arguments. Give it {wanted}.")
+        return self.node(name, *operands)
+
+
+@lru_cache(maxsize=1024)
+def parse(text: str) -> Node:
+    """The tree of an expression. Raises `InputError`, and nothing else, if it is not one."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(
+            f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}. Shorten it."
+        )
+    parser = _Parser(text)
+    tree = parser.expression(0, 1)
+    if parser.tokens[parser.at][0] != "end":
+        raise parser.unexpected("an operator")
+    return tree

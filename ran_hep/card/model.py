@@ -1,0 +1,311 @@
+"""The data card as immutable, checked values."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from itertools import pairwise
+from os import PathLike, fspath
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from ran_hep.arrays import Array
+from ran_hep.card.expressions import parse
+from ran_hep.card.jets import Jets
+from ran_hep.card.section import Section
+from ran_hep.card.training import Method, Replicas, Training
+from ran_hep.errors import suggestion
+
+MAX_BINS = 1000
+MAX_QUANTITIES = 200
+LevelName = Literal["gen", "reco"]
+Format = Literal["delphes", "flat", "nanoaod", "pfnano", "zenodo"]
+LEVELS: tuple[LevelName, LevelName] = ("gen", "reco")
+STANDARD = ("m", "M", "w", "tau21", "zg", "lnrho")
+DEFAULT_AUXILIARY = ("pt", "eta")
+BUILT_IN_SOURCES = ("stat_data", "stat_mc", "training", "closure", "total")
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) else value
+
+
+def _parsed(text: str) -> str:
+    parse(text)
+    return text
+
+
+def check_source_name(name: str) -> str:
+    """Refuse a name that cannot be part of a branch name, or that is taken."""
+    if not re.fullmatch(r"[A-Za-z]\w{0,63}", name, re.ASCII):
+        raise ValueError(f"'{name}' becomes a branch name. Use a letter, then letters, digits and _.")
+    if name in BUILT_IN_SOURCES:
+        raise ValueError(f"'{name}' names one of ran-hep's own uncertainties. Choose another.")
+    return name
+
+
+def _named(value: Any) -> Any:
+    """A name, or a list of names and mappings, as one mapping."""
+    if value is None or isinstance(value, Mapping):
+        return value or {}
+    named: dict[Any, Any] = {}
+    for item in value if isinstance(value, list | tuple) else [value]:
+        if not isinstance(item, str | Mapping):
+            raise ValueError(f"{item!r} is not a name. Give names, as in [m, tau21].")
+        for name, settings in (item if isinstance(item, Mapping) else {item: None}).items():
+            if name in named:
+                raise ValueError(f"'{name}' is listed twice. Keep one.")
+            named[name] = settings
+    return named
+
+
+Text = Annotated[str, BeforeValidator(_as_text), Field(max_length=200)]
+Expression = Annotated[str, BeforeValidator(_as_text), AfterValidator(_parsed)]
+SourceName = Annotated[str, AfterValidator(check_source_name)]
+
+
+class Sample(Section):
+    """Some files of one kind of event."""
+
+    files: tuple[str, ...] = Field(min_length=1)
+    format: Format | None = None
+    tree: str | None = None
+    weight: Expression | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"files": value} if isinstance(value, str | PathLike | list | tuple) else value
+
+    @field_validator("files", mode="before")
+    @classmethod
+    def _list_of_paths(cls, value: Any) -> Any:
+        paths = value if isinstance(value, list | tuple) else [value]
+        return [fspath(path) if isinstance(path, PathLike) else path for path in paths]
+
+
+class Simulated(Sample):
+    """A simulated sample, with its cross-section in pb if it is one of several."""
+
+    cross_section: float | None = Field(None, gt=0)
+
+
+class Background(Simulated):
+    """A background, scaled to `events` before the selection or by its cross-section."""
+
+    events: float | None = Field(None, ge=0)
+
+    @model_validator(mode="after")
+    def _one_scale(self) -> Self:
+        if (self.events is None) == (self.cross_section is None):
+            raise ValueError("give either 'events', its expected yield, or 'cross_section' in pb.")
+        return self
+
+
+def _samples(value: Any) -> Any:
+    """One sample, a list of samples, or samples by name, as a list."""
+    if isinstance(value, Mapping) and value and all(isinstance(v, Mapping) for v in value.values()):
+        return list(value.values())
+    several = isinstance(value, list | tuple) and any(isinstance(v, Mapping | Sample) for v in value)
+    return value if several else [value]
+
+
+Simulation = Annotated[tuple[Simulated, ...], BeforeValidator(_samples)]
+
+
+class Observable(Section):
+    """A quantity at both levels. An expression that is left out is the quantity's name."""
+
+    gen: Expression | None = None
+    reco: Expression | None = None
+    label: Text | None = None
+    unit: Text | None = None
+    bins: tuple[float, ...] | None = None
+    edges: tuple[float, ...] | None = Field(None, min_length=2, max_length=MAX_BINS + 1)
+    log: bool = False
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"gen": value, "reco": value} if isinstance(value, str) else super().expand(value)
+
+    @field_validator("bins", mode="before")
+    @classmethod
+    def _count_alone(cls, value: Any) -> Any:
+        return [value] if isinstance(value, int | float) else value
+
+    @model_validator(mode="after")
+    def _check_binning(self) -> Self:
+        if self.bins is not None and self.edges is not None:
+            raise ValueError("both 'bins' and 'edges' are given. Keep one.")
+        if self.bins is not None and (
+            len(self.bins) not in {1, 3}
+            or not (self.bins[0].is_integer() and 1 <= self.bins[0] <= MAX_BINS)
+            or any(low >= high for low, high in pairwise(self.bins[1:]))
+        ):
+            raise ValueError(
+                f"bins is {list(self.bins[:9])}. Give a count from 1 to {MAX_BINS}, or "
+                "[count, low, high] with low < high; uneven bins go under 'edges'."
+            )
+        if any(low >= high for low, high in pairwise(self.edges or ())):
+            raise ValueError(f"edges is {self.edges}. Give them in rising order.")
+        return self
+
+    @property
+    def fixed_edges(self) -> Array | None:
+        """The bin edges, if the card fixes them."""
+        if self.bins and len(self.bins) == 3:
+            return np.linspace(self.bins[1], self.bins[2], int(self.bins[0]) + 1)
+        return None if self.edges is None else np.array(self.edges)
+
+
+def _with_expressions(value: Any) -> Any:
+    """Give each quantity its name as the expression at each level that it does not mention."""
+    quantities = {}
+    for name, settings in _named(value).items():
+        given = Observable.expand(settings)
+        if isinstance(given, Mapping):
+            said = {str(key).lower() for key in given}
+            given = {**{level: name for level in LEVELS if level not in said}, **given}
+        quantities[name] = given
+    return quantities
+
+
+Quantities = Annotated[
+    dict[Annotated[Text, Field(min_length=1)], Observable],
+    Field(max_length=MAX_QUANTITIES),
+    BeforeValidator(_with_expressions),
+]
+
+
+class Selection(Section):
+    """The cut at each level. A single expression is the cut at both."""
+
+    gen: Expression | None = None
+    reco: Expression | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return Observable.expand(value)
+
+
+class Change(Section):
+    """Another detector response: a branch prefix or replacements by name, or another weight."""
+
+    reco: str | dict[str, Expression] | None = None
+    weight: Expression | None = None
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not self.model_dump(exclude_defaults=True).keys() - {"prior"}:
+            keys = ", ".join(key for key in type(self).model_fields if key not in {"prior", "scale"})
+            raise ValueError(f"it changes nothing. Give one of: {keys}.")
+        return self
+
+
+class Variation(Change):
+    """A systematic variation, for which the unfolding is repeated."""
+
+    files: Simulation | None = None
+    background: str | None = None
+    scale: float | None = Field(None, ge=0)
+
+    @model_validator(mode="after")
+    def _scale_with_background(self) -> Self:
+        if (self.background is None) != (self.scale is None):
+            raise ValueError("'background' and 'scale' go together. Give both.")
+        return self
+
+
+class NuisanceParameter(Change):
+    """A change of the response whose strength is fitted, with a Gaussian prior of this width."""
+
+    prior: float = Field(1.0, gt=0)
+
+
+class Uncertainties(Replicas):
+    """Replicas, variations, nuisance parameters and the closure test's further stress functions."""
+
+    variations: dict[SourceName, Variation] = Field({}, max_length=1000)
+    nuisances: dict[SourceName, NuisanceParameter] = Field({}, max_length=20)
+    stress: dict[Text, Expression] = Field({}, max_length=100)
+
+
+class Experiment(Section):
+    """What is written above each plot. The energy is in TeV."""
+
+    name: Text = ""
+    label: Text = ""
+    energy: float | None = Field(None, gt=0)
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) else super().expand(value)
+
+
+class Analysis(Section):
+    """All of a card but the samples that an unfolding needs; enough to compute observables."""
+
+    simulation: Simulation = ()
+    data: Sample | None = None
+    truth: Sample | None = None
+    backgrounds: dict[Text, Background] = Field({}, max_length=100)
+    observables: Quantities = {}
+    auxiliary: Quantities | None = None
+    spectators: Quantities = {}
+    selection: Selection = Selection()
+    jets: Jets = Jets()
+    method: Method = "ran"
+    seed: int = Field(0, ge=0)
+    training: Training = Training()
+    normalise: Literal["shape", "data"] = "shape"
+    luminosity: float | None = Field(None, gt=0)
+    uncertainties: Uncertainties = Uncertainties()
+    experiment: Experiment = Experiment()
+    plots: bool = True
+
+    @property
+    def quantities(self) -> dict[str, Observable]:
+        """Observables, auxiliary features and spectators, in that order."""
+        return {**self.observables, **(self.auxiliary or {}), **self.spectators}
+
+    def features(self, level: LevelName) -> list[str]:
+        """The names of what the networks see at a level."""
+        seen = {**self.observables, **(self.auxiliary or {})}
+        return [name for name, each in seen.items() if getattr(each, level)]
+
+
+class Card(Analysis):
+    """A whole card."""
+
+    simulation: Simulation = Field()
+    data: Sample = Field()
+    observables: Quantities = Field()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        listed = Counter([*self.observables, *(self.auxiliary or {}), *self.spectators])
+        if twice := [name for name, count in listed.items() if count > 1]:
+            raise ValueError(
+                f"'{twice[0]}' is in more than one of observables, auxiliary and spectators. Keep one."
+            )
+        for level in LEVELS:
+            if not any(getattr(each, level) for each in self.observables.values()):
+                raise ValueError(f"observables: none exists at {level} level. List at least one.")
+        if len({sample.cross_section is None for sample in self.simulation}) > 1:
+            raise ValueError("simulation: only some samples have a cross_section. Give each its own.")
+        for name, sample in self.backgrounds.items():
+            if sample.cross_section and not self.luminosity:
+                raise ValueError(
+                    f"backgrounds.{name}: a cross_section needs the card's 'luminosity', in fb^-1."
+                )
+        for name, variation in self.uncertainties.variations.items():
+            if name in self.uncertainties.nuisances:
+                raise ValueError(f"'{name}' is both a variation and a nuisance. Keep one.")
+            if variation.background and variation.background not in self.backgrounds:
+                raise ValueError(
+                    f"uncertainties.variations.{name}: there is no background "
+                    f"'{variation.background}'. {suggestion(variation.background, self.backgrounds)}"
+                )
+        return self

@@ -1,0 +1,110 @@
+"""Reduce a chunk of a file to the few numbers an event that an analysis keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.card.jets import Jets
+from ran_hep.card.model import LEVELS, Format, LevelName
+from ran_hep.errors import InputError
+from ran_hep.observables.cache import Cache
+from ran_hep.observables.level import Level, Remember, VariedLevel
+from ran_hep.read.chunk import Chunk
+from ran_hep.read.files import InputFile
+from ran_hep.read.sources import open_source
+
+
+@dataclass(frozen=True)
+class Request:
+    """Expressions to evaluate at one level, by their place in the card. "" is the default weight."""
+
+    level: LevelName
+    expressions: Mapping[str, str]
+    change: str | Mapping[str, str] | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """The answer to a request: values, where they are missing, and the file's own pass flag."""
+
+    values: dict[str, Array]
+    missing: dict[str, Mask]
+    exists: Mask
+
+    @classmethod
+    def join(cls, parts: Sequence[Table]) -> Table:
+        """Tables of the same columns, one after the other."""
+        keys = parts[0].values
+        return cls(
+            {key: np.concatenate([part.values[key] for part in parts]) for key in keys},
+            {key: np.concatenate([part.missing[key] for part in parts]) for key in keys},
+            np.concatenate([part.exists for part in parts]),
+        )
+
+    def present(self, keys: Sequence[str]) -> Mask:
+        """Which events exist and have all of these values."""
+        return np.asarray(self.exists & ~np.any([self.missing[key] for key in keys], axis=0))
+
+    def matrix(self, keys: Sequence[str]) -> Array:
+        """Some columns as (events, features)."""
+        return np.column_stack([self.values[key] for key in keys])
+
+    def or_nan(self, key: str) -> Array:
+        """A column with NaN wherever it has no value."""
+        return np.where(self.present([key]), self.values[key], np.nan)
+
+
+def levels(
+    chunk: Chunk, kind: Format, jets: Jets, remember: Remember | None = None
+) -> dict[LevelName, Level]:
+    """Both levels of a chunk. Nothing is read until a name is asked for."""
+    return {name: Level(chunk, kind, name, jets, remember) for name in LEVELS}
+
+
+def answer(both: Mapping[LevelName, Level], request: Request) -> Table:
+    """Evaluate a request."""
+    level = both[request.level]
+    if request.change:
+        level = VariedLevel(level, request.change)
+    values, missing = {}, {}
+    for key, expression in request.expressions.items():
+        try:
+            values[key], missing[key] = level.values(expression or level.default_weight())
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from error.__cause__
+    if isinstance(level, VariedLevel):
+        level.check_used()
+    return Table(values, missing, level.exists())
+
+
+@dataclass(frozen=True)
+class Job:
+    """Requests on one range of entries; small enough to send to any worker."""
+
+    file: InputFile
+    jets: Jets
+    requests: Mapping[str, Request] = field(default_factory=dict)
+    start: int = 0
+    stop: int = 0
+    cache: Cache | None = None
+
+    @contextmanager
+    def opened(self) -> Iterator[dict[LevelName, Level]]:
+        """The levels of this range. An empty range checks names without reading an event."""
+        file, cache = self.file, self.cache
+        key = f"{file.uuid} {file.fingerprint} {file.tree} {file.format} {self.start} {self.stop} {self.jets!r}"
+        with open_source(file.path, file.tree) as source:
+            if (source.uuid, source.entries) != (file.uuid, file.entries):
+                raise InputError("it changed while it was being read. Run again once it is complete.")
+            remember = cache and (lambda label, group: cache.remember(key + label, group))
+            yield levels(Chunk(source, self.start, self.stop), file.format, self.jets, remember)
+
+    def __call__(self) -> dict[str, Table]:
+        """The table for each request."""
+        with self.opened() as both:
+            return {name: answer(both, request) for name, request in self.requests.items()}

@@ -1,0 +1,168 @@
+"""One level of one chunk: what each name in an expression means there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.card.evaluation import evaluate
+from ran_hep.card.expressions import parse
+from ran_hep.card.jets import Jets
+from ran_hep.card.model import Format, LevelName
+from ran_hep.errors import InputError, suggestion
+from ran_hep.observables.formats import Group, built_in
+from ran_hep.observables.substructure import JET_NAMES
+from ran_hep.read.chunk import Chunk
+from ran_hep.read.delphes import PER_EVENT
+from ran_hep.read.sources import Columns
+
+DEFAULT_WEIGHTS = ("Event.Weight", "genWeight", "weight")
+_LEVEL_WORDS = {"gen": "particle level", "reco": "detector level"}
+# Looks a group of columns up by a label, or computes and keeps it.
+Remember = Callable[[str, Group], dict[str, Array]]
+
+
+class Level:
+    """A name means, in this order: a built-in quantity, the branch `gen_x` or `reco_x`, the branch `x`."""
+
+    def __init__(
+        self,
+        chunk: Chunk,
+        kind: Format,
+        name: LevelName,
+        jets: Jets,
+        remember: Remember | None = None,
+    ) -> None:
+        self.chunk, self.kind, self.name, self.jets = chunk, kind, name, jets
+        self._built_in = built_in(chunk, kind, name, jets)
+        self._remember = remember if kind in {"delphes", "pfnano"} and len(chunk) else None
+        self._groups: dict[Group, dict[str, Array]] = {}
+
+    def has(self, name: str) -> bool:
+        """Whether a name means anything here."""
+        return name in self._built_in or self._branch(name) is not None
+
+    def _branch(self, name: str) -> str | None:
+        return self.chunk.first_of(f"{self.name}_{name}", name)
+
+    def column(self, name: str) -> Any:
+        """The values that a name stands for."""
+        if group := self._built_in.get(name):
+            if group not in self._groups:
+                label = f"{self.name} {'jet' if name in JET_NAMES else name}"
+                self._groups[group] = self._remember(label, group) if self._remember else group()
+            columns = self._groups[group]
+            return ak.mask(columns[name], columns["has_jet"]) if "has_jet" in columns else columns[name]
+        branch = self._branch(name)
+        if branch is None:
+            raise InputError(self._unknown(name))
+        values = self.chunk[branch]
+        return ak.firsts(values) if branch.startswith(PER_EVENT) and values.ndim > 1 else values
+
+    def _unknown(self, name: str) -> str:
+        start = f"there is no '{name}' at {_LEVEL_WORDS[self.name]}"
+        other = Level(self.chunk, self.kind, "reco" if self.name == "gen" else "gen", self.jets)
+        prefix = f"{self.name}_"
+        own = [each.removeprefix(prefix) for each in self.chunk.columns.names if each.startswith(prefix)]
+        if other.has(name) and not own and not self._built_in:
+            return (
+                f"{start}: the file holds {_LEVEL_WORDS[other.name]} alone. Simulation needs both "
+                "levels, data the detector level and truth the particle level; are samples swapped?"
+            )
+        if self.kind == "delphes" and name in (*JET_NAMES, "z_pt"):
+            needed = "Particle" if self.name == "gen" else "EFlowTrack or ParticleFlowCandidate"
+            return f"{start}: it needs the branch {needed}. Write that out in the Delphes card."
+        if self.kind in {"nanoaod", "pfnano"} and name in JET_NAMES:
+            return f"{start}: it needs jet constituents. Use PFNano, or an expression of branches."
+        known = [*self._built_in, *own, *self.chunk.columns.names]
+        return f"{start} (no branch '{prefix}{name}' or '{name}'). {suggestion(name, known)}"
+
+    def values(self, expression: str) -> tuple[Array, Mask]:
+        """An expression's value for each event, and where it is missing; those values are 0."""
+        result = evaluate(parse(expression), self.column, len(self.chunk))
+        if result.ndim > 1:
+            raise InputError(
+                f"'{expression}' is a list in each event. Pick one entry with [0], "
+                "or reduce it with sum, max, len or any."
+            )
+        missing = np.asarray(ak.is_none(result), dtype=bool)
+        return np.asarray(ak.fill_none(result, 0.0), dtype=np.float64), missing
+
+    def exists(self) -> Mask:
+        """Which events the file itself says exist at this level."""
+        flag = f"{self.name}_pass"
+        return self.values(flag)[0] != 0 if flag in self.chunk else np.ones(len(self.chunk), bool)
+
+    def default_weight(self) -> str:
+        """The expression for the event weight if the card gives none."""
+        return self.chunk.first_of(*DEFAULT_WEIGHTS) or "1"
+
+
+class _Replaced(Columns):
+    """Columns of which some are replaced by expressions of the originals."""
+
+    def __init__(self, nominal: Level, replacements: Mapping[str, str], used: set[str]) -> None:
+        self._nominal, self._replacements, self._used = nominal, replacements, used
+        self.names = nominal.chunk.columns.names
+
+    def read(self, name: str, start: int, stop: int) -> ak.Array:
+        if name not in self._replacements:
+            return self._nominal.chunk[name]
+        self._used.add(name)
+        return evaluate(parse(self._replacements[name]), self._nominal.column, stop - start)
+
+
+class VariedLevel(Level):
+    """The detector level with another branch prefix, or with names and branches replaced."""
+
+    def __init__(self, nominal: Level, change: str | Mapping[str, str]) -> None:
+        chunk = nominal.chunk
+        if isinstance(change, str):
+            prefix = change if any(n.startswith(change) for n in chunk.columns.names) else None
+            if prefix is None:
+                raise InputError(f"no branch starts with '{change}'. Correct the prefix.")
+            prefix = prefix.removesuffix("_") + "_"
+            pairs = {
+                nominal._branch(name.removeprefix(prefix)) or "": f"`{name}`"  # noqa: SLF001
+                for name in chunk.columns.names
+                if name.startswith(prefix)
+            }
+            flag = f"{prefix}pass"
+            self._flag = flag if flag in chunk else None
+            self._required: set[str] = set()
+        else:
+            pairs = {
+                name if name in nominal._built_in else nominal._branch(name) or name: text  # noqa: SLF001
+                for name, text in change.items()
+            }
+            self._flag = None
+            self._required = set(pairs)
+        self._nominal, self._pairs, self._change = nominal, pairs, change
+        self.used: set[str] = set()
+        varied = Chunk(_Replaced(nominal, pairs, self.used), chunk.start, chunk.stop)
+        super().__init__(varied, nominal.kind, "reco", nominal.jets)
+        if not any(name in chunk for name in pairs):
+            self._built_in, self._groups = nominal._built_in, nominal._groups  # noqa: SLF001
+
+    def column(self, name: str) -> Any:
+        if name in self._pairs and name in self._built_in:
+            self.used.add(name)
+            return evaluate(parse(self._pairs[name]), self._nominal.column, len(self.chunk))
+        return super().column(name)
+
+    def exists(self) -> Mask:
+        return self.values(self._flag)[0] != 0 if self._flag else super().exists()
+
+    def check_used(self) -> None:
+        """Refuse a change that the card's quantities do not depend on: it would show as no effect."""
+        if unused := sorted(self._required - self.used):
+            raise InputError(f"nothing in the card reads '{unused[0]}'. Replace a name that it uses.")
+        if not self.used:
+            raise InputError(
+                f"no branch that starts with '{self._change}' replaces one that the card reads. "
+                "Correct the prefix."
+            )

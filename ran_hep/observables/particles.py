@@ -1,0 +1,170 @@
+"""Lists of particles as flat arrays, which NumPy handles far faster than nested ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import awkward as ak
+import numpy as np
+import vector
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.errors import InputError
+
+_BEAM_ETA = 20.0  # Delphes gives particles along the beam an eta of ±999.9
+_NEUTRINOS = (12, 14, 16)
+_CARTESIAN = ("px", "py", "pz", "E")
+_SPELLINGS = {
+    "pt": ("pt", "PT", "rho"), "eta": ("eta", "Eta"), "phi": ("phi", "Phi"),
+    "mass": ("mass", "Mass", "m", "M", "tau"),
+    "px": ("px", "Px", "x"), "py": ("py", "Py", "y"), "pz": ("pz", "Pz", "z"),
+    "E": ("E", "e", "energy", "t"),
+    "pid": ("pid", "pdgId", "PID"), "status": ("status", "Status"),
+}  # fmt: skip
+
+
+def flat(lists: Any) -> Array:
+    """The content of lists of numbers, in order, as doubles."""
+    return np.asarray(np.ma.filled(ak.to_numpy(ak.flatten(lists)).astype(np.float64), np.nan))
+
+
+def cartesian(records: ak.Array) -> Array:
+    """The four-momenta, (4, particles), of lists of records as fastjet returns them."""
+    return np.stack([flat(records[name]) for name in _CARTESIAN])
+
+
+def as_vectors(momenta: Array) -> Any:
+    """Four-momenta, (4, particles), as an array of the `vector` package."""
+    return vector.array(dict(zip(_CARTESIAN, momenta, strict=True)))
+
+
+def transverse(momenta: Array) -> Array:
+    """The p_T of four-momenta."""
+    return np.asarray(np.sqrt(momenta[0] ** 2 + momenta[1] ** 2))
+
+
+def mass_squared(momenta: Array) -> Array:
+    """The squared mass, not below 0."""
+    px, py, pz, energy = momenta
+    return np.asarray(np.maximum((energy - pz) * (energy + pz) - px**2 - py**2, 0.0))
+
+
+def direction(momenta: Array) -> Array:
+    """Rapidity and azimuth, (2, particles), as fastjet defines them."""
+    px, py, pz, energy = momenta
+    transverse_mass = np.sqrt(px**2 + py**2 + mass_squared(momenta))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rapidity = np.sign(pz) * np.log((energy + np.abs(pz)) / transverse_mass)
+    return np.stack([rapidity, np.arctan2(py, px)])
+
+
+def distance(first: Array, second: Array) -> Array:
+    """ΔR between directions."""
+    turn = np.abs(first[1] - second[1])
+    return np.asarray(np.sqrt((first[0] - second[0]) ** 2 + np.minimum(turn, 2 * np.pi - turn) ** 2))
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Four-momenta (px, py, pz, E) and PDG codes of all particles, and the number in each event."""
+
+    momenta: Array
+    pid: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, lists: ak.Array) -> tuple[Particles, Mask]:
+        """Unpack lists of records; also say which events hold a value that is not finite.
+
+        Particles along the beam are left out, and so are unstable ones if there is a status.
+        """
+        if lists.ndim != 2:
+            raise InputError(f"particles has the type {lists.type}. Give one list for each event.")
+        lists = ak.fill_none(lists, [], axis=0)
+        columns = {
+            name: flat(ak.fill_none(lists[found], np.nan))
+            for name, spellings in _SPELLINGS.items()
+            if (found := next((each for each in spellings if each in lists.fields), None))
+        }
+        counts = np.asarray(ak.num(lists), dtype=np.int64)
+        with np.errstate(all="ignore"):
+            if {"pt", "eta", "phi"} <= columns.keys():
+                given = {name: columns[name] for name in ("pt", "eta", "phi")}
+                last = "E" if "E" in columns and "mass" not in columns else "mass"
+                given[last] = columns.get(last, np.zeros(counts.sum()))
+                visible = (given["pt"] > 0) & (np.abs(given["eta"]) < _BEAM_ETA)
+                broken = ~np.isfinite(list(given.values())).all(0) & (given["pt"] != 0)
+                vectors: Any = vector.array(given)
+                momenta = np.stack([getattr(vectors, name) for name in _CARTESIAN])
+            elif set(_CARTESIAN) <= columns.keys():
+                momenta = np.stack([columns[name] for name in _CARTESIAN])
+                visible = np.abs(momenta[2]) < np.sinh(_BEAM_ETA) * transverse(momenta)
+                broken = ~np.isfinite(momenta).all(0)
+            else:
+                raise InputError(
+                    f"particles has the fields {lists.fields}. Give pt, eta, phi and mass, "
+                    "or px, py, pz and E."
+                )
+        everything = cls(momenta, columns.get("pid", np.zeros(counts.sum())), counts)
+        stable = columns.get("status", 1) == 1
+        spoilt = everything.sum(broken & stable) > 0
+        return everything.where(visible & stable & ~spoilt[everything.event]), spoilt
+
+    @cached_property
+    def event(self) -> Array:
+        """The event of each particle."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The place of each event's first particle."""
+        return np.asarray(np.cumsum(self.counts) - self.counts)
+
+    @cached_property
+    def pt(self) -> Array:
+        """The p_T of each particle."""
+        return transverse(self.momenta)
+
+    @property
+    def is_neutrino(self) -> Mask:
+        """Which particles are neutrinos."""
+        return np.isin(np.abs(self.pid), _NEUTRINOS)
+
+    def sum(self, values: Array) -> Array:
+        """The sum over each event of one value a particle."""
+        return np.bincount(self.event, values, len(self.counts))
+
+    def total(self) -> Array:
+        """The summed four-momentum of each event."""
+        return np.stack([self.sum(component) for component in self.momenta])
+
+    def where(self, keep: Mask) -> Particles:
+        """Some of the particles, in the same events."""
+        if keep.all():
+            return self
+        counts = np.bincount(self.event[keep], minlength=len(self.counts))
+        return Particles(self.momenta[:, keep], self.pid[keep], counts)
+
+    def pairs(self, events: Array) -> tuple[Array, Array]:
+        """For things in these events: each thing's number, paired with each particle of its event."""
+        counts = self.counts[events]
+        thing = np.repeat(np.arange(len(events)), counts)
+        offsets = self.starts[events] - (np.cumsum(counts) - counts)
+        return thing, np.arange(counts.sum()) + offsets[thing]
+
+    def best(self, score: Array) -> Array:
+        """The place of each event's particle of highest score, or -1 if none is above -inf."""
+        order = np.lexsort((-np.arange(len(score)), score, self.event))
+        order = order[score[order] > -np.inf]
+        places = np.full(len(self.counts), -1)
+        last = np.diff(self.event[order], append=-1) != 0
+        places[self.event[order[last]]] = order[last]
+        return places
+
+    def lists(self) -> ak.Array:
+        """Lists of px, py, pz and E, as fastjet takes them."""
+        columns = [ak.contents.NumpyArray(np.ascontiguousarray(each)) for each in self.momenta]
+        offsets = ak.index.Index64(np.concatenate([[0], np.cumsum(self.counts)]))
+        return ak.Array(ak.contents.ListOffsetArray(offsets, ak.contents.RecordArray(columns, _CARTESIAN)))

@@ -1,0 +1,183 @@
+"""From a problem to a result: the fit, its verdict, and every uncertainty that was asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.card.training import Replicas
+from ran_hep.errors import InputError
+from ran_hep.observables.cache import Cache
+from ran_hep.pipeline.fitting import FitJob, Fitter, digest
+from ran_hep.pipeline.workers import Workers
+from ran_hep.unfolding import closure, construct, replicas
+from ran_hep.unfolding.compute import own_threads
+from ran_hep.unfolding.fit import Fit
+from ran_hep.unfolding.problem import Events, Problem, Response
+from ran_hep.unfolding.replicas import SOURCES, Replica
+from ran_hep.unfolding.result import Result
+from ran_hep.unfolding.verdict import judge
+
+MAX_STORED_FACTORS = 4_000_000_000
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem, with its names and with all that is asked about it."""
+
+    problem: Problem
+    gen_names: list[str]
+    reco_names: list[str]
+    replicas: Replicas = field(default_factory=Replicas)
+    variations: Mapping[str, Problem] = field(default_factory=dict)
+    stress: Mapping[str, Array] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+def check_plan(fitter: Fitter, settings: Replicas, nuisances: Iterable[str], events: int) -> None:
+    """Refuse settings that cannot work, before any event is read or any network trained."""
+    wanted = 2 * settings.bootstrap + settings.trainings
+    fitter.check(list(nuisances), fast_replicas=bool(wanted) and not settings.retrain)
+    if 1 in {settings.bootstrap, settings.trainings}:
+        raise InputError("uncertainties: one replica has no spread. Ask for 0, or for at least 2.")
+    if wanted * events > MAX_STORED_FACTORS:
+        raise InputError(
+            f"uncertainties: {wanted} replicas of {events} events pass the limit of "
+            f"{MAX_STORED_FACTORS:.0e} stored weights. Ask for fewer replicas."
+        )
+
+
+def solve(task: Task, fitter: Fitter, workers: Workers, parts: Cache | None = None) -> Result:
+    """Unfold. Finished retrainings are kept in `parts`."""
+    problem = task.problem
+    check_plan(fitter, task.replicas, problem.nuisances, len(problem.weights))
+    construct.check(problem, task.reco_names)
+    for name, varied in task.variations.items():
+        try:
+            construct.check(varied, task.reco_names)
+        except InputError as error:
+            raise InputError(f"variation {name}: {error}") from None
+    fit = fitter(problem, partial(workers.report, "Training"))
+    further = _Further(task, fit, FitJob(fitter, problem, parts=parts), workers)
+    variations = further.replicas() | further.variations()
+    if fit.solution:
+        with own_threads():
+            variations |= replicas.nuisance_shifts(problem, fit.solution)
+    tests = closure.stress_functions(problem) | dict(task.stress) if task.replicas.closure else {}
+    if tests:
+        variations["closure"] = further.closure(tests)
+    return Result(
+        fit.factors,
+        problem.weights,
+        problem.gen_pass,
+        variations,
+        model=replace(fit.model, names=tuple(task.gen_names)),
+        verdict=judge(problem, fit, task.gen_names, task.reco_names, task.notes),
+        method=fitter.method,
+        history=fit.history,
+        nuisances=fit.nuisances,
+        closure_tests=tuple(tests),
+        ridge=fit.solution.ridge if fit.solution else None,
+    )
+
+
+@dataclass(frozen=True)
+class _Further:
+    """The fits that follow the nominal one."""
+
+    task: Task
+    fit: Fit
+    job: FitJob
+    workers: Workers
+
+    def _run(self, stage: str, jobs: Iterable[FitJob], count: int) -> Iterator[Array]:
+        # A fit already uses every core, so local processes pay off only when they are asked for.
+        return self.workers.map(stage, jobs, count, light=True)
+
+    def replicas(self) -> dict[str, Array]:
+        settings, problem, seed = self.task.replicas, self.task.problem, self.job.fitter.seed
+        members = settings.trainings if self.job.fitter.method in {"ran", "omnifold"} else 0
+        counts = dict.fromkeys(SOURCES, settings.bootstrap) | {"training": members}
+        found = {}
+        for source, count in counts.items():
+            if count and settings.retrain:
+                found[source] = self._retrained(source, count)
+            elif count and (solution := self.fit.solution):
+                self.workers.report(f"Replicas: {source}", 0, 1)
+                with own_threads():
+                    found[source] = (
+                        replicas.fast_bootstrap(problem, solution, source, count, seed)
+                        if source in SOURCES
+                        else replicas.fast_ensemble(problem, solution, count, seed)
+                    )
+                self.workers.report(f"Replicas: {source}", 1, 1)
+        return found
+
+    def _retrained(self, source: str, count: int) -> Array:
+        problem, stage = self.task.problem, f"Retraining: {source}"
+        factors = np.empty((len(problem.weights), count), dtype=np.float32)
+        if source not in SOURCES:
+            members = (self.job.reseeded(number + 1) for number in range(count))
+            for number, member in enumerate(self._run(stage, members, count)):
+                factors[:, number] = member
+            return factors
+        # The seed stays, so that these replicas hold as little of the training's spread as they can.
+        draw = partial(Replica.draw, problem, source, self.job.fitter.seed)
+        jobs = (replace(self.job, problem=draw(number).of(problem)) for number in range(count))
+        for number, own in enumerate(self._run(stage, jobs, count)):
+            factors[:, number] = draw(number).on_nominal(problem, own)
+        return factors
+
+    def variations(self) -> dict[str, Array]:
+        nominal, varied = self.task.problem, self.task.variations
+        job = self.job
+        if varied and not self.task.replicas.retrain:
+            job = replace(job, networks=self.fit.networks, context=digest(nominal))
+        jobs = (replace(job, problem=problem) for problem in varied.values())
+        found, elsewhere = {}, {}
+        for (name, problem), factors in zip(varied.items(), self._run("Variations", jobs, len(varied)), strict=True):
+            weights = problem.weights * factors
+            if nominal.normalise == "shape":
+                weights *= (nominal.weights @ nominal.gen_pass) / (weights @ problem.gen_pass)
+            unreachable = (nominal.weights == 0) & (weights != 0) if problem.gen is nominal.gen else True
+            if np.any(unreachable):
+                elsewhere[name] = _projection(nominal, problem, weights)
+            else:
+                usable = problem.active & (nominal.weights != 0)
+                found[name] = np.divide(weights, nominal.weights, out=np.ones(len(weights)), where=usable)
+        on = nominal.gen[nominal.reweighted]
+        jobs = (FitJob(job.fitter, each, on=on, parts=job.parts) for each in elsewhere.values())
+        for (name, problem), raw in zip(elsewhere.items(), self._run("Moving variations", jobs, len(elsewhere)), strict=True):
+            shape, _ = replace(nominal, normalise="shape").normalised(_spread(nominal, raw))
+            scale = problem.data.weights.sum() / (nominal.weights @ nominal.gen_pass)
+            found[name] = np.where(nominal.active, shape * scale, 1.0)
+        return {name: found[name] for name in varied}
+
+    def closure(self, tests: Mapping[str, Array]) -> Array:
+        problem, factors = self.task.problem, self.fit.factors
+        natures = [closure.injected(problem, factors, stress) for stress in tests.values()]
+        jobs = (
+            replace(self.job, problem=half, on=problem.gen[problem.reweighted])
+            for nature in natures
+            for half in closure.halves(problem, nature, self.job.fitter.seed)
+        )
+        raw = [_spread(problem, each) for each in self._run("Closure", jobs, 2 * len(tests))]
+        left = [closure.leftover(problem, each, raw[2 * i : 2 * i + 2]) for i, each in enumerate(natures)]
+        return (factors[:, None] + np.column_stack(left)).astype(np.float32)
+
+
+def _spread(problem: Problem, raw: Array) -> Array:
+    everywhere = np.ones(len(problem.weights))
+    everywhere[problem.reweighted] = raw
+    return everywhere
+
+
+def _projection(nominal: Problem, other: Problem, weights: Array) -> Problem:
+    """The problem of reweighting the nominal particle level into another sample's result."""
+    perfect = Response(nominal.gen * nominal.gen_pass[:, None], nominal.gen_pass, nominal.weights)
+    result = Events(other.gen[other.gen_pass], weights[other.gen_pass])
+    return Problem(nominal.gen, nominal.gen_pass, nominal.gen_pass, nominal.weights, perfect, result)

@@ -1,0 +1,1 @@
+"""Input files: containers give columns by name, and layouts say what the columns mean."""

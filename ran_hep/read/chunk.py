@@ -1,0 +1,44 @@
+"""The one chunk type that every reader gives: some entries of some named columns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from ran_hep.errors import InputError, suggestion
+from ran_hep.read.sources import Columns, damage_reported
+
+
+class Chunk:
+    """A range of entries. A column is read when it is first asked for."""
+
+    def __init__(self, columns: Columns, start: int, stop: int) -> None:
+        self.columns, self.start, self.stop = columns, start, stop
+        self._read: dict[str, ak.Array] = {}
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns.names
+
+    def __getitem__(self, name: str) -> ak.Array:
+        if name not in self:
+            raise InputError(f"it has no branch '{name}'. {suggestion(name, self.columns.names)}")
+        if name not in self._read:
+            with damage_reported():
+                self._read[name] = self.columns.read(name, self.start, self.stop)
+        return self._read[name]
+
+    def first_of(self, *names: str) -> str | None:
+        """The first of these columns that is there."""
+        return next((name for name in names if name in self), None)
+
+    def records(self, prefix: str, fields: Mapping[str, str], **more: Any) -> ak.Array:
+        """Lists of records, with each field from the column `prefix` + its value, as doubles."""
+        columns = {field: self[prefix + leaf] for field, leaf in fields.items()} | more
+        lists = {field: ak.values_astype(column, np.float64) for field, column in columns.items()}
+        return ak.zip({field: ak.fill_none(column, np.nan) for field, column in lists.items()})

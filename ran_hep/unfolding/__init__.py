@@ -1,0 +1,1 @@
+"""The RAN on plain arrays: no files and no plots."""

@@ -1,0 +1,198 @@
+"""Build a problem from a caller's arrays, and refuse what cannot be unfolded."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.errors import InputError
+from ran_hep.unfolding.problem import Events, Problem, Response
+
+SENTINELS = tuple(
+    sign * size for size in (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0) for sign in (-1, 1)
+)
+LEAST_EVENTS = 10
+_FEW, _FEW_SHARE = 5, 0.01
+_UNIT_RATIO = 200.0
+
+
+@dataclass(frozen=True)
+class Background:
+    """Detector-level events to subtract from the data. `events` scales the sum of their weights."""
+
+    reco: ArrayLike
+    weights: ArrayLike | None = None
+    events: float | None = None
+
+
+@dataclass(frozen=True)
+class Varied:
+    """The simulated events through another detector response, or with other weights.
+
+    What is left out stays nominal. `prior` counts where this is a nuisance parameter.
+    """
+
+    reco: ArrayLike | None = None
+    reco_pass: ArrayLike | None = None
+    weights: ArrayLike | None = None
+    prior: float = 1.0
+
+
+def _numbers(values: Any, name: str) -> Array:
+    if getattr(values, "fields", None):
+        values = np.ma.column_stack([values[field].to_numpy() for field in values.fields])
+    try:
+        values = values.to_numpy() if hasattr(values, "layout") else values
+        return np.asarray(np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers ({error}). Give one row an event.") from None
+
+
+def matrix(values: ArrayLike, name: str, rows: int | None = None, width: int | None = None) -> Array:
+    """Features as (events, features) doubles. One feature may come as a plain vector."""
+    features = _numbers(values, name)
+    features = features[:, None] if features.ndim == 1 else features
+    if features.ndim != 2 or not features.shape[1]:
+        raise InputError(f"{name} has the shape {features.shape}. Give (events, features).")
+    if rows is not None and len(features) != rows:
+        raise InputError(f"{name} has {len(features)} rows, but gen has {rows}. Pair them by event.")
+    if width is not None and features.shape[1] != width:
+        raise InputError(
+            f"{name} has {features.shape[1]} features, but reco has {width}. Give both the same."
+        )
+    return features
+
+
+def vector(values: ArrayLike | None, name: str, rows: int) -> Array:
+    """One finite number an event; 1 by default."""
+    numbers = np.ones(rows) if values is None else _numbers(values, name)
+    if numbers.shape != (rows,):
+        raise InputError(f"{name} has the shape {numbers.shape}. Give one value an event: ({rows},).")
+    if len(bad := np.flatnonzero(~np.isfinite(numbers))):
+        raise InputError(
+            f"{name}: {len(bad)} of {rows} are not finite; the first is {numbers[bad[0]]} "
+            f"at entry {bad[0]}. Mend or remove those events."
+        )
+    return numbers
+
+
+def flags(values: ArrayLike | None, name: str, rows: int) -> Mask:
+    """One truth value an event; true by default."""
+    return np.asarray(vector(values, name, rows) != 0)
+
+
+def is_sentinel(values: Array) -> Mask:
+    """Which values are of the kind that marks a missing one, such as -999."""
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), np.array(SENTINELS, dtype=np.float32))
+
+
+def real_rows(gen: Array, gen_pass: Mask) -> Mask:
+    """Which rows hold particle-level values and not a filler.
+
+    Outside the selection, a row is a filler if it holds a sentinel that no selected event could,
+    or if it is the one number, in every column, that more than a twentieth of those rows hold.
+    """
+    real = np.isfinite(gen).all(1)
+    outside = real & ~gen_pass
+    if outside.any() and (real & gen_pass).any():
+        inside, rows = gen[real & gen_pass], gen[outside]
+        beyond = (rows < inside.min(0)) | (rows > inside.max(0))
+        filler = (is_sentinel(rows) & beyond).any(1)
+        level = np.ptp(rows, axis=1) == 0
+        values, counts = np.unique(rows[level, 0], return_counts=True)
+        if counts.max(initial=0) > max(0.05 * len(rows), 1 if gen.shape[1] == 1 else 0):
+            filler |= level & (rows[:, 0] == values[counts.argmax()])
+        real[outside] = ~filler
+    return np.asarray(real)
+
+
+def tolerate(broken: Mask, considered: int, place: str) -> list[str]:
+    """A warning if a few events are not finite, and an error if many are."""
+    count = int(broken.sum())
+    if not count:
+        return []
+    what = f"{place}: {count} of {considered} events hold NaN or infinity (first: entry {broken.argmax()})"
+    if count > max(_FEW, _FEW_SHARE * considered):
+        raise InputError(
+            f"{what}, too many to drop. Mend them, or exclude them with a selection or a pass flag."
+        )
+    return [f"{what}; they were dropped."]
+
+
+def response(features: Array, passes: Mask, weights: Array) -> Response:
+    """A response whose failing rows are blank, so that no filler can reach a network."""
+    return Response(np.where(passes[:, None], features, 0.0), passes, weights)
+
+
+def paired(
+    gen: Array,
+    has_gen: Mask,
+    gen_pass: Mask,
+    reco: Response,
+    data: Events,
+    backgrounds: Mapping[str, Events],
+    normalise: Literal["shape", "data"],
+) -> Problem:
+    """A problem whose rows without particle-level values are blank."""
+    blank = np.where(has_gen[:, None], gen, 0.0)
+    return Problem(blank, has_gen, gen_pass, reco.weights, reco, data, backgrounds, {}, normalise)
+
+
+def check_sum(weights: Array, place: str) -> None:
+    """Refuse weights that do not add up to a positive number."""
+    if weights.sum() <= 1e-12 * np.abs(weights).sum():
+        raise InputError(
+            f"{place}: the weights of its {len(weights)} events sum to {weights.sum():.6g} "
+            f"({np.sum(weights < 0)} are negative). The sum must be positive: check the weights."
+        )
+
+
+def check(problem: Problem, reco_names: list[str]) -> None:
+    """Refuse a problem that no method can solve."""
+    samples = {
+        "simulation at particle level": problem.weights[problem.gen_pass],
+        "simulation at detector level": problem.reco.weights[problem.reco.passes],
+        "data": problem.data.weights,
+    } | {
+        f"nuisance {name}": each.response.weights[each.response.passes]
+        for name, each in problem.nuisances.items()
+    }
+    for place, weights in samples.items():
+        if len(weights) < LEAST_EVENTS:
+            raise InputError(
+                f"{place}: the selection keeps {len(weights)} events, and at least {LEAST_EVENTS} "
+                "are needed. Loosen the selection or add events."
+            )
+        check_sum(weights, place)
+    if not (problem.reco.passes & problem.has_gen & (problem.weights != 0)).any():
+        raise InputError("simulation: no event exists at both levels. Check the pass flags.")
+    yields = {name: each.weights.sum() for name, each in problem.backgrounds.items()}
+    for name, each in problem.backgrounds.items():
+        if each.weights.any():
+            check_sum(each.weights, f"backgrounds.{name}")
+    if sum(yields.values()) >= problem.data.weights.sum():
+        listed = ", ".join(f"{name} {value:.6g}" for name, value in yields.items())
+        raise InputError(
+            f"backgrounds: after the selection they expect {sum(yields.values()):.6g} events "
+            f"({listed}), but the data have {problem.data.weights.sum():.6g}. Check their yields."
+        )
+    others = {"data": problem.data} | {f"backgrounds.{k}": v for k, v in problem.backgrounds.items()}
+    for place, sample in others.items():
+        if len(sample.weights) >= LEAST_EVENTS:
+            _check_units(problem.reco.features[problem.reco.passes], sample.features, place, reco_names)
+
+
+def _check_units(simulation: Array, other: Array, place: str, names: list[str]) -> None:
+    ours, theirs = (np.quantile(np.abs(each), [0.5, 0.9], axis=0) for each in (simulation, other))
+    for name, one, two in zip(names, ours.T, theirs.T, strict=True):
+        if min(*one, *two) > 0 and (np.abs(np.log(two / one)) > np.log(_UNIT_RATIO)).all():
+            raise InputError(
+                f"{place}: '{name}' is typically {two[0]:.4g}, but {one[0]:.4g} in the simulation. "
+                "Is one in MeV and the other in GeV? Give both the same unit."
+            )

@@ -1,0 +1,181 @@
+"""Detector-level means of fixed units over all events, with their derivatives and covariance.
+
+With φ(x) the detector-level units, the residual is r = mean φ over the target less mean φ over the
+reweighted simulation. Units are recomputed a chunk at a time, so memory does not grow with them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ran_hep.arrays import Array
+from ran_hep.unfolding.compute import array, chunks, in_threads, tensor
+from ran_hep.unfolding.problem import Problem
+from ran_hep.unfolding.training import Inputs
+
+Units = Callable[[Tensor], Tensor]
+
+
+def total(function: Callable[[slice], Sequence[Tensor]], length: int) -> list[Array]:
+    """Sum what `function` gives for each chunk, in double precision and in a fixed order."""
+
+    def part(rows: slice) -> list[Array]:
+        with torch.no_grad():
+            return [array(value) for value in function(rows)]
+
+    parts = in_threads(part, chunks(length))
+    sums = next(parts)
+    for values in parts:
+        for so_far, value in zip(sums, values, strict=True):
+            so_far += value
+    return sums
+
+
+@dataclass(frozen=True)
+class State:
+    """A reweighting: its factors in shape normalisation, and the nuisance strengths."""
+
+    factors: Array
+    strengths: Array
+
+
+class Moments:
+    """The residual of one problem in one set of detector-level units."""
+
+    def __init__(self, problem: Problem, inputs: Inputs, units: Units) -> None:
+        self.problem = replace(problem, normalise="shape")
+        self.inputs, self.units, self.device = inputs, units, inputs.gen.device
+        weights = problem.target.weights
+        self.target_shares = tensor(weights / weights.sum(), self.device)
+        (mean,) = total(lambda r: [self.target_shares[r] @ units(inputs.target[r])], len(weights))
+        self.centre = tensor(mean, self.device)
+        # Rounding leaves a remainder in the centre, which matters for units that hardly vary.
+        (self.remainder,) = total(lambda rows: [self._target_terms(rows).sum(0)], len(weights))
+
+    def state(self, raw: Array, strengths: Array | None = None) -> State:
+        """The state for a model's output on every event."""
+        if strengths is None:
+            strengths = np.zeros(len(self.problem.nuisances))
+        return State(self.problem.normalised(raw)[0], strengths)
+
+    def _target_terms(self, rows: slice) -> Tensor:
+        values = self.units(self.inputs.target[rows])
+        return values.sub_(self.centre).mul_(self.target_shares[rows, None])
+
+    def _shares(self, state: State) -> Tensor:
+        """Each event's share of the detector-level yield under each response, (responses, events)."""
+        norm = (self.problem.detector_weights(state.strengths) * state.factors).sum()
+        weights = np.stack([each.selected_weights for each in self.problem.responses])
+        return tensor(weights * (state.factors / norm), self.device)
+
+    def _terms(self, shares: Tensor, rows: slice) -> list[Tensor]:
+        return [
+            self.units(features[rows]).sub_(self.centre).mul_(share[rows, None])
+            for features, share in zip(self.inputs.responses, shares, strict=True)
+        ]
+
+    def _mixed(self, terms: list[Tensor], state: State) -> Tensor:
+        mixed = terms[0]
+        for strength, varied in zip(state.strengths, terms[1:], strict=True):
+            mixed = mixed + float(strength) * (varied - terms[0])
+        return mixed
+
+    def _over_simulation(
+        self, state: State, function: Callable[[Tensor, slice], Sequence[Tensor]]
+    ) -> list[Array]:
+        shares = self._shares(state)
+        return total(
+            lambda rows: function(self._mixed(self._terms(shares, rows), state), rows),
+            len(state.factors),
+        )
+
+    @cached_property
+    def target_covariance(self) -> Array:
+        """The covariance of the target's means."""
+
+        def part(rows: slice) -> list[Tensor]:
+            terms = self._target_terms(rows)
+            return [terms.T @ terms]
+
+        return total(part, len(self.target_shares))[0]
+
+    def covariance(self, state: State) -> Array:
+        """The covariance of the residual, from the finite size of all samples."""
+        (simulation,) = self._over_simulation(state, lambda terms, _: [terms.T @ terms])
+        return np.asarray(simulation + self.target_covariance)
+
+    def residual(self, state: State) -> Array:
+        """The target's means less the reweighted simulation's."""
+        (mean,) = self._over_simulation(state, lambda terms, _: [terms.sum(0)])
+        return np.asarray(self.remainder - mean)
+
+    def _fiducial_shares(self, state: State) -> Array:
+        fiducial = self.problem.weights * self.problem.gen_pass * state.factors
+        return np.asarray(fiducial / fiducial.sum())
+
+    def linearised(self, state: State, gen_units: Units) -> tuple[Array, Array]:
+        """The residual, and the derivative of the simulation's means by each unit's coefficient."""
+        moves = tensor(self.problem.reweighted, self.device)
+        detector = self.problem.detector_weights(state.strengths) * state.factors
+        detector = detector / detector.sum() * self.problem.reweighted
+        shares = tensor(np.stack([detector, self._fiducial_shares(state)]), self.device)
+
+        def part(terms: Tensor, rows: slice) -> list[Tensor]:
+            gen = gen_units(self.inputs.gen[rows]) * moves[rows, None]
+            return [terms.sum(0), moves[rows] @ terms, terms.T @ gen, shares[:, rows] @ gen]
+
+        mean, moving, product, (on_detector, on_fiducial) = self._over_simulation(state, part)
+        # The last term comes from the normalisation, and vanishes unless some fakes cannot move.
+        jacobian = (
+            product
+            - np.outer(mean, on_detector)
+            - np.outer(moving - mean * detector.sum(), on_fiducial)
+        )
+        return self.remainder - mean, jacobian
+
+    def nuisance_slopes(self, state: State, metric: Array) -> tuple[Array, Array, Array]:
+        """How the means move with each strength, (units, nuisances), and the noise in that.
+
+        Measured with `metric`·`metric`ᵀ, the two other results are what the simulation's finite size
+        adds, on average, to slope·slope and to slope·mean.
+        """
+        shares, root = self._shares(state), tensor(metric, self.device)
+
+        def part(rows: slice) -> list[Tensor]:
+            terms = self._terms(shares, rows)
+            changes = torch.stack([varied - terms[0] for varied in terms[1:]])
+            mixed = self._mixed(terms, state)
+            measured = (changes @ root).flatten(1)
+            noise = measured @ measured.T, measured @ (mixed @ root).flatten()
+            return [changes.sum(1).T, mixed.sum(0), *noise]
+
+        slopes, mean, slope_noise, cross_noise = total(part, len(state.factors))
+        yields = array(shares).sum(1)
+        return slopes - np.outer(mean, yields[1:] - yields[0]), slope_noise, cross_noise
+
+    def target_shifts(self, counts: Array) -> Array:
+        """The change of the residual, (units, replicas), if target events count so many times."""
+
+        def part(rows: slice) -> list[Tensor]:
+            return [self._target_terms(rows).T @ (tensor(counts[rows], self.device) - 1)]
+
+        return total(part, len(counts))[0]
+
+    def simulation_shifts(self, state: State, counts: Array) -> Array:
+        """The change of the residual, (units, replicas), if simulated events count so many times."""
+        moves = tensor(self.problem.reweighted, self.device)
+        prior = self._fiducial_shares(self.state(np.ones(len(counts))))
+        norm = tensor(self._fiducial_shares(state) - prior, self.device)
+
+        def part(terms: Tensor, rows: slice) -> list[Tensor]:
+            extra = tensor(counts[rows], self.device) - 1
+            return [terms.T @ extra, moves[rows] @ terms, norm[rows] @ extra]
+
+        direct, moving, norm_shifts = self._over_simulation(state, part)
+        return np.asarray(np.outer(moving, norm_shifts) - direct)
