@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -22,6 +23,12 @@ class TrainingError(RunError):
 
 class UnfoldingWarning(UserWarning):
     """A reason to doubt a result."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Raise each message as a warning at the line that called ran-hep."""
+    for message in messages:
+        warnings.warn(message, UnfoldingWarning, stacklevel=3)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -270,6 +270,12 @@ class Analysis(Section):
         """Observables, auxiliary features and spectators, in that order."""
         return {**self.observables, **(self.auxiliary or {}), **self.spectators}
 
+    def role(self, name: str) -> str:
+        """The section that lists a quantity."""
+        if name in self.observables:
+            return "observables"
+        return "spectators" if name in self.spectators else "auxiliary"
+
     def features(self, level: LevelName) -> list[str]:
         """The names of what the networks see at a level."""
         seen = {**self.observables, **(self.auxiliary or {})}

@@ -39,6 +39,8 @@ class Table:
     @classmethod
     def join(cls, parts: Sequence[Table]) -> Table:
         """Tables of the same columns, one after the other."""
+        if len(parts) == 1:
+            return parts[0]
         keys = parts[0].values
         return cls(
             {key: np.concatenate([part.values[key] for part in parts]) for key in keys},

@@ -21,6 +21,7 @@ from ran_hep.read.delphes import PER_EVENT
 from ran_hep.read.sources import Columns
 
 DEFAULT_WEIGHTS = ("Event.Weight", "genWeight", "weight")
+BUILT_IN = "(built in)"
 _LEVEL_WORDS = {"gen": "particle level", "reco": "detector level"}
 # Looks a group of columns up by a label, or computes and keeps it.
 Remember = Callable[[str, Group], dict[str, Array]]
@@ -44,7 +45,11 @@ class Level:
 
     def has(self, name: str) -> bool:
         """Whether a name means anything here."""
-        return name in self._built_in or self._branch(name) is not None
+        return self.origin(name) is not None
+
+    def origin(self, name: str) -> str | None:
+        """The branch that a name stands for; `BUILT_IN` for a computed quantity."""
+        return BUILT_IN if name in self._built_in else self._branch(name)
 
     def _branch(self, name: str) -> str | None:
         return self.chunk.first_of(f"{self.name}_{name}", name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from ran_hep.card.model import Analysis, check_source_name
 from ran_hep.card.training import Method, Training
-from ran_hep.errors import InputError, UnfoldingWarning
+from ran_hep.errors import InputError, warn
 from ran_hep.pipeline.fitting import Fitter
-from ran_hep.pipeline.solving import Task, solve
+from ran_hep.pipeline.solving import solve
+from ran_hep.pipeline.task import Task
 from ran_hep.pipeline.workers import Workers
 from ran_hep.unfolding import construct
 from ran_hep.unfolding.construct import Background, Varied, flags, matrix, tolerate, vector
@@ -143,12 +143,6 @@ def unfold(  # noqa: PLR0913
         result = solve(task, Fitter(settings.method, settings.training, settings.seed, device), pool)
     warn(result.verdict.warnings)
     return result
-
-
-def warn(messages: Sequence[str]) -> None:
-    """Raise each message as a warning at the line that called ran-hep."""
-    for message in messages:
-        warnings.warn(message, UnfoldingWarning, stacklevel=3)
 
 
 def _prior(change: Varied | ArrayLike, name: str) -> float:

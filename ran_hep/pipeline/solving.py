@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,8 +13,9 @@ from ran_hep.card.training import Replicas
 from ran_hep.errors import InputError
 from ran_hep.observables.cache import Cache
 from ran_hep.pipeline.fitting import FitJob, Fitter, digest
+from ran_hep.pipeline.task import Task
 from ran_hep.pipeline.workers import Workers
-from ran_hep.unfolding import closure, construct, replicas
+from ran_hep.unfolding import closure, replicas
 from ran_hep.unfolding.compute import own_threads
 from ran_hep.unfolding.fit import Fit
 from ran_hep.unfolding.problem import Events, Problem, Response
@@ -23,19 +24,6 @@ from ran_hep.unfolding.result import Result
 from ran_hep.unfolding.verdict import judge
 
 MAX_STORED_FACTORS = 4_000_000_000
-
-
-@dataclass(frozen=True)
-class Task:
-    """A problem, with its names and with all that is asked about it."""
-
-    problem: Problem
-    gen_names: list[str]
-    reco_names: list[str]
-    replicas: Replicas = field(default_factory=Replicas)
-    variations: Mapping[str, Problem] = field(default_factory=dict)
-    stress: Mapping[str, Array] = field(default_factory=dict)
-    notes: Sequence[str] = ()
 
 
 def check_plan(fitter: Fitter, settings: Replicas, nuisances: Iterable[str], events: int) -> None:
@@ -55,12 +43,7 @@ def solve(task: Task, fitter: Fitter, workers: Workers, parts: Cache | None = No
     """Unfold. Finished retrainings are kept in `parts`."""
     problem = task.problem
     check_plan(fitter, task.replicas, problem.nuisances, len(problem.weights))
-    construct.check(problem, task.reco_names)
-    for name, varied in task.variations.items():
-        try:
-            construct.check(varied, task.reco_names)
-        except InputError as error:
-            raise InputError(f"variation {name}: {error}") from None
+    task.check()
     fit = fitter(problem, partial(workers.report, "Training"))
     further = _Further(task, fit, FitJob(fitter, problem, parts=parts), workers)
     variations = further.replicas() | further.variations()

@@ -58,4 +58,5 @@ def missing_pt(chunk: Chunk) -> ak.Array:
             "z_pt needs the branch 'MissingET.MET' at detector level. "
             "Write MissingET out in the Delphes card, or cut on z_pt at gen level alone."
         )
-    return ak.fill_none(ak.firsts(ak.values_astype(chunk["MissingET.MET"], np.float64)), 0.0)
+    values = ak.values_astype(chunk["MissingET.MET"], np.float64)
+    return ak.fill_none(ak.firsts(values) if values.ndim > 1 else values, 0.0)

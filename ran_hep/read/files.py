@@ -13,6 +13,7 @@ from ran_hep.errors import InputError
 from ran_hep.read.layouts import detect_format
 from ran_hep.read.sources import is_url, open_source
 
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _CHUNK_BYTES = 4_000_000
 
 
@@ -38,10 +39,10 @@ class InputFile:
         return [(self.entries * i // count, self.entries * (i + 1) // count) for i in range(count)]
 
 
-def expand(patterns: Iterable[str], base: Path) -> list[str]:
+def expand(patterns: Paths, base: Path) -> list[str]:
     """Absolute paths, with each glob's matches sorted. URLs stay as they are."""
     paths = []
-    for pattern in patterns:
+    for pattern in map(os.fspath, [patterns] if isinstance(patterns, str | os.PathLike) else patterns):
         if is_url(pattern):
             paths.append(pattern)
             continue
@@ -82,6 +83,12 @@ def find_files(sample: Sample, base: Path, place: str) -> list[InputFile]:
         raise InputError(f"{place}: {error}") from None
     refuse_repeats(files, place)
     return files
+
+
+def same_events(first: InputFile, second: InputFile) -> bool:
+    """Whether two files hold the same entries, wherever they lie and whatever they are called."""
+    keys = [(file.uuid, file.tree, file.entries, file.fingerprint) for file in (first, second)]
+    return keys[0] == keys[1]
 
 
 def refuse_repeats(files: Sequence[InputFile], place: str) -> None:

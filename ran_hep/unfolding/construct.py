@@ -16,7 +16,7 @@ from ran_hep.unfolding.problem import Events, Problem, Response
 SENTINELS = tuple(
     sign * size for size in (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0) for sign in (-1, 1)
 )
-LEAST_EVENTS = 10
+LEAST_EVENTS = 4
 _FEW, _FEW_SHARE = 5, 0.01
 _UNIT_RATIO = 200.0
 
@@ -112,13 +112,14 @@ def real_rows(gen: Array, gen_pass: Mask) -> Mask:
     return np.asarray(real)
 
 
-def tolerate(broken: Mask, considered: int, place: str) -> list[str]:
+def tolerate(broken: Mask, considered: int, place: str, first: str = "") -> list[str]:
     """A warning if a few events are not finite, and an error if many are."""
     count = int(broken.sum())
     if not count:
         return []
-    what = f"{place}: {count} of {considered} events hold NaN or infinity (first: entry {broken.argmax()})"
-    if count > max(_FEW, _FEW_SHARE * considered):
+    first = first or f"entry {broken.argmax()}"
+    what = f"{place}: {count} of {considered} events hold NaN or infinity (first: {first})"
+    if count > max(min(_FEW, considered / 10), _FEW_SHARE * considered):
         raise InputError(
             f"{what}, too many to drop. Mend them, or exclude them with a selection or a pass flag."
         )

@@ -151,8 +151,6 @@ def polish(moments: Moments, basis: Basis, start: Array, ridge: float | None) ->
             break
     linear = LinearFit(jacobian, white, basis.prior)
     coefficients = basis.prior @ position
-    import os
-    if os.environ.get('DBG'): print('steps',step+1,'ridge',round(chosen,1),'obj',round(before),len(white),converged,end=' ')
     return Solution(
         moments, basis, coefficients, state, residual, covariance, linear, chosen, strengths, converged
     )

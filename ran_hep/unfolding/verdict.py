@@ -21,6 +21,7 @@ LOW_EFFICIENCY = 0.1
 _UNCOVERED, _BADLY_UNCOVERED = 0.005, 0.05
 _FEW_EFFECTIVE = 0.1
 _HEAVY_EVENT = 0.01
+_FEW_EVENTS = 50
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ def judge(
         )
     elif test.p_value < DOUBTFUL_BELOW:
         warnings.append(f"The fit is poor ({figures}). Look at the detector-level plots.")
+    if problem.size < _FEW_EVENTS:
+        warnings.append(
+            f"The comparison rests on {problem.size:.0f} effective events: too few to test the fit, "
+            "and the result stays close to the simulation."
+        )
     if fit.solution and not fit.solution.converged:
         warnings.append("The polish did not converge, so the weights and their errors are doubtful.")
     warnings += [*coverage, *_weights(own, factors), *_efficiency(problem, fit.factors, gen_names)]

@@ -1,0 +1,64 @@
+"""Copies of ROOT files whose own tree carries the weights.
+
+uproot cannot add a branch to a Delphes tree, so ROOT does it, and only ever to a copy.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import fsspec
+
+from ran_hep.errors import InputError, RunError, missing_extra
+from ran_hep.read.files import InputFile
+from ran_hep.read.sources import is_url, open_source
+from ran_hep.store.trees import WEIGHT
+
+MACROS = Path(__file__).parents[1] / "macros"
+
+
+def root_command() -> str:
+    """The `root` of this environment, or else the one on the path."""
+    found = shutil.which("root", path=Path(sys.executable).parent) or shutil.which("root")
+    if found is None:
+        raise InputError(f"{missing_extra('ROOT', 'root')}. With --friends, ROOT is not needed.")
+    return found
+
+
+def check_attachable(file: InputFile) -> None:
+    """Refuse a file that cannot take the branches."""
+    if file.container != "ttree":
+        raise InputError(f"{file.path}: only a TTree takes new branches, not {file.container}. Use --friends.")
+    with open_source(file.path, file.tree) as source:
+        if WEIGHT in source.names:
+            raise InputError(f"{file.path}: it has a branch {WEIGHT} already. Use --friends.")
+
+
+def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
+    """Copy a file byte for byte, then add every branch of the weight file `friend` to its tree."""
+    if is_url(file.path):
+        with fsspec.open(file.path, expand=False) as remote, target.open("wb") as local:
+            shutil.copyfileobj(remote, local)
+    else:
+        shutil.copyfile(file.path, target)
+    # ROOT reads # and ? in a path as syntax, so it gets plain names, and gets them as data.
+    plain = target.rename(friend.with_name("copy.root"))
+    names = {"RAN_COPY": plain.name, "RAN_TREE": str(file.tree), "RAN_FRIEND": friend.name}
+    shutil.copyfile(MACROS / "attach.C", friend.with_name("attach.C"))
+    done = subprocess.run(
+        [root_command(), "-l", "-b", "-q", "-n", "attach.C"],
+        cwd=friend.parent,
+        env=os.environ | names,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        check=False,
+    )
+    if done.returncode or f"attached {file.entries}\n" not in done.stdout:
+        raise RunError(f"ROOT could not add the weights to a copy of {file.path}:\n{done.stderr[-1000:]}")
+    plain.rename(target)
