@@ -115,7 +115,11 @@ def read_mapping(path: Path) -> Any:
         raise InputError(f"{path} is a ROOT file, not a card. 'ran-hep init FILE' prints a card.")
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is over the {MAX_BYTES} bytes that a card may have. Use globs.")
-    text = _decode(raw, path)
+    return read_text(_decode(raw, path), str(path))
+
+
+def read_text(text: str, path: str) -> Any:
+    """The content of YAML or JSON text. `path` starts any message."""
     if _is_json(text):
         text = text.replace("\t", " ")
     elif found := re.search(r"^ *(\t|\xa0)[ \t\xa0]*[^\s#]", text, re.MULTILINE):

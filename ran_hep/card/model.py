@@ -26,7 +26,7 @@ Format = Literal["delphes", "flat", "nanoaod", "pfnano", "zenodo"]
 LEVELS: tuple[LevelName, LevelName] = ("gen", "reco")
 STANDARD = ("m", "M", "w", "tau21", "zg", "lnrho")
 DEFAULT_AUXILIARY = ("pt", "eta")
-BUILT_IN_SOURCES = ("stat_data", "stat_mc", "training", "closure", "total")
+BUILT_IN_SOURCES = ("stat_data", "stat_mc", "training", "closure", "sumw2", "total")
 
 
 def _as_text(value: Any) -> Any:

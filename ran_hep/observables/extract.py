@@ -56,9 +56,9 @@ class Table:
         """Some columns as (events, features)."""
         return np.column_stack([self.values[key] for key in keys])
 
-    def or_nan(self, key: str) -> Array:
-        """A column with NaN wherever it has no value."""
-        return np.where(self.present([key]), self.values[key], np.nan)
+    def or_nan(self, key: str, *, flagged: bool = True) -> Array:
+        """A column with NaN wherever it has no value; if `flagged`, also where the pass flag is off."""
+        return np.where(self.present([key]) if flagged else ~self.missing[key], self.values[key], np.nan)
 
 
 def levels(

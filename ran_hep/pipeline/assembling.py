@@ -15,11 +15,10 @@ from ran_hep.pipeline.reading import Reading, Tables
 from ran_hep.pipeline.requests import WEIGHT
 from ran_hep.pipeline.selecting import Selected, cut_flow, event_weights, locate, refuse_empty, select
 from ran_hep.pipeline.task import Task
+from ran_hep.report.quantities import PB_TIMES_INVERSE_FB
 from ran_hep.report.samples import Listed, Samples
 from ran_hep.unfolding import construct
 from ran_hep.unfolding.problem import Events, Nuisance, Problem, Response
-
-_PB_TIMES_INVERSE_FB = 1000.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ def _scale(reading: Reading, weights: Array, card: Card) -> float:
     if isinstance(sample, Background) and sample.events is not None:
         expected = sample.events
     elif isinstance(sample, Simulated) and sample.cross_section:
-        expected = sample.cross_section * (_PB_TIMES_INVERSE_FB * card.luminosity if card.luminosity else 1.0)
+        expected = sample.cross_section * (PB_TIMES_INVERSE_FB * card.luminosity if card.luminosity else 1.0)
     else:
         return 1.0
     construct.check_sum(weights, reading.place)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -122,17 +122,12 @@ class Stored:
             "'ran-hep apply' gives weights for other files."
         )
 
-    def inspect(self, path: str) -> InputFile:
-        """The header of a file, read with the tree that the run used."""
-        errors = []
-        for tree in dict.fromkeys([*(own.tree for own in self.simulation), None]):
-            try:
-                file = inspect(path, tree)
-            except InputError as error:
-                errors.append(error)
-            else:
-                return file
-        raise errors[0]
+    def inspect(self, path: str, tree: str | None = None) -> InputFile:
+        """The header of a file, read with `tree`, or else with a tree that the run used if it has one."""
+        for known in () if tree else dict.fromkeys(own.tree for own in self.simulation):
+            with suppress(InputError):
+                return inspect(path, known)
+        return inspect(path, tree)
 
     def find(self, paths: Paths) -> list[InputFile]:
         """The headers of some files, which may be given by globs."""
@@ -151,7 +146,7 @@ def load_weights(result: PathLike, files: Paths | None = None) -> Weights:
         for own in stored.simulation:
             if not is_url(own.path) and Path(own.path).is_file():
                 try:
-                    same = same_events(own, stored.inspect(own.path))
+                    same = same_events(own, stored.inspect(own.path, own.tree))
                 except InputError:
                     same = False
                 if not same:

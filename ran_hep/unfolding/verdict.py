@@ -43,7 +43,7 @@ def judge(
     """Run every check. `notes` are warnings from earlier stages."""
     own = problem.weights[problem.gen_pass]
     factors = fit.factors[problem.gen_pass]
-    test, (uncovered, coverage) = fit.goodness, _coverage(problem, reco_names)
+    test, (uncovered, _) = fit.goodness, _coverage(problem, reco_names)
     figures = f"χ²/ndf = {test.chi2:.0f}/{test.ndf}, p = {test.p_value:.2g}"
     failed = not test.p_value >= FAILED_BELOW
     warnings = []
@@ -61,10 +61,8 @@ def judge(
         )
     if fit.solution and not fit.solution.converged:
         warnings.append("The polish did not converge, so the weights and their errors are doubtful.")
-    warnings += [*coverage, *_weights(own, factors), *_efficiency(problem, fit.factors, gen_names)]
-    warnings += _sentinels("simulation", problem.gen[problem.gen_pass], gen_names)
-    warnings += _sentinels("simulation", problem.reco.features[problem.reco.passes], reco_names)
-    warnings += _sentinels("data or background", problem.target.features, reco_names)
+    warnings += input_warnings(problem, gen_names, reco_names)
+    warnings += [*_weights(own, factors), *_efficiency(problem, fit.factors, gen_names)]
     for name, strength in fit.nuisances.items():
         if not strength.constrained:
             warnings.append(
@@ -83,6 +81,16 @@ def judge(
         uncovered,
         tuple(warnings),
     )
+
+
+def input_warnings(problem: Problem, gen_names: list[str], reco_names: list[str]) -> list[str]:
+    """The warnings that need no fit."""
+    return [
+        *_coverage(problem, reco_names)[1],
+        *_sentinels("simulation", problem.gen[problem.gen_pass], gen_names),
+        *_sentinels("simulation", problem.reco.features[problem.reco.passes], reco_names),
+        *_sentinels("data or background", problem.target.features, reco_names),
+    ]
 
 
 def _coverage(problem: Problem, names: list[str]) -> tuple[float, list[str]]:

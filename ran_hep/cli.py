@@ -1,0 +1,243 @@
+"""The command line. It parses and forwards; each command imports what it needs, so `--help` is quick."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import ran_hep
+from ran_hep.errors import InputError, RunError, UnfoldingWarning
+
+app = typer.Typer(
+    help="Unbinned unfolding with a Reweighting Adversarial Network. Start with: ran-hep demo",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Card = Annotated[Path, Argument(metavar="CARD", help="The data card.")]
+Result = Annotated[Path, Argument(metavar="DIR", help="The folder that 'unfold' wrote.")]
+Files = Annotated[list[str], Argument(metavar="FILE...", help="Paths, globs or URLs.")]
+Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write to.")]
+RootFile = Annotated[Path, Option("--output", "-o", metavar="OUT.root", help="The file to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier output.")]
+Seed = Annotated[int | None, Option(metavar="N", help="Replaces the card's seed.")]
+Method = Annotated[str | None, Option(metavar="ran|omnifold|ibu|moments", help="Replaces the card's method.")]
+Workers = Annotated[int | None, Option(metavar="N", help="Local processes. Default: one a core, up to 8.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")]
+Device = Annotated[str, Option(metavar="auto|cpu|cuda|mps", help="Where the networks are trained.")]
+Tree = Annotated[str | None, Option(metavar="NAME", help="The tree to read, if there are several.")]
+NoCache = Annotated[bool, Option("--no-cache", help="Neither keep nor reuse clustered observables.")]
+NoPlots = Annotated[bool, Option("--no-plots", help="Leave the plots to a later 'ran-hep plot'.")]
+
+
+@contextmanager
+def _watched() -> Iterator[dict[str, Any]]:
+    """The option that shows a job's progress."""
+    from ran_hep.report.terminal import progress
+
+    with progress() as report:
+        yield {"progress": report}
+
+
+def _run(card: Path, output: Path | None, **options: Any) -> None:
+    from ran_hep.report.terminal import show_run
+
+    with warnings.catch_warnings(), _watched() as watched:
+        warnings.simplefilter("ignore", UnfoldingWarning)  # the verdict lists them
+        done = ran_hep.run(card, output, **options, **watched)
+    show_run(done.summary, done.folder)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"ran-hep {ran_hep.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(output: Folder = Path("ran-hep-demo"), overwrite: Overwrite = False, workers: Workers = None) -> None:
+    """Unfold the Delphes sample that comes with the package."""
+    _run(Path(__file__).with_name("demo") / "card.yaml", output, overwrite=overwrite, workers=workers)
+
+
+@app.command()
+def init(
+    files: Files,
+    data: Annotated[list[str] | None, Option(metavar="FILE...", help="The data files.")] = None,
+    tree: Tree = None,
+) -> None:
+    """Print a working card for these simulated files."""
+    from ran_hep.pipeline.starting import starter_card
+
+    print(starter_card(files, data or (), tree), end="")
+
+
+@app.command()
+def check(card: Card, workers: Workers = None, scheduler: Scheduler = None, no_cache: NoCache = False) -> None:
+    """Check a card and its files, and count the events."""
+    from ran_hep.report.terminal import show_check
+
+    with _watched() as watched:
+        found = ran_hep.check(card, workers=workers, client=scheduler, cache=not no_cache, **watched)
+    show_check(found.card, found.files, found.cut_flow, found.warnings)
+
+
+@app.command()
+def unfold(
+    card: Card,
+    output: Folder,
+    seed: Seed = None,
+    method: Method = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    device: Device = "auto",
+    overwrite: Overwrite = False,
+    no_cache: NoCache = False,
+    no_plots: NoPlots = False,
+) -> None:
+    """Unfold, and write the weights, histograms, plots and report."""
+    where = {"workers": workers, "client": scheduler, "device": device, "cache": not no_cache}
+    _run(card, output, seed=seed, method=method, plots=False if no_plots else None, overwrite=overwrite, **where)
+
+
+@app.command()
+def closure(
+    card: Card,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="DIR", help="Also write the result.")] = None,
+    seed: Seed = None,
+    method: Method = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    device: Device = "auto",
+    overwrite: Overwrite = False,
+    no_cache: NoCache = False,
+    no_plots: NoPlots = False,
+) -> None:
+    """Unfold, and measure the method's bias on the simulation."""
+    where = {"workers": workers, "client": scheduler, "device": device, "cache": not no_cache}
+    plots = False if no_plots else None
+    _run(card, output, closure=True, seed=seed, method=method, plots=plots, overwrite=overwrite, **where)
+
+
+@app.command()
+def observables(
+    files: Files,
+    output: RootFile,
+    card: Annotated[Path | None, Option(metavar="CARD", help="Jet settings and more quantities.")] = None,
+    tree: Tree = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+    no_cache: NoCache = False,
+) -> None:
+    """Write the jet observables as a flat tree."""
+    options: dict[str, Any] = {"workers": workers, "client": scheduler, "cache": not no_cache}
+    with _watched() as watched:
+        count = ran_hep.write_observables(files, output, card=card, tree=tree, overwrite=overwrite, **options, **watched)
+    print(f"Wrote {count:,} entries to the tree 'jets' in {output}")
+
+
+@app.command()
+def apply(
+    result: Result,
+    files: Files,
+    output: RootFile,
+    tree: Tree = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+    no_cache: NoCache = False,
+) -> None:
+    """Write a trained model's weights for other simulated files."""
+    options: dict[str, Any] = {"workers": workers, "client": scheduler, "cache": not no_cache}
+    with _watched() as watched:
+        factors = ran_hep.apply(result, files, output, tree=tree, overwrite=overwrite, **options, **watched)
+    print(f"Wrote {len(factors):,} entries to the tree 'RAN' in {output}")
+
+
+@app.command()
+def attach(
+    result: Result,
+    output: Folder,
+    files: Annotated[list[str] | None, Argument(metavar="[FILE...]", help="The inputs, if they moved.")] = None,
+    friends: Annotated[bool, Option("--friends", help="Write a small friend file for each input instead.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write copies of the simulated files that carry the weights."""
+    with _watched() as watched:
+        paths = ran_hep.attach(result, output, files, friends=friends, overwrite=overwrite, **watched)
+    for path in paths:
+        print(f"Wrote {output / path.name}")
+
+
+@app.command()
+def plot(result: Result, workers: Workers = None) -> None:
+    """Draw the plots and the report again, without training."""
+    with _watched() as watched:
+        ran_hep.plot(result, workers=workers, **watched)
+    print(f"Wrote {result / 'plots'} and {result / 'report.html'}")
+
+
+@app.command()
+def export(
+    result: Result,
+    output: Annotated[
+        Path, Option("--output", "-o", help="A folder for HEPData, or a .csv, .npz, .parquet or .root table.")
+    ],
+    overwrite: Overwrite = False,
+) -> None:
+    """Export to HEPData, or to a table of events with every weight."""
+    ran_hep.export(result, output, overwrite=overwrite)
+    print(f"Wrote {output}")
+
+
+def _with_data_repeated(words: Sequence[str]) -> list[str]:
+    """`--data a b` as `--data a --data b`: a shell expands a glob to the first, and typer reads the second."""
+    rewritten: list[str] = []
+    for word in words:
+        if rewritten[-2:-1] == ["--data"] and not word.startswith("-"):
+            rewritten.append("--data")
+        rewritten.append(word)
+    return rewritten
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit: with 0 when done, 2 on bad input, and 1 on anything else."""
+
+    def terminated(*_: object) -> None:
+        raise KeyboardInterrupt
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        print(f"Warning: {message}", file=sys.stderr)
+
+    command = typer.main.get_command(app)
+    before = signal.signal(signal.SIGTERM, terminated)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            command(_with_data_repeated(sys.argv[1:] if arguments is None else arguments), prog_name="ran-hep")
+    except SystemExit as ended:
+        if ended.code == 128 + signal.SIGINT:
+            sys.exit("Interrupted. Any earlier result is unchanged.")
+        raise
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        signal.signal(signal.SIGTERM, before)

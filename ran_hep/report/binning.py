@@ -1,0 +1,54 @@
+"""Bins that suit a sample."""
+
+from __future__ import annotations
+
+import math
+
+import hist
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.unfolding.problem import effective_size
+from ran_hep.unfolding.scaling import weighted_quantiles
+
+Axis = hist.axis.Regular | hist.axis.Variable
+_SHOWN = np.array([0.001, 0.997])
+_ROUND_STEPS = (1, 2, 2.5, 5, 10)
+
+
+def automatic_edges(values: Array, weights: Array, count: int | None = None, size: float | None = None) -> Array:
+    """Round edges that leave out only the far tails. Whole numbers are never split.
+
+    Without a `count`, there are more bins for a greater effective `size`.
+    """
+    if not weights.any():
+        return np.linspace(0, 1, (count or 1) + 1)
+    low, high = (float(each) for each in weighted_quantiles(values, weights, _SHOWN))
+    if low == high:
+        low, high = float(values.min()), float(values.max())
+    wanted = count or int(np.clip(0.9 * (size or effective_size(weights)) ** (1 / 3), 6, 36))
+    if np.array_equal(values, np.round(values)) and high - low < 1e4:
+        step = math.ceil((high - low + 1) / wanted)
+        return low - 0.5 + step * np.arange((count or math.ceil((high - low + 1) / step)) + 1)
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(high) or 1)
+    power = 10.0 ** math.floor(math.log10((high - low) / wanted))
+    width = next(power * each for each in _ROUND_STEPS if power * each >= 0.85 * (high - low) / wanted)
+    first, last = math.floor(low / width), math.floor(high / width) + 1
+    return np.linspace(first * width, last * width, (count or last - first) + 1)
+
+
+def axis(edges: Array, name: str = "", label: str = "") -> Axis:
+    """An axis with these edges, and with underflow and overflow."""
+    widths = np.diff(edges)
+    if np.allclose(widths, widths[0], rtol=1e-9, atol=0):
+        return hist.axis.Regular(len(widths), edges[0], edges[-1], name=name, label=label)
+    return hist.axis.Variable(edges, name=name, label=label)
+
+
+def bin_numbers(on: Axis, values: Array) -> Array:
+    """ROOT's bin numbers: 0 is the underflow. A value that is not finite gets -1."""
+    known = np.isfinite(values)
+    # A value on an edge belongs above it, even where rounding has moved the edge a little.
+    edges = on.edges - 1e-12 * np.diff(on.edges).min()
+    return np.where(known, np.searchsorted(edges, values, side="right"), -1)

@@ -1,0 +1,60 @@
+"""From the varied factors of each event to the covariance of any sums of events."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ran_hep.arrays import Array
+from ran_hep.unfolding.result import Weights
+
+REPLICATED = ("stat_data", "stat_mc", "training")
+SUMW2, TOTAL = "sumw2", "total"
+_COLUMNS_AT_ONCE = 16
+
+
+def summing(weights: Weights, bins: Array, count: int) -> sparse.csr_array:
+    """The matrix, (bins, events), that takes factors to a histogram. Bin -1 is left out."""
+    rows = np.flatnonzero(weights.selected & (bins >= 0))
+    return sparse.csr_array((weights.own_weights[rows], (bins[rows], rows)), shape=(count, len(bins)))
+
+
+def _pairs(names: Iterable[str]) -> dict[str, list[str]]:
+    """`x_up` with `x_down`, or `xUp` with `xDown`, is the one source `x`."""
+    names = list(names)
+    sources = {name: [name] for name in names}
+    for name in names:
+        if found := re.fullmatch(r"(.+?)(_up|_?Up)", name):
+            down = found[1] + found[2].replace("up", "down").replace("Up", "Down")
+            if down in sources and found[1] not in {*sources, SUMW2, TOTAL}:
+                sources[found[1]] = sources.pop(name) + sources.pop(down)
+    return sources
+
+
+def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[str, Array]:
+    """The covariance of the sums, end to end, for each source and in total.
+
+    Replicas spread about their own mean. Every other source is the mean square of its shifts from
+    the nominal result. Without replicas of the simulation, its sum of squared weights stands in.
+    """
+    matrix = sparse.csr_array(sparse.vstack(matrices))
+    nominal = matrix @ weights.weights
+    found = {}
+    if "stat_mc" not in weights.variations:
+        scaled = matrix @ sparse.diags_array(weights.weights)
+        found[SUMW2] = (scaled @ scaled.T).toarray()
+    for source, names in _pairs(weights.variations).items():
+        blocks = [weights.variations[name].reshape(len(weights.weights), -1) for name in names]
+        sums = np.hstack(
+            [
+                matrix @ block[:, start : start + _COLUMNS_AT_ONCE]
+                for block in blocks
+                for start in range(0, block.shape[1], _COLUMNS_AT_ONCE)
+            ]
+        )
+        shifts = sums - (sums.mean(1) if source in REPLICATED else nominal)[:, None]
+        found[source] = shifts @ shifts.T / (sums.shape[1] - (source in REPLICATED))
+    return found | {TOTAL: np.sum(list(found.values()), axis=0)}

@@ -1,0 +1,160 @@
+"""Every histogram that is drawn, under its path in `histograms.root`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import hist
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.card.model import Card, Observable
+from ran_hep.report import binning, covariances
+from ran_hep.report.binning import Axis, bin_numbers
+from ran_hep.report.quantities import Normalisation, Quantity, Summary, listed
+from ran_hep.report.samples import Listed, Samples
+from ran_hep.report.spectra import MAX_CELLS
+from ran_hep.store.stored import HISTOGRAMS, Stored
+from ran_hep.store.trees import root_file, safe_names
+from ran_hep.unfolding.result import Result
+
+Histograms = dict[str, hist.Hist]
+_Entries = Iterator[tuple[str, hist.Hist]]
+_HISTORY_POINTS = 200
+
+
+def _holding(axes: list[Axis], values: Array, variances: Array | None = None) -> hist.Hist:
+    """A histogram with this content, which has flow bins or not."""
+    made = hist.Hist(*axes, storage=hist.storage.Weight())
+    view: Any = made.view(flow=values.shape != made.shape)
+    view.value, view.variance = values, np.zeros_like(values) if variances is None else variances
+    return made
+
+
+def _filled(axes: list[Axis], columns: list[Array], weights: Array) -> hist.Hist:
+    numbers = np.array([bin_numbers(on, values) for on, values in zip(axes, columns, strict=True)])
+    known, shape = (numbers >= 0).all(0), tuple(on.extent for on in axes)
+    cells = np.ravel_multi_index(tuple(numbers[:, known]), shape)
+    sums = (np.bincount(cells, weights[known] ** k, int(np.prod(shape))).reshape(shape) for k in (1, 2))
+    return _holding(axes, *sums)
+
+
+def _matrix(on: Axis, values: Array) -> hist.Hist:
+    return _holding([binning.axis(on.edges, name, on.label) for name in "xy"], values)
+
+
+def _fraction(on: Axis, values: Array, weights: Array, passes: Array) -> hist.Hist:
+    """The share of the weight that passes, with its binomial variance."""
+    yes, no = (_filled([on], [values], weights * side).view() for side in (passes, ~passes))
+    total = yes["value"] + no["value"]
+    inverse = np.divide(1.0, total, out=np.zeros(len(total)), where=total > 0)
+    share = yes["value"] * inverse
+    return _holding([on], share, ((1 - share) ** 2 * yes["variance"] + share**2 * no["variance"]) * inverse**2)
+
+
+class _Maker:
+    def __init__(self, card: Card, samples: Samples, result: Result, summary: Summary) -> None:
+        self.card, self.samples, self.result, self.summary = card, samples, result, summary
+        self.weights = result.own_weights * result.weights
+        self.particle = {"generation": samples.particle(), "unfolded": samples.particle(result.weights)}
+        self.particle |= {"truth": samples.truth} if samples.truth else {}
+        self.detector = {"data": samples.data, "simulation": samples.detector(), "reweighted": samples.detector(result)}
+        keys = safe_names(samples.backgrounds)
+        self.detector |= {f"background_{keys[name]}": each for name, each in samples.backgrounds.items()}
+        self.axes: dict[tuple[str, str], Axis] = {}
+
+    def _axis(self, quantity: Quantity, level: str, shown: list[Listed]) -> Axis:
+        given: Observable = self.card.quantities[quantity.name]
+        edges = given.fixed_edges
+        if edges is None:
+            parts = [each.of(quantity.name) for each in shown]
+            values = np.concatenate([values for values, _ in parts])
+            shares = np.concatenate([np.abs(w) / (np.abs(w).sum() or 1) for _, w in parts])
+            count = int(given.bins[0]) if given.bins else None
+            edges = binning.automatic_edges(values, shares, count, self.samples.problem.size)
+        self.axes[quantity.name, level] = binning.axis(edges, level, quantity.title)
+        return self.axes[quantity.name, level]
+
+    def _summing(self, quantity: Quantity) -> Any:
+        on = self.axes[quantity.name, "gen"]
+        return covariances.summing(self.result, bin_numbers(on, self.samples.gen[quantity.name]), on.extent)[1:-1]
+
+    def gen(self, quantity: Quantity) -> _Entries:
+        name, problem = quantity.name, self.samples.problem
+        on = self._axis(quantity, "gen", [self.particle["generation"], self.particle["unfolded"]])
+        made = {k: _filled([on], [v.columns[name]], v.weights) for k, v in self.particle.items() if name in v.columns}
+        sources = covariances.by_source(self.result, [self._summing(quantity)])
+        yield from made.items()
+        yield from ((f"covariance_{source}", _matrix(on, each)) for source, each in sources.items())
+        yield "efficiency", _fraction(on, self.samples.gen[name], self.weights * problem.gen_pass, problem.reco.passes)
+        if self.card.luminosity and self.card.normalise == "data":
+            norm = Normalisation.of(self.summary, quantity)
+            for key, each in made.items():
+                scale = norm.factors[key] / on.widths
+                variances = np.diag(sources[covariances.TOTAL]) if key == "unfolded" else each.view()["variance"]
+                density = _holding([on], each.values() * scale, variances * scale**2)
+                density.label = f"d#sigma/d{name} [{norm.unit}]"
+                yield f"xsec/{key}", density
+            scale = norm.factors["unfolded"] / on.widths
+            for source, covariance in sources.items():
+                yield f"xsec/covariance_{source}", _matrix(on, covariance * np.outer(scale, scale))
+
+    def reco(self, quantity: Quantity) -> _Entries:
+        name, problem = quantity.name, self.samples.problem
+        on = self._axis(quantity, "reco", [self.detector["data"], self.detector["simulation"]])
+        yield from ((key, _filled([on], [each.columns[name]], each.weights)) for key, each in self.detector.items())
+        yield "purity", _fraction(on, self.samples.reco[0][name], self.weights * problem.reco.passes, problem.gen_pass)
+
+    def all(self) -> _Entries:
+        quantities, problem = listed(self.summary), self.samples.problem
+        for each in quantities:
+            for level in each.levels:
+                entries = self.gen(each) if level == "gen" else self.reco(each)
+                yield from ((f"{level}/{each.key}/{key}", made) for key, made in entries)
+            if len(each.levels) == 2:
+                axes = [self.axes[each.name, level] for level in each.levels]
+                columns = [self.samples.gen[each.name], self.samples.reco[0][each.name]]
+                yield f"response/{each.key}", _filled(axes, columns, self.weights * problem.gen_pass * problem.reco.passes)
+        matrices = [self._summing(each) for each in in_joint_covariance(quantities)]
+        if (size := sum(each.shape[0] for each in matrices)) <= MAX_CELLS:
+            on = binning.axis(np.arange(size + 1), label="Bins of all observables")
+            for source, covariance in covariances.by_source(self.result, matrices).items():
+                yield f"covariance/{source}", _matrix(on, covariance)
+        factors = self.result.weights[self.result.selected]
+        edges = np.geomspace(max(factors.min(), 1e-4 * np.median(factors)) / 1.05, factors.max() * 1.05, 61)
+        yield "weights/factors", _filled([binning.axis(edges, label="ran_weight")], [factors], np.ones(len(factors)))
+        for name, series in self.result.history.items():
+            blocks = np.array_split(series, min(len(series), _HISTORY_POINTS))
+            on = binning.axis(np.cumsum([0, *map(len, blocks)]) + 0.5, label="Cycle")
+            means, variances = np.transpose([(block.mean(), block.var() / len(block)) for block in blocks])
+            yield f"training/{name}", _holding([on], means, variances)
+
+
+def in_joint_covariance(quantities: list[Quantity]) -> list[Quantity]:
+    """The quantities whose bins, in this order, make up the matrices under `covariance/`."""
+    return [each for each in quantities if each.role == "observables" and "gen" in each.levels]
+
+
+def make_histograms(card: Card, samples: Samples, result: Result, summary: Summary) -> Histograms:
+    """Sums of weights as ROOT would fill them; only those under `xsec/` are scaled."""
+    return dict(_Maker(card, samples, result, summary).all())
+
+
+def write_histograms(path: Path, histograms: Mapping[str, hist.Hist]) -> None:
+    """Write `histograms.root`."""
+    with root_file(path) as file:
+        file.update(histograms)
+
+
+def read_histograms(stored: Stored) -> Histograms:
+    """Read `histograms.root`."""
+    with stored.opened(HISTOGRAMS) as file:
+        return {key: each.to_hist() for key, each in file.items(cycle=False, filter_classname="TH*")}
+
+
+def below(histograms: Mapping[str, hist.Hist], prefix: str) -> Histograms:
+    """The histograms whose path starts with `prefix`, without those in deeper folders."""
+    inside = {key.removeprefix(prefix): each for key, each in histograms.items() if key.startswith(prefix)}
+    return {key: each for key, each in inside.items() if "/" not in key}

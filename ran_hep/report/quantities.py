@@ -1,0 +1,103 @@
+"""How each quantity is called and how its particle-level spectrum is normalised, in every output."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ran_hep.card.model import LEVELS, Card
+from ran_hep.store.trees import safe_names
+
+Summary = Mapping[str, Any]
+PB_TIMES_INVERSE_FB = 1000.0
+_KNOWN = {
+    "m": ("$m$", "GeV"), "M": ("$M$", ""), "w": ("$w$", ""), "tau21": (r"$\tau_{21}$", ""),
+    "zg": ("$z_g$", ""), "lnrho": (r"$\ln\rho$", ""), "pt": ("$p_T$", "GeV"), "eta": (r"$\eta$", ""),
+    "phi": (r"$\phi$", ""), "z_pt": ("$p_T^Z$", "GeV"),
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A quantity as the summary lists it. `key` is its name in ROOT files, `stem` in file names."""
+
+    name: str
+    key: str
+    stem: str
+    role: str
+    levels: list[str]
+    label: str
+    unit: str
+    log: bool
+
+    @property
+    def title(self) -> str:
+        """The label with the unit."""
+        return f"{self.label} [{self.unit}]" if self.unit else self.label
+
+
+def describe(card: Card) -> list[Quantity]:
+    """The card's quantities. Numbers keep the files of `m` and `M` apart where case does not count."""
+    keys, found = safe_names(card.quantities), []
+    for number, (name, each) in enumerate(card.quantities.items(), 1):
+        plain = name in {each.gen, each.reco}
+        label, unit = _KNOWN.get(name, (name, "")) if plain else (name, "")
+        found.append(
+            Quantity(
+                name,
+                keys[name],
+                f"{number:02}_{keys[name]}",
+                card.role(name),
+                [level for level in LEVELS if getattr(each, level)],
+                label if each.label is None else each.label,
+                unit if each.unit is None else each.unit,
+                each.log if "log" in each.model_fields_set else plain and name in {"pt", "z_pt"},
+            )
+        )
+    return found
+
+
+def listed(summary: Summary) -> list[Quantity]:
+    """The quantities in a summary."""
+    return [Quantity(**each) for each in summary["quantities"]]
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """What multiplies each sample's histogram, before the division by the bin width, and what that gives."""
+
+    factors: dict[str, float]
+    label: str
+    unit: str
+
+    @classmethod
+    def of(cls, summary: Summary, quantity: Quantity) -> Normalisation:
+        """Unit area for a shape; else events, or pb with a luminosity.
+
+        The generation is a prediction only with its own cross-section; else it gets the result's yield.
+        """
+        card, yields = summary["card"], summary["yields"]
+        names = [name for name in ("generation", "unfolded", "truth") if name in yields]
+        per = f"/{quantity.unit}" if quantity.unit else ""
+        if card["normalise"] == "shape":
+            return cls({name: 1 / yields[name] for name in names}, r"$(1/\sigma)\;d\sigma/dx$", per and f"1{per}")
+        scale = 1 / (PB_TIMES_INVERSE_FB * card["luminosity"]) if card["luminosity"] else 1.0
+        factors = dict.fromkeys(names, scale)
+        if not (card["luminosity"] and card["simulation"][0]["cross_section"]):
+            factors["generation"] *= yields["unfolded"] / yields["generation"]
+        if card["luminosity"]:
+            return cls(factors, r"$d\sigma/dx$", f"pb{per}")
+        return cls(factors, "$dN/dx$", per and f"1{per}")
+
+    def title(self, quantity: Quantity) -> str:
+        """The label of the y axis, with the quantity's symbol if it is one."""
+        label = self.named(quantity)
+        return f"{label} [{self.unit}]" if self.unit else label
+
+    def named(self, quantity: Quantity) -> str:
+        """The label without its unit."""
+        symbol = quantity.label
+        if symbol.count("$") == 2 and symbol[0] == symbol[-1] == "$":
+            return f"{self.label.removesuffix('x$')}{{{symbol[1:-1]}}}$"
+        return self.label

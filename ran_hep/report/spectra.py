@@ -1,0 +1,134 @@
+"""Unfolded histograms of anything, in any binning, with their covariance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import awkward as ak
+import hist
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ran_hep.arrays import Array
+from ran_hep.card.evaluation import evaluate
+from ran_hep.card.expressions import parse
+from ran_hep.card.model import Observable
+from ran_hep.errors import InputError, suggestion
+from ran_hep.report import binning, covariances
+from ran_hep.store.staging import PathLike
+from ran_hep.store.stored import Stored
+from ran_hep.unfolding.construct import matrix
+from ran_hep.unfolding.result import Weights
+
+MAX_CELLS = 3000
+Values = str | ArrayLike
+Bins = int | tuple[int, float, float] | Sequence[float] | Array | binning.Axis | None
+
+
+class Spectrum(NamedTuple):
+    """A histogram whose variances are the total ones, and the covariance of its bins by source."""
+
+    hist: hist.Hist
+    covariance: dict[str, Array]
+
+
+class _Source:
+    """Weights in memory or on disk. Only those on disk come with quantities by name."""
+
+    def __init__(self, result: Weights | PathLike) -> None:
+        self._features: Callable[[], dict[str, Array]] = dict
+        if isinstance(result, Weights):
+            self.weights = result
+            result = getattr(result, "folder", None) or result
+        if not isinstance(result, Weights):
+            stored = Stored(result)
+            self.weights, self._features = stored.weights(), cache(stored.features)
+
+    def _column(self, name: str) -> Any:
+        known = self._features()
+        if name not in known:
+            hint = suggestion(name, known) if known else "Give its values, one for each simulated event."
+            raise InputError(f"histogram: the result holds no quantity '{name}'. {hint}")
+        return ak.Array(known[name])
+
+    def binned(self, values: Values, bins: Bins, name: str) -> tuple[binning.Axis, Array]:
+        """An axis, and each event's bin number on it."""
+        label, events = name, len(self.weights.weights)
+        if isinstance(values, str):
+            label = values
+            known = values in self._features()
+            values = self._column(values) if known else evaluate(parse(values), self._column, events)
+        columns = matrix(values, name)
+        if columns.shape != (events, 1):
+            raise InputError(
+                f"{name} has the shape {columns.shape}. Give one value for each of the {events} simulated "
+                "events, selected or not."
+            )
+        column = columns[:, 0]
+        on = binning.axis(self._edges(column, bins), name, label)
+        return on, binning.bin_numbers(on, column)
+
+    def _edges(self, values: Array, bins: Any) -> Array:
+        if hasattr(bins, "edges"):
+            bins = list(bins.edges)
+        key = "bins" if bins is None or isinstance(bins, Integral | tuple) else "edges"
+        given = Observable.parse({key: np.asarray(bins).tolist()}, "histogram")
+        if given.fixed_edges is not None:
+            return given.fixed_edges
+        used = self.weights.selected & np.isfinite(values)
+        return binning.automatic_edges(values[used], self.weights.own_weights[used], bins)
+
+
+def _limit(cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"histogram: {cells} bins pass the limit of {MAX_CELLS} for a covariance. Use fewer.")
+
+
+def histogram(
+    result: Weights | PathLike, x: Values, y: Values | None = None, *, bins: Bins = None, y_bins: Bins = None
+) -> Spectrum:
+    """The unfolded histogram of `x`, or of `x` and `y`, over the events in the particle-level selection.
+
+    Args:
+        result: A result, or the folder that a run wrote.
+        x: A value for every simulated event; with a folder, also an expression of the card's quantities.
+        y: The same, for a second axis.
+        bins: A count, a tuple (count, low, high), a list of edges, or an axis.
+        y_bins: The same for `y`.
+
+    Returns:
+        The histogram and its covariances. Their rows follow `hist.values().ravel()`.
+    """
+    source = _Source(result)
+    parts = [source.binned(x, bins, "x"), *([] if y is None else [source.binned(y, y_bins, "y")])]
+    axes, numbers = zip(*parts, strict=True)
+    shape = tuple(each.extent for each in axes)
+    _limit(math.prod(len(each) for each in axes))
+    known = np.all(np.array(numbers) >= 0, axis=0)
+    cells = np.where(known, np.ravel_multi_index(numbers, shape, mode="clip"), -1)
+    summing = covariances.summing(source.weights, cells, math.prod(shape))
+    found = covariances.by_source(source.weights, [summing])
+    filled = hist.Hist(*axes, storage=hist.storage.Weight())
+    view: Any = filled.view(flow=True)
+    view.value = (summing @ source.weights.weights).reshape(shape)
+    view.variance = np.diag(found[covariances.TOTAL]).reshape(shape)
+    inside = np.arange(math.prod(shape)).reshape(shape)[(slice(1, -1),) * len(shape)].ravel()
+    return Spectrum(filled, {name: each[np.ix_(inside, inside)] for name, each in found.items()})
+
+
+def covariance(result: Weights | PathLike, *spectra: tuple[Values, Bins]) -> dict[str, Array]:
+    """The covariance, by source, of the bins of several histograms end to end.
+
+    Each histogram is a pair of values and bins, as `histogram` takes them.
+    """
+    if not spectra or any(not isinstance(each, tuple | list) or len(each) != 2 for each in spectra):
+        raise InputError("covariance: give each histogram as a pair, as in ('m', (20, 0, 100)).")
+    source = _Source(result)
+    parts = [source.binned(values, bins, "x") for values, bins in spectra]
+    _limit(sum(len(on) for on, _ in parts))
+    matrices = [covariances.summing(source.weights, numbers, on.extent)[1:-1] for on, numbers in parts]
+    return covariances.by_source(source.weights, matrices)
