@@ -38,9 +38,7 @@ def main(source: str, target: str, settings: dict[str, float]) -> None:
     data = omnifold.DataLoader(
         reco=standardised("data", "reco"), weight=events["data_weights"].copy(), normalize=True
     )
-    simulation = omnifold.DataLoader(
-        reco=reco, gen=gen, weight=events["weights"].copy(), normalize=True
-    )
+    simulation = omnifold.DataLoader(reco=reco, gen=gen, weight=events["weights"].copy(), normalize=True)
     with tempfile.TemporaryDirectory() as scratch:
         networks = omnifold.MLP(reco.shape[1]), omnifold.MLP(gen.shape[1])
         Recording(

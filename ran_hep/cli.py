@@ -65,13 +65,17 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     pass
 
 
 @app.command()
-def demo(output: Folder = Path("ran-hep-demo"), overwrite: Overwrite = False, workers: Workers = None) -> None:
+def demo(
+    output: Folder = Path("ran-hep-demo"), overwrite: Overwrite = False, workers: Workers = None
+) -> None:
     """Unfold the Delphes sample that comes with the package."""
     _run(Path(__file__).with_name("demo") / "card.yaml", output, overwrite=overwrite, workers=workers)
 
@@ -89,7 +93,9 @@ def init(
 
 
 @app.command()
-def check(card: Card, workers: Workers = None, scheduler: Scheduler = None, no_cache: NoCache = False) -> None:
+def check(
+    card: Card, workers: Workers = None, scheduler: Scheduler = None, no_cache: NoCache = False
+) -> None:
     """Check a card and its files, and count the events."""
     from ran_hep.report.terminal import show_check
 
@@ -113,13 +119,23 @@ def unfold(
 ) -> None:
     """Unfold, and write the weights, histograms, plots and report."""
     where = {"workers": workers, "client": scheduler, "device": device, "cache": not no_cache}
-    _run(card, output, seed=seed, method=method, plots=False if no_plots else None, overwrite=overwrite, **where)
+    _run(
+        card,
+        output,
+        seed=seed,
+        method=method,
+        plots=False if no_plots else None,
+        overwrite=overwrite,
+        **where,
+    )
 
 
 @app.command()
 def closure(
     card: Card,
-    output: Annotated[Path | None, Option("--output", "-o", metavar="DIR", help="Also write the result.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="DIR", help="Also write the result.")
+    ] = None,
     seed: Seed = None,
     method: Method = None,
     workers: Workers = None,
@@ -149,7 +165,9 @@ def observables(
     """Write the jet observables as a flat tree."""
     options: dict[str, Any] = {"workers": workers, "client": scheduler, "cache": not no_cache}
     with _watched() as watched:
-        count = ran_hep.write_observables(files, output, card=card, tree=tree, overwrite=overwrite, **options, **watched)
+        count = ran_hep.write_observables(
+            files, output, card=card, tree=tree, overwrite=overwrite, **options, **watched
+        )
     print(f"Wrote {count:,} entries to the tree 'jets' in {output}")
 
 
@@ -175,8 +193,12 @@ def apply(
 def attach(
     result: Result,
     output: Folder,
-    files: Annotated[list[str] | None, Argument(metavar="[FILE...]", help="The inputs, if they moved.")] = None,
-    friends: Annotated[bool, Option("--friends", help="Write a small friend file for each input instead.")] = False,
+    files: Annotated[
+        list[str] | None, Argument(metavar="[FILE...]", help="The inputs, if they moved.")
+    ] = None,
+    friends: Annotated[
+        bool, Option("--friends", help="Write a small friend file for each input instead.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Write copies of the simulated files that carry the weights."""
@@ -231,7 +253,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
-            command(_with_data_repeated(sys.argv[1:] if arguments is None else arguments), prog_name="ran-hep")
+            command(
+                _with_data_repeated(sys.argv[1:] if arguments is None else arguments), prog_name="ran-hep"
+            )
     except SystemExit as ended:
         if ended.code == 128 + signal.SIGINT:
             sys.exit("Interrupted. Any earlier result is unchanged.")

@@ -46,8 +46,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 def missing_extra(what: str, extra: str) -> InputError:
     """The error for an optional dependency that is not installed."""
     return InputError(
-        f"{what} is not installed. Install the extra from the ran-hep checkout: "
-        f"pip install '.[{extra}]'"
+        f"{what} is not installed. Install the extra from the ran-hep checkout: pip install '.[{extra}]'"
     )
 
 

@@ -85,6 +85,6 @@ def ibu(problem: Problem, settings: IbuSettings) -> Fit:
         for index, wanted, step in zip(gen_bins, unfolded, steps, strict=True):
             change = np.maximum(_ratio(wanted, histogram(index, weights), 1.0), _TINY)
             weights = weights * change[index]
-            step += np.log(change)  # noqa: PLW2901
+            step += np.log(change)
     body.values = tensor(steps)
     return judged(problem, scaler, body, {})

@@ -95,7 +95,7 @@ def _reduce(operation: str, values: ak.Array) -> ak.Array:
     return ak.where(broken, np.nan, getattr(ak, operation)(values, axis=-1) * 1.0)
 
 
-def _apply(operation: str, operands: list[ak.Array]) -> ak.Array:  # noqa: PLR0911
+def _apply(operation: str, operands: list[ak.Array]) -> ak.Array:
     first, last = operands[0], operands[-1]
     if operation in _COMPARE:
         unknown = np.isnan(first) | np.isnan(last)

@@ -170,9 +170,7 @@ class _Parser:
 def parse(text: str) -> Node:
     """The tree of an expression. Raises `InputError`, and nothing else, if it is not one."""
     if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}. Shorten it."
-        )
+        raise InputError(f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}. Shorten it.")
     parser = _Parser(text)
     tree = parser.expression(0, 1)
     if parser.tokens[parser.at][0] != "end":

@@ -128,15 +128,13 @@ def read_text(text: str, path: str) -> Any:
         raise InputError(f"{path}, line {line}: it is indented with {what}. Use plain spaces.")
     try:
         _check_size(text)
-        return yaml.load(text, Loader=_Loader)  # noqa: S506
+        return yaml.load(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         shown = [*text.split("\n"), ""][line - 1].strip()[:100]
         hint = " Check the brackets, and put expressions and labels in single quotes."
         own = type(error) is yaml.MarkedYAMLError
-        raise InputError(
-            f"{path}, line {line} ({shown!r}): {error.problem}.{'' if own else hint}"
-        ) from None
+        raise InputError(f"{path}, line {line} ({shown!r}): {error.problem}.{'' if own else hint}") from None
     except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"{path}: {reason}. Save the card as plain YAML text.") from None

@@ -99,7 +99,9 @@ class Job:
     def opened(self) -> Iterator[dict[LevelName, Level]]:
         """The levels of this range. An empty range checks names without reading an event."""
         file, cache = self.file, self.cache
-        key = f"{file.uuid} {file.fingerprint} {file.tree} {file.format} {self.start} {self.stop} {self.jets!r}"
+        key = (
+            f"{file.uuid} {file.fingerprint} {file.tree} {file.format} {self.start} {self.stop} {self.jets!r}"
+        )
         with open_source(file.path, file.tree) as source:
             if (source.uuid, source.entries) != (file.uuid, file.entries):
                 raise InputError("it changed while it was being read. Run again once it is complete.")

@@ -30,7 +30,9 @@ def dressed_leptons(
     hard = is_hard_lepton(particles, least_pt)
     places = np.flatnonzero(hard)
     lepton, other = particles.pairs(particles.event[places])
-    apart = distance(direction(particles.momenta[:, places])[:, lepton], direction(particles.momenta[:, other]))
+    apart = distance(
+        direction(particles.momenta[:, places])[:, lepton], direction(particles.momenta[:, other])
+    )
     photon = (particles.pid[other] == 22) & (apart < _DRESSING)
     # A photon close to two leptons dresses the first.
     dresses = np.flatnonzero(photon)[np.unique(other[photon], return_index=True)[1]]

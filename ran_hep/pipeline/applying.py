@@ -82,8 +82,12 @@ def apply(
         if output is not None:
             inputs = [*paths, *stored.input_paths, *(stored.folder / name for name in ENTRIES)]
             partial = stack.enter_context(staged_file(absolute(output), overwrite=overwrite, inputs=inputs))
-        tables = read([reading], card.jets, stack.enter_context(Workers(workers, client, progress)), cache=cache)
-        gen, *others = (select(card, each.level, tables["input"][name]) for name, each in reading.requests.items())
+        tables = read(
+            [reading], card.jets, stack.enter_context(Workers(workers, client, progress)), cache=cache
+        )
+        gen, *others = (
+            select(card, each.level, tables["input"][name]) for name, each in reading.requests.items()
+        )
         broken = np.any([each.broken for each in (gen, *others[:1])], axis=0)
         active = np.any([each.passes for each in (gen, *others)], axis=0) & ~broken
         notes = tolerate(broken, int((broken | active).sum()), "input", locate(found, int(broken.argmax())))
@@ -96,6 +100,8 @@ def apply(
         beyond, outside = model.outside(gen.features[reweighted]), np.zeros(len(factors), dtype=bool)
         outside[reweighted] = beyond.any(1)
         if output is not None:
-            write_weights(partial, {WEIGHT: factors, "ran_selected": gen.passes, "ran_outside": outside}, found)
+            write_weights(
+                partial, {WEIGHT: factors, "ran_selected": gen.passes, "ran_outside": outside}, found
+            )
     warn([*notes, *_beyond(model, beyond)])
     return factors

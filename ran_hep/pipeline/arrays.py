@@ -22,7 +22,7 @@ from ran_hep.unfolding.problem import Events, Nuisance, Problem, Response
 from ran_hep.unfolding.result import Result
 
 
-def unfold(  # noqa: PLR0913
+def unfold(
     gen: ArrayLike,
     reco: ArrayLike,
     data: ArrayLike,
@@ -153,7 +153,9 @@ def _prior(change: Varied | ArrayLike, name: str) -> float:
 
 
 def _names(names: Sequence[str] | None, problem: Problem) -> tuple[list[str], list[str]]:
-    gen, reco = ([f"feature {i}" for i in range(each.shape[1])] for each in (problem.gen, problem.reco.features))
+    gen, reco = (
+        [f"feature {i}" for i in range(each.shape[1])] for each in (problem.gen, problem.reco.features)
+    )
     if names is None:
         return gen, reco
     if len(names) != len(gen):

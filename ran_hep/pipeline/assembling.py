@@ -47,7 +47,9 @@ def _scale(reading: Reading, weights: Array, card: Card) -> float:
 class _Simulation:
     """One or several simulated samples, end to end."""
 
-    def __init__(self, card: Card, readings: Sequence[Reading], tables: Mapping[str, Tables], place: str) -> None:
+    def __init__(
+        self, card: Card, readings: Sequence[Reading], tables: Mapping[str, Tables], place: str
+    ) -> None:
         self.card, self.place = card, place
         self.files = [file for reading in readings for file in reading.files]
         parts = [tables[reading.place] for reading in readings]
@@ -82,7 +84,9 @@ class _Simulation:
     def problem(self, data: Events, backgrounds: Mapping[str, Events]) -> Problem:
         """The problem of unfolding the data with this simulation."""
         gen, normalise = self.gen, self.card.normalise
-        return construct.paired(gen.features, gen.has_values, gen.passes, self.response, data, backgrounds, normalise)
+        return construct.paired(
+            gen.features, gen.has_values, gen.passes, self.response, data, backgrounds, normalise
+        )
 
     def stress(self) -> dict[str, Array]:
         """The card's stress functions; 1 where they have no value."""
@@ -141,7 +145,9 @@ def assemble(plan: Plan, tables: Mapping[str, Tables]) -> Study:
         variations[name] = varied
         notes += source.notes
     names = card.features("gen"), card.features("reco")
-    task = Task(problem, *names, card.uncertainties, variations, simulation.stress(), notes + simulation.notes)
+    task = Task(
+        problem, *names, card.uncertainties, variations, simulation.stress(), notes + simulation.notes
+    )
     samples = Samples(
         problem,
         simulation.gen.columns,

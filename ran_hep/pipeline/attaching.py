@@ -40,7 +40,9 @@ def attach(
     """
     stored, folder = Stored(result), absolute(output)
     try:
-        found = stored.find(files) if files else [stored.inspect(own.path, own.tree) for own in stored.simulation]
+        found = (
+            stored.find(files) if files else [stored.inspect(own.path, own.tree) for own in stored.simulation]
+        )
     except InputError as error:
         raise InputError(f"{error} If the files have moved, name them after the result's folder.") from None
     refuse_repeats(found, "input")
@@ -50,7 +52,11 @@ def attach(
         for file in found:
             copies.check_attachable(file)
     names = _names(found, friends=friends)
-    inputs = [*(file.path for file in found), *stored.input_paths, *(stored.folder / name for name in ENTRIES)]
+    inputs = [
+        *(file.path for file in found),
+        *stored.input_paths,
+        *(stored.folder / name for name in ENTRIES),
+    ]
     with staged_folder(folder, names, overwrite=overwrite, inputs=inputs) as new:
         for done, (file, own, name) in enumerate(zip(found, rows, names, strict=True)):
             progress("Attaching", done, len(found))

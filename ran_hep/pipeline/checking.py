@@ -41,6 +41,10 @@ def check(
         study = assemble(plan, read(plan.readings, plan.card.jets, pool, cache=cache))
     task = study.task
     task.check()
-    warnings = [*task.notes, *study.truth_notes, *input_warnings(task.problem, task.gen_names, task.reco_names)]
+    warnings = [
+        *task.notes,
+        *study.truth_notes,
+        *input_warnings(task.problem, task.gen_names, task.reco_names),
+    ]
     files = {reading.place: list(reading.files) for reading in plan.readings}
     return Checked(plan.card, files, study.cut_flow, list(dict.fromkeys(warnings)))

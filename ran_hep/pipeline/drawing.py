@@ -19,7 +19,9 @@ def draw(folder: Path, summary: Summary, histograms: Histograms | None, workers:
     if histograms is not None:
         jobs = drawings(summary, histograms)
         (folder / PLOTS).mkdir()
-        for stem, files in zip(jobs, workers.map("Drawing", jobs.values(), len(jobs), light=len(jobs) < 10), strict=True):
+        for stem, files in zip(
+            jobs, workers.map("Drawing", jobs.values(), len(jobs), light=len(jobs) < 10), strict=True
+        ):
             pictures[stem] = files["png"]
             for suffix, content in files.items():
                 (folder / PLOTS / f"{stem}.{suffix}").write_bytes(content)

@@ -58,7 +58,9 @@ def _reading(card: Analysis, sample: Sample, path: str) -> Reading:
                 "it has neither particles nor jets that ran-hep knows. Name its branches in a card, with --card."
             )
     level = "gen" if "gen" in asked else "reco"
-    reading = Reading("input", sample, [file], asked | {requests.WEIGHT: requests.weight(level, sample.weight)})
+    reading = Reading(
+        "input", sample, [file], asked | {requests.WEIGHT: requests.weight(level, sample.weight)}
+    )
     reading.check(card.jets)
     return reading
 

@@ -179,7 +179,11 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> P
     def single(reading: Reading, level: LevelName) -> Reading:
         # Truth is scored on the observables; it need not have the other quantities.
         others = {name: each.gen for name, each in card.quantities.items() if name not in card.observables}
-        absent = [n for n, text in others.items() if level == "gen" and None in survey.origins([reading], level, text)]
+        absent = [
+            n
+            for n, text in others.items()
+            if level == "gen" and None in survey.origins([reading], level, text)
+        ]
         asked = {
             str(level): requests.at_level(card, level, without=absent),
             requests.WEIGHT: requests.weight(level, reading.sample.weight),

@@ -48,7 +48,9 @@ class Reading:
 def run_jobs(jobs: Sequence[Job], workers: Workers) -> Iterator[Tables]:
     """The answers, in order."""
     files = {job.file for job in jobs}
-    load = sum(f.size / (_CLUSTERED_BYTES if f.format in {"delphes", "pfnano"} else _FLAT_BYTES) for f in files)
+    load = sum(
+        f.size / (_CLUSTERED_BYTES if f.format in {"delphes", "pfnano"} else _FLAT_BYTES) for f in files
+    )
     return workers.map("Reading", jobs, len(jobs), light=load < 1)
 
 

@@ -52,7 +52,9 @@ def _refuse_foreign(folder: Path) -> None:
     finish_interrupted(folder)
     there = [folder / name for name in stored.ENTRIES if (folder / name).exists()]
     if there and not any((folder / name).is_file() for name in (stored.WEIGHTS, stored.MODEL)):
-        raise InputError(f"output: {there[0]} exists, and is no part of a ran-hep result. Choose another output.")
+        raise InputError(
+            f"output: {there[0]} exists, and is no part of a ran-hep result. Choose another output."
+        )
 
 
 def _write_features(path: Path, samples: Samples, summary: Mapping[str, Any]) -> None:
@@ -63,7 +65,9 @@ def _write_features(path: Path, samples: Samples, summary: Mapping[str, Any]) ->
         write_tree(file, "features", [columns | flags])
 
 
-def _report(plan: Plan, study: Study, result: Result, folder: Path | None, workers: Workers) -> dict[str, Any]:
+def _report(
+    plan: Plan, study: Study, result: Result, folder: Path | None, workers: Workers
+) -> dict[str, Any]:
     inputs = {"simulation": plan.simulated_files}
     inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.simulation) :]}
     found = summarise(plan.card, inputs, study.cut_flow, study.samples, result)
@@ -125,7 +129,9 @@ def run(
             folder = absolute(output)
             _refuse_foreign(folder)
             inputs = [file.path for reading in plan.readings for file in reading.files]
-            new = stack.enter_context(staged_folder(folder, stored.ENTRIES, overwrite=overwrite, inputs=inputs))
+            new = stack.enter_context(
+                staged_folder(folder, stored.ENTRIES, overwrite=overwrite, inputs=inputs)
+            )
             parts = Cache(parts_folder(folder))
         study = assemble(plan, read(plan.readings, plan.card.jets, pool, cache=cache))
         result = solve(study.task, fitter, pool, parts)

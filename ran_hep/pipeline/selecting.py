@@ -47,7 +47,10 @@ def _without_filler(values: Array) -> Array:
     if np.isnan(values).all():
         return values
     for end in {np.nanmin(values), np.nanmax(values)}:
-        if is_sentinel(np.array([end]))[0] and not (np.abs(values[values != end] - end) < 0.05 * abs(end)).any():
+        if (
+            is_sentinel(np.array([end]))[0]
+            and not (np.abs(values[values != end] - end) < 0.05 * abs(end)).any()
+        ):
             values = np.where(values == end, np.nan, values)
     return values
 
@@ -59,7 +62,9 @@ def select(card: Analysis, level: LevelName, table: Table) -> Selected:
     cut = table.values[f"selection.{level}"]
     wanted = exists & (cut != 0)
     broken = wanted & (np.isnan(cut) | ~np.isfinite(features).all(1))
-    columns = {name: table.or_nan(key(card, name)) for name in card.quantities if key(card, name) in table.values}
+    columns = {
+        name: table.or_nan(key(card, name)) for name in card.quantities if key(card, name) in table.values
+    }
     columns |= {name: _without_filler(columns[name]) for name in card.spectators if name in columns}
     return Selected(columns, features, exists, wanted & ~broken, broken)
 

@@ -122,7 +122,9 @@ class _Further:
             job = replace(job, networks=self.fit.networks, context=digest(nominal))
         jobs = (replace(job, problem=problem) for problem in varied.values())
         found, elsewhere = {}, {}
-        for (name, problem), factors in zip(varied.items(), self._run("Variations", jobs, len(varied)), strict=True):
+        for (name, problem), factors in zip(
+            varied.items(), self._run("Variations", jobs, len(varied)), strict=True
+        ):
             weights = problem.weights * factors
             if nominal.normalise == "shape":
                 weights *= (nominal.weights @ nominal.gen_pass) / (weights @ problem.gen_pass)
@@ -134,7 +136,9 @@ class _Further:
                 found[name] = np.divide(weights, nominal.weights, out=np.ones(len(weights)), where=usable)
         on = nominal.gen[nominal.reweighted]
         jobs = (FitJob(job.fitter, each, on=on, parts=job.parts) for each in elsewhere.values())
-        for (name, problem), raw in zip(elsewhere.items(), self._run("Moving variations", jobs, len(elsewhere)), strict=True):
+        for (name, problem), raw in zip(
+            elsewhere.items(), self._run("Moving variations", jobs, len(elsewhere)), strict=True
+        ):
             shape, _ = replace(nominal, normalise="shape").normalised(_spread(nominal, raw))
             scale = problem.data.weights.sum() / (nominal.weights @ nominal.gen_pass)
             found[name] = np.where(nominal.active, shape * scale, 1.0)

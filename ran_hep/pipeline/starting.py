@@ -47,17 +47,27 @@ def _paired_branches(both: Mapping[LevelName, Level]) -> dict[str, tuple[str, st
     """Branches whose names differ only in a mark of the level."""
     chunk, pairs = both["gen"].chunk, {}
     for branch in chunk.columns.names:
-        if (found := _GEN.fullmatch(branch)) and not _NOT_OBSERVABLES.search(name := found["a"] or found["b"]):
+        if (found := _GEN.fullmatch(branch)) and not _NOT_OBSERVABLES.search(
+            name := found["a"] or found["b"]
+        ):
             partner = chunk.first_of(*(pattern.format(name) for pattern in _RECO))
             gen, reco = _scalar(both["gen"], branch), partner and _scalar(both["reco"], partner)
             if gen and reco:
-                pairs[name] = (name, name) if gen == f"gen_{name}" and reco == f"reco_{name}" and name.isidentifier() else (gen, reco)
+                pairs[name] = (
+                    (name, name)
+                    if gen == f"gen_{name}" and reco == f"reco_{name}" and name.isidentifier()
+                    else (gen, reco)
+                )
     return pairs
 
 
 def _observables(file: InputFile) -> dict[str, tuple[str, str]]:
     with Job(file, Jets()).opened() as both:
-        computed = [name for name in (*STANDARD, "pt", "eta") if {each.origin(name) for each in both.values()} == {BUILT_IN}]
+        computed = [
+            name
+            for name in (*STANDARD, "pt", "eta")
+            if {each.origin(name) for each in both.values()} == {BUILT_IN}
+        ]
         pairs = {name: (name, name) for name in computed} or _paired_branches(both)
         if not pairs:
             raise InputError(
@@ -66,11 +76,17 @@ def _observables(file: InputFile) -> dict[str, tuple[str, str]]:
             )
     if all(name in pairs for name in STANDARD):
         return {name: pairs[name] for name in STANDARD}
-    return dict(sorted(pairs.items(), key=lambda item: item[0] not in (*DEFAULT_AUXILIARY, *STANDARD))[:_MOST])
+    return dict(
+        sorted(pairs.items(), key=lambda item: item[0] not in (*DEFAULT_AUXILIARY, *STANDARD))[:_MOST]
+    )
 
 
 def _quoted(text: str) -> str:
-    return text if re.fullmatch(r"(?!null|true|false)[a-z]\w*", text, re.IGNORECASE) else json.dumps(text, ensure_ascii=False)
+    return (
+        text
+        if re.fullmatch(r"(?!null|true|false)[a-z]\w*", text, re.IGNORECASE)
+        else json.dumps(text, ensure_ascii=False)
+    )
 
 
 def _sample(key: str, files: Sequence[InputFile], tree: str | None, comment: str) -> list[str]:
@@ -92,12 +108,15 @@ def starter_card(files: Sequence[str], data: Sequence[str] = (), tree: str | Non
         *_sample("data", measured, tree, about),
         "observables:  # what is unfolded; each may take a label, a unit and bins: [count, low, high]",
         *(
-            f"  {_quoted(name)}: " + ("{}" if gen == reco == name else f"{{gen: {_quoted(gen)}, reco: {_quoted(reco)}}}")
+            f"  {_quoted(name)}: "
+            + ("{}" if gen == reco == name else f"{{gen: {_quoted(gen)}, reco: {_quoted(reco)}}}")
             for name, (gen, reco) in observables.items()
         ),
     ]
     if first.format in {"nanoaod", "pfnano"}:
-        lines.append("jets: {pairing: nearest}  # the gen jet is the one that matches the leading reco jet in ΔR")
+        lines.append(
+            "jets: {pairing: nearest}  # the gen jet is the one that matches the leading reco jet in ΔR"
+        )
     text = "\n".join(lines) + "\n" + _FURTHER.format(name=next(iter(observables)))
     make_plan(read_text(text, "the new card"))
     return text

@@ -33,7 +33,7 @@ def _call(job: Callable[[], Value]) -> Value:
 
 def _follow_parent(parent: int) -> None:
     """Leave Ctrl-C to the parent, and end with it even if it is killed outright."""
-    import signal  # noqa: PLC0415
+    import signal
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -47,9 +47,7 @@ def _follow_parent(parent: int) -> None:
 class Workers:
     """Runs jobs and returns their results in order. Use it in a `with` block."""
 
-    def __init__(
-        self, count: int | None = None, scheduler: Any = None, report: Reporter = silent
-    ) -> None:
+    def __init__(self, count: int | None = None, scheduler: Any = None, report: Reporter = silent) -> None:
         if count is not None and not 1 <= count <= 1024:
             raise InputError(f"workers is {count}. Give a number from 1 to 1024.")
         self.count = count or min(loky.cpu_count(), _MOST_BY_DEFAULT)

@@ -161,9 +161,7 @@ def is_url(path: str) -> bool:
 
 def _open_root(directory: Any, tree: str | None, size: int) -> Source:
     if size < directory.file.fEND:
-        raise InputError(
-            f"it is truncated: {size} of {directory.file.fEND} bytes are there. Copy it again."
-        )
+        raise InputError(f"it is truncated: {size} of {directory.file.fEND} bytes are there. Copy it again.")
     # Without cycles, each tree is listed once and means its newest cycle.
     classes = {key.rpartition(";")[0]: kind for key, kind in directory.classnames().items()}
     trees = [name for name, kind in classes.items() if kind in _TREES]

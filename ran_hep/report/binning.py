@@ -16,7 +16,9 @@ _SHOWN = np.array([0.001, 0.997])
 _ROUND_STEPS = (1, 2, 2.5, 5, 10)
 
 
-def automatic_edges(values: Array, weights: Array, count: int | None = None, size: float | None = None) -> Array:
+def automatic_edges(
+    values: Array, weights: Array, count: int | None = None, size: float | None = None
+) -> Array:
     """Round edges that leave out only the far tails. Whole numbers are never split.
 
     Without a `count`, there are more bins for a greater effective `size`.

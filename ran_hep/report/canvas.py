@@ -43,7 +43,9 @@ def _new(summary: Summary, rows: Sequence[int], right: float = 0.96) -> tuple[Fi
     figure = Figure(figsize=(10, 10))
     FigureCanvasAgg(figure)
     spec = {"hspace": 0.07, "left": 0.16, "right": right, "top": 0.92, "bottom": 0.11}
-    axes = list(figure.subplots(len(rows), sharex=True, squeeze=False, height_ratios=rows, gridspec_kw=spec)[:, 0])
+    axes = list(
+        figure.subplots(len(rows), sharex=True, squeeze=False, height_ratios=rows, gridspec_kw=spec)[:, 0]
+    )
     card = summary["card"]
     experiment = card["experiment"]
     run = [f"{card['luminosity']:g} fb$^{{-1}}$"] if card["luminosity"] else []
@@ -87,11 +89,19 @@ class Drawing:
         """The content of its file in each format."""
         logging.getLogger("fontTools").setLevel(logging.ERROR)
         files = {}
-        with mpl.rc_context(mplhep.style.CMS | {"savefig.bbox": None, "text.usetex": False}), warnings.catch_warnings():
+        with (
+            mpl.rc_context(mplhep.style.CMS | {"savefig.bbox": None, "text.usetex": False}),
+            warnings.catch_warnings(),
+        ):
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure = self.draw()
             for suffix in FORMATS:
                 content = io.BytesIO()
-                figure.savefig(content, format=suffix, dpi=80, metadata={"CreationDate": None} if suffix == "pdf" else None)
+                figure.savefig(
+                    content,
+                    format=suffix,
+                    dpi=80,
+                    metadata={"CreationDate": None} if suffix == "pdf" else None,
+                )
                 files[suffix] = content.getvalue()
         return files

@@ -51,12 +51,17 @@ def response(summary: Summary, quantity: Quantity, matrix: hist.Hist) -> Figure:
 def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> Figure:
     """Efficiency against the particle-level value, and purity against the detector-level one."""
     figure, axes = canvas.single(summary)
-    styles = {"efficiency": ("Efficiency (particle level)", BLUE, "o"), "purity": ("Purity (detector level)", RED, "s")}
+    styles = {
+        "efficiency": ("Efficiency (particle level)", BLUE, "o"),
+        "purity": ("Purity (detector level)", RED, "s"),
+    }
     for name, each in fractions.items():
         label, colour, marker = styles[name]
         values, errors = np.where(each.values() != 0, each.values(), np.nan), np.sqrt(each.view()["variance"])
         on = each.axes[0]
-        axes.errorbar(on.centers, values, errors, on.widths / 2, marker, color=colour, label=label, markersize=8)
+        axes.errorbar(
+            on.centers, values, errors, on.widths / 2, marker, color=colour, label=label, markersize=8
+        )
     axes.axhline(1, color=GREY, linewidth=1)
     axes.set(xlabel=canvas.text(quantity.title), ylabel="Fraction", ylim=(0, 1.25))
     canvas.legend(axes)

@@ -21,7 +21,9 @@ TABLES = (".csv", ".npz", ".parquet", ".root")
 def _events(stored: Stored) -> dict[str, Array]:
     weights, features = stored.weights(), stored.features()
     columns = {"entry": np.arange(len(weights.weights)), "weight": weights.own_weights * weights.weights}
-    columns |= {f"gen_{each.key}": features[each.name] for each in listed(stored.summary) if each.name in features}
+    columns |= {
+        f"gen_{each.key}": features[each.name] for each in listed(stored.summary) if each.name in features
+    }
     columns |= weight_branches(weights)
     del columns["ran_selected"]
     return {name: values[weights.selected] for name, values in columns.items()}
@@ -41,9 +43,13 @@ def _write_table(path: Path, suffix: str, columns: dict[str, Array]) -> None:
         if suffix == ".npz":
             np.savez(file, allow_pickle=False, **columns)
         elif suffix == ".parquet":
-            optional("pyarrow.parquet", "parquet").write_table(optional("pyarrow", "parquet").table(flat), file)
+            optional("pyarrow.parquet", "parquet").write_table(
+                optional("pyarrow", "parquet").table(flat), file
+            )
         else:
-            np.savetxt(file, np.column_stack(list(flat.values())), "%.12g", ",", header=",".join(flat), comments="")
+            np.savetxt(
+                file, np.column_stack(list(flat.values())), "%.12g", ",", header=",".join(flat), comments=""
+            )
 
 
 def export(result: PathLike, output: PathLike, *, overwrite: bool = False) -> None:
@@ -63,9 +69,13 @@ def export(result: PathLike, output: PathLike, *, overwrite: bool = False) -> No
             f"output: '{suffix}' is no known kind of table. Use {', '.join(TABLES)}, or a folder for HEPData."
         )
     else:
-        with staged_folder(target, (hepdata.FOLDER, hepdata.ARCHIVE), overwrite=overwrite, inputs=inputs) as new:
+        with staged_folder(
+            target, (hepdata.FOLDER, hepdata.ARCHIVE), overwrite=overwrite, inputs=inputs
+        ) as new:
             hepdata.write_submission(new, stored.summary, read_histograms(stored))
     if stored.summary["diagnostics"]["status"] == "failed":
         warn(["The verdict on this result is 'failed'. Do not publish it."])
     if "stat_data" not in stored.summary["branches"]:
-        warn(["The export lacks the data's statistical error. Unfold with 'uncertainties: {bootstrap: 100}'."])
+        warn(
+            ["The export lacks the data's statistical error. Unfold with 'uncertainties: {bootstrap: 100}'."]
+        )

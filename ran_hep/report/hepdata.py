@@ -25,7 +25,9 @@ class _Writer:
             self.lib = optional("hepdata_lib", "hepdata")
         self.summary, self.histograms = summary, histograms
 
-    def _variable(self, name: str, values: Any, *, independent: bool, binned: bool = False, units: str = "") -> Any:
+    def _variable(
+        self, name: str, values: Any, *, independent: bool, binned: bool = False, units: str = ""
+    ) -> Any:
         variable = self.lib.Variable(
             name, is_independent=independent, is_binned=binned, units=units, zero_uncertainties_warning=False
         )
@@ -50,7 +52,9 @@ class _Writer:
         norm, edges = Normalisation.of(self.summary, quantity), own["unfolded"].axes[0].edges
         bins = np.column_stack([edges[:-1], edges[1:]])
         x = self._variable(quantity.label, bins, independent=True, binned=True, units=quantity.unit)
-        y = self._variable(norm.named(quantity), own["unfolded"].values() * scale, independent=False, units=norm.unit)
+        y = self._variable(
+            norm.named(quantity), own["unfolded"].values() * scale, independent=False, units=norm.unit
+        )
         if cut := self.summary["card"]["selection"]["gen"]:
             y.add_qualifier("Selection", cut)
         for source, covariance in below(own, "covariance_").items():
@@ -64,7 +68,11 @@ class _Writer:
 
     def covariance(self, quantities: list[Quantity]) -> Any:
         scales = [self._scale(each) for each in quantities]
-        names = [f"{each.key} bin {i + 1}" for each, own in zip(quantities, scales, strict=True) for i in range(len(own))]
+        names = [
+            f"{each.key} bin {i + 1}"
+            for each, own in zip(quantities, scales, strict=True)
+            for i in range(len(own))
+        ]
         scale = np.concatenate(scales)
         values = self.histograms["covariance/total"].values() * np.outer(scale, scale)
         return self._table(
@@ -80,7 +88,9 @@ def write_submission(folder: Path, summary: Summary, histograms: Histograms) -> 
     """Write the submission's folder and its archive, which hepdata-validator has accepted."""
     writer, quantities = _Writer(summary, histograms), listed(summary)
     submission = writer.lib.Submission()
-    submission.comment = f"Unfolded without bins by ran-hep {summary['versions']['ran-hep']}, method {summary['method']}."
+    submission.comment = (
+        f"Unfolded without bins by ran-hep {summary['versions']['ran-hep']}, method {summary['method']}."
+    )
     for quantity in quantities:
         if "gen" in quantity.levels and quantity.role != "auxiliary":
             submission.add_table(writer.spectrum(quantity))

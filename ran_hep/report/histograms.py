@@ -51,7 +51,9 @@ def _fraction(on: Axis, values: Array, weights: Array, passes: Array) -> hist.Hi
     total = yes["value"] + no["value"]
     inverse = np.divide(1.0, total, out=np.zeros(len(total)), where=total > 0)
     share = yes["value"] * inverse
-    return _holding([on], share, ((1 - share) ** 2 * yes["variance"] + share**2 * no["variance"]) * inverse**2)
+    return _holding(
+        [on], share, ((1 - share) ** 2 * yes["variance"] + share**2 * no["variance"]) * inverse**2
+    )
 
 
 class _Maker:
@@ -60,7 +62,11 @@ class _Maker:
         self.weights = result.own_weights * result.weights
         self.particle = {"generation": samples.particle(), "unfolded": samples.particle(result.weights)}
         self.particle |= {"truth": samples.truth} if samples.truth else {}
-        self.detector = {"data": samples.data, "simulation": samples.detector(), "reweighted": samples.detector(result)}
+        self.detector = {
+            "data": samples.data,
+            "simulation": samples.detector(),
+            "reweighted": samples.detector(result),
+        }
         keys = safe_names(samples.backgrounds)
         self.detector |= {f"background_{keys[name]}": each for name, each in samples.backgrounds.items()}
         self.axes: dict[tuple[str, str], Axis] = {}
@@ -79,21 +85,32 @@ class _Maker:
 
     def _summing(self, quantity: Quantity) -> Any:
         on = self.axes[quantity.name, "gen"]
-        return covariances.summing(self.result, bin_numbers(on, self.samples.gen[quantity.name]), on.extent)[1:-1]
+        return covariances.summing(self.result, bin_numbers(on, self.samples.gen[quantity.name]), on.extent)[
+            1:-1
+        ]
 
     def gen(self, quantity: Quantity) -> _Entries:
         name, problem = quantity.name, self.samples.problem
         on = self._axis(quantity, "gen", [self.particle["generation"], self.particle["unfolded"]])
-        made = {k: _filled([on], [v.columns[name]], v.weights) for k, v in self.particle.items() if name in v.columns}
+        made = {
+            k: _filled([on], [v.columns[name]], v.weights)
+            for k, v in self.particle.items()
+            if name in v.columns
+        }
         sources = covariances.by_source(self.result, [self._summing(quantity)])
         yield from made.items()
         yield from ((f"covariance_{source}", _matrix(on, each)) for source, each in sources.items())
-        yield "efficiency", _fraction(on, self.samples.gen[name], self.weights * problem.gen_pass, problem.reco.passes)
+        yield (
+            "efficiency",
+            _fraction(on, self.samples.gen[name], self.weights * problem.gen_pass, problem.reco.passes),
+        )
         if self.card.luminosity and self.card.normalise == "data":
             norm = Normalisation.of(self.summary, quantity)
             for key, each in made.items():
                 scale = norm.factors[key] / on.widths
-                variances = np.diag(sources[covariances.TOTAL]) if key == "unfolded" else each.view()["variance"]
+                variances = (
+                    np.diag(sources[covariances.TOTAL]) if key == "unfolded" else each.view()["variance"]
+                )
                 density = _holding([on], each.values() * scale, variances * scale**2)
                 density.label = f"d#sigma/d{name} [{norm.unit}]"
                 yield f"xsec/{key}", density
@@ -104,8 +121,13 @@ class _Maker:
     def reco(self, quantity: Quantity) -> _Entries:
         name, problem = quantity.name, self.samples.problem
         on = self._axis(quantity, "reco", [self.detector["data"], self.detector["simulation"]])
-        yield from ((key, _filled([on], [each.columns[name]], each.weights)) for key, each in self.detector.items())
-        yield "purity", _fraction(on, self.samples.reco[0][name], self.weights * problem.reco.passes, problem.gen_pass)
+        yield from (
+            (key, _filled([on], [each.columns[name]], each.weights)) for key, each in self.detector.items()
+        )
+        yield (
+            "purity",
+            _fraction(on, self.samples.reco[0][name], self.weights * problem.reco.passes, problem.gen_pass),
+        )
 
     def all(self) -> _Entries:
         quantities, problem = listed(self.summary), self.samples.problem
@@ -116,7 +138,10 @@ class _Maker:
             if len(each.levels) == 2:
                 axes = [self.axes[each.name, level] for level in each.levels]
                 columns = [self.samples.gen[each.name], self.samples.reco[0][each.name]]
-                yield f"response/{each.key}", _filled(axes, columns, self.weights * problem.gen_pass * problem.reco.passes)
+                yield (
+                    f"response/{each.key}",
+                    _filled(axes, columns, self.weights * problem.gen_pass * problem.reco.passes),
+                )
         matrices = [self._summing(each) for each in in_joint_covariance(quantities)]
         if (size := sum(each.shape[0] for each in matrices)) <= MAX_CELLS:
             on = binning.axis(np.arange(size + 1), label="Bins of all observables")
@@ -124,7 +149,10 @@ class _Maker:
                 yield f"covariance/{source}", _matrix(on, covariance)
         factors = self.result.weights[self.result.selected]
         edges = np.geomspace(max(factors.min(), 1e-4 * np.median(factors)) / 1.05, factors.max() * 1.05, 61)
-        yield "weights/factors", _filled([binning.axis(edges, label="ran_weight")], [factors], np.ones(len(factors)))
+        yield (
+            "weights/factors",
+            _filled([binning.axis(edges, label="ran_weight")], [factors], np.ones(len(factors))),
+        )
         for name, series in self.result.history.items():
             blocks = np.array_split(series, min(len(series), _HISTORY_POINTS))
             on = binning.axis(np.cumsum([0, *map(len, blocks)]) + 0.5, label="Cycle")

@@ -13,7 +13,9 @@ def _or_ones(weights: Array | None, values: Array) -> Array:
     return np.ones(len(values)) if weights is None else weights
 
 
-def w1(values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None) -> float:
+def w1(
+    values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
+) -> float:
     """The Wasserstein-1 distance: the area between the two cumulative distributions."""
     own, other = _or_ones(weights, values), _or_ones(reference_weights, reference)
     pooled = np.concatenate([values, reference])

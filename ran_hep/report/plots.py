@@ -26,19 +26,32 @@ def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -
         yield "uncertainty", partial(diagnostic_plots.breakdown, summary, quantity, gen["unfolded"], sources)
     if quantity.role == "observables":
         if gen and reco:
-            yield "response", partial(diagnostic_plots.response, summary, quantity, histograms[f"response/{quantity.key}"])
+            yield (
+                "response",
+                partial(diagnostic_plots.response, summary, quantity, histograms[f"response/{quantity.key}"]),
+            )
         if any(abs(summary["fiducial"][name] - 1) > 1e-9 for name in ("efficiency", "purity")):
-            fractions = {name: each for name, each in (gen | reco).items() if name in {"efficiency", "purity"}}
+            fractions = {
+                name: each for name, each in (gen | reco).items() if name in {"efficiency", "purity"}
+            }
             yield "efficiency", partial(diagnostic_plots.efficiency, summary, quantity, fractions)
 
 
 def _all(summary: Summary, histograms: Histograms) -> _Plots:
     quantities = listed(summary)
     for quantity in quantities:
-        yield from ((f"{quantity.stem}_{kind}", draw) for kind, draw in _of_quantity(summary, quantity, histograms))
+        yield from (
+            (f"{quantity.stem}_{kind}", draw) for kind, draw in _of_quantity(summary, quantity, histograms)
+        )
     if summary["branches"] and "covariance/total" in histograms:
-        sizes = [(each.label, histograms[f"gen/{each.key}/unfolded"].shape[0]) for each in in_joint_covariance(quantities)]
-        yield "correlation", partial(diagnostic_plots.correlation, summary, sizes, histograms["covariance/total"])
+        sizes = [
+            (each.label, histograms[f"gen/{each.key}/unfolded"].shape[0])
+            for each in in_joint_covariance(quantities)
+        ]
+        yield (
+            "correlation",
+            partial(diagnostic_plots.correlation, summary, sizes, histograms["covariance/total"]),
+        )
     yield "weights", partial(diagnostic_plots.weights, summary, histograms["weights/factors"])
     if series := below(histograms, "training/"):
         yield "training", partial(diagnostic_plots.training, summary, series)

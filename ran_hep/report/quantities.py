@@ -81,7 +81,9 @@ class Normalisation:
         names = [name for name in ("generation", "unfolded", "truth") if name in yields]
         per = f"/{quantity.unit}" if quantity.unit else ""
         if card["normalise"] == "shape":
-            return cls({name: 1 / yields[name] for name in names}, r"$(1/\sigma)\;d\sigma/dx$", per and f"1{per}")
+            return cls(
+                {name: 1 / yields[name] for name in names}, r"$(1/\sigma)\;d\sigma/dx$", per and f"1{per}"
+            )
         scale = 1 / (PB_TIMES_INVERSE_FB * card["luminosity"]) if card["luminosity"] else 1.0
         factors = dict.fromkeys(names, scale)
         if not (card["luminosity"] and card["simulation"][0]["cross_section"]):

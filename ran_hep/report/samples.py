@@ -58,9 +58,15 @@ class Samples:
         factors = result.weights if result else 1.0
         parts = zip(self.problem.mixture(strengths), self.problem.responses, self.reco, strict=True)
         return Listed.join(
-            [Listed(columns, share * own.weights * factors).where(own.passes) for share, own, columns in parts if share]
+            [
+                Listed(columns, share * own.weights * factors).where(own.passes)
+                for share, own, columns in parts
+                if share
+            ]
         )
 
     def target(self) -> Listed:
         """The data less the backgrounds."""
-        return Listed.join([self.data, *(Listed(each.columns, -each.weights) for each in self.backgrounds.values())])
+        return Listed.join(
+            [self.data, *(Listed(each.columns, -each.weights) for each in self.backgrounds.values())]
+        )

@@ -85,7 +85,9 @@ class _Source:
 
 def _limit(cells: int) -> None:
     if cells > MAX_CELLS:
-        raise InputError(f"histogram: {cells} bins pass the limit of {MAX_CELLS} for a covariance. Use fewer.")
+        raise InputError(
+            f"histogram: {cells} bins pass the limit of {MAX_CELLS} for a covariance. Use fewer."
+        )
 
 
 def histogram(

@@ -53,7 +53,9 @@ class _Curve:
     def band(self, axes: Axes, colour: str, label: str | None = None) -> None:
         low, high = self.values - self.errors, self.values + self.errors
         if np.isfinite(low).any():
-            axes.stairs(high, self.edges, baseline=low, fill=True, color=colour, alpha=0.35, label=label, lw=0)
+            axes.stairs(
+                high, self.edges, baseline=low, fill=True, color=colour, alpha=0.35, label=label, lw=0
+            )
 
 
 def _finish(upper: Axes, lower: Axes, quantity: Quantity, curves: list[_Curve], ratios: list[_Curve]) -> None:
@@ -90,13 +92,20 @@ def detector(summary: Summary, quantity: Quantity, histograms: Histograms) -> Fi
     others = [_Curve.of(histograms[f"background_{key}"], per) for key in keys.values()]
     data = _Curve.of(histograms["data"], per)
     before, after = (
-        _Curve.of(histograms[name], per * signal / yields[name]).plus(others) for name in ("simulation", "reweighted")
+        _Curve.of(histograms[name], per * signal / yields[name]).plus(others)
+        for name in ("simulation", "reweighted")
     )
     after.draw(upper, "Reweighted", errors=False, histtype="fill", color=BLUE, alpha=0.55)
     for number, (name, colour) in enumerate(zip(keys, cycle(canvas.MORE_COLOURS))):
         stack = others[number].plus(others[number + 1 :])
         # A label that starts with _ would be left out of the legend.
-        stack.draw(upper, canvas.text(name).replace("_", " _", name.startswith("_")), errors=False, histtype="fill", color=colour)
+        stack.draw(
+            upper,
+            canvas.text(name).replace("_", " _", name.startswith("_")),
+            errors=False,
+            histtype="fill",
+            color=colour,
+        )
     after.band(upper, "#1f4fa8")
     before.draw(upper, "Simulation", **_BEFORE)
     data.draw(upper, "Data", **_POINTS)
@@ -117,8 +126,12 @@ def particle(summary: Summary, quantity: Quantity, histograms: Histograms) -> Fi
     norm, widths = Normalisation.of(summary, quantity), histograms["unfolded"].axes[0].widths
 
     def curve(name: str, *sources: str) -> _Curve:
-        matrices = [histograms[key].values() for each in sources if (key := f"covariance_{each}") in histograms]
-        return _Curve.of(histograms[name], norm.factors[name] / widths, np.diag(sum(matrices)) if matrices else None)
+        matrices = [
+            histograms[key].values() for each in sources if (key := f"covariance_{each}") in histograms
+        ]
+        return _Curve.of(
+            histograms[name], norm.factors[name] / widths, np.diag(sum(matrices)) if matrices else None
+        )
 
     generation, total = curve("generation"), curve("unfolded", "total")
     unfolded = curve("unfolded", "stat_data", "stat_mc", "sumw2")

@@ -56,7 +56,9 @@ def _closure(card: Card, samples: Samples, result: Result) -> dict[str, dict[str
     nominal, found = samples.particle(result.weights), {}
     for number, test in enumerate(result.closure_tests):
         shifted = samples.particle(result.variations["closure"][:, number])
-        found[test] = {name: _distance(shifted, nominal, name) for name in card.observables if name in samples.gen}
+        found[test] = {
+            name: _distance(shifted, nominal, name) for name in card.observables if name in samples.gen
+        }
     return found
 
 
@@ -71,7 +73,9 @@ def _fiducial(card: Card, samples: Samples, result: Result) -> dict[str, Any]:
         if card.luminosity:
             events_a_pb = PB_TIMES_INVERSE_FB * card.luminosity
             found["cross_section_pb"] = result.fiducial_yield / events_a_pb
-            found["cross_section_errors_pb"] = {source: error / events_a_pb for source, error in errors.items()}
+            found["cross_section_errors_pb"] = {
+                source: error / events_a_pb for source, error in errors.items()
+            }
     return found
 
 
@@ -110,7 +114,9 @@ def summarise(
         "nuisances": {name: asdict(each) | {"pull": each.pull} for name, each in result.nuisances.items()},
         "closure": _closure(card, samples, result),
         "branches": {name: list(each.shape[1:]) for name, each in result.variations.items()},
-        "featureless_factor": bare[0] if len(bare) else result.fiducial_yield / (problem.weights @ problem.gen_pass),
+        "featureless_factor": bare[0]
+        if len(bare)
+        else result.fiducial_yield / (problem.weights @ problem.gen_pass),
         "quantities": [asdict(each) for each in describe(card)],
         "inputs": {place: [asdict(file) for file in files] for place, files in inputs.items()},
         "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},

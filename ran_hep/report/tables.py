@@ -47,7 +47,10 @@ def cut_flow(flow: Mapping[str, Mapping[str, int]]) -> Table:
         for step, label in _STEPS.items()
         if any(counts.get(step) for counts in flow.values())
     ]
-    names = [place.removesuffix(".files").rpartition("variations.")[2].removeprefix("backgrounds.") for place in flow]
+    names = [
+        place.removesuffix(".files").rpartition("variations.")[2].removeprefix("backgrounds.")
+        for place in flow
+    ]
     return Table("Cut flow", ["Events", *names], rows)
 
 
@@ -57,11 +60,18 @@ def _distances(summary: Summary) -> Table:
     columns = [(level, when) for level in levels for when in ("before", "after")]
     rows = [
         [each.name + _MARKS[each.role]]
-        + [_number(levels[level]["quantities"].get(each.name, {}).get(f"w1_{when}")) for level, when in columns]
+        + [
+            _number(levels[level]["quantities"].get(each.name, {}).get(f"w1_{when}"))
+            for level, when in columns
+        ]
         for each in listed(summary)
     ]
-    rows.append(["Mean of the observables", *(_number(levels[level][f"score_{when}"]) for level, when in columns)])
-    return Table("W1, in standard deviations", ["", *(f"{words[level]}, {when}" for level, when in columns)], rows)
+    rows.append(
+        ["Mean of the observables", *(_number(levels[level][f"score_{when}"]) for level, when in columns)]
+    )
+    return Table(
+        "W1, in standard deviations", ["", *(f"{words[level]}, {when}" for level, when in columns)], rows
+    )
 
 
 def _health(summary: Summary) -> Table:
@@ -72,13 +82,23 @@ def _health(summary: Summary) -> Table:
         ["Detector-level fit", f"χ²/ndf = {test['chi2']:.1f}/{test['ndf']}, {p_value}"],
         ["Effective sample size", f"{found['effective_size']:,.0f} of {found['effective_size_before']:,.0f}"],
         ["Largest weights", ", ".join(f"{each:.3g}" for each in found["largest_weights"])],
-        ["Efficiency, purity", f"{_number(fiducial['efficiency'], '.3f')}, {_number(fiducial['purity'], '.3f')}"],
+        [
+            "Efficiency, purity",
+            f"{_number(fiducial['efficiency'], '.3f')}, {_number(fiducial['purity'], '.3f')}",
+        ],
     ]
-    measured = {"yield": ("Fiducial yield", "yield_errors", ""), "cross_section_pb": ("Fiducial cross-section", "cross_section_errors_pb", " pb")}
+    measured = {
+        "yield": ("Fiducial yield", "yield_errors", ""),
+        "cross_section_pb": ("Fiducial cross-section", "cross_section_errors_pb", " pb"),
+    }
     for key, (label, errors, unit) in measured.items():
         if key in fiducial:
             whole = "stat_data" in fiducial[errors]
-            error = f" ± {fiducial[errors]['total']:.3g}{unit}" if whole else f"{unit} (its error needs a bootstrap)"
+            error = (
+                f" ± {fiducial[errors]['total']:.3g}{unit}"
+                if whole
+                else f"{unit} (its error needs a bootstrap)"
+            )
             rows.append([label, f"{fiducial[key]:.6g}{error}"])
     return Table("Result", [], rows)
 
@@ -90,7 +110,11 @@ def tables(summary: Summary) -> Iterator[Table]:
     yield _health(summary)
     if nuisances := summary["nuisances"]:
         rows = [
-            [name, *(f"{each[key]:.3f}" for key in ("value", "error", "pull")), "the data" if each["constrained"] else "its prior alone"]
+            [
+                name,
+                *(f"{each[key]:.3f}" for key in ("value", "error", "pull")),
+                "the data" if each["constrained"] else "its prior alone",
+            ]
             for name, each in nuisances.items()
         ]
         yield Table("Nuisance parameters", ["", "Value", "Error", "Pull", "Held by"], rows)
@@ -104,7 +128,11 @@ def against_truth(summary: Summary) -> Iterator[Table]:
     """χ² and the VLC divergence, if there is a truth."""
     if particle := summary["metrics"].get("particle"):
         rows = [
-            [name, f"{row['chi2']:.1f}/{row['ndf']}", *(f"{100 * row[f'vlc_{k}']:.3f}" for k in ("before", "after", "floor"))]
+            [
+                name,
+                f"{row['chi2']:.1f}/{row['ndf']}",
+                *(f"{100 * row[f'vlc_{k}']:.3f}" for k in ("before", "after", "floor")),
+            ]
             for name, row in particle["quantities"].items()
             if "vlc_after" in row
         ]

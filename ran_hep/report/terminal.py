@@ -40,7 +40,9 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
     console = rich.console.Console(stderr=True, markup=False, highlight=False)
     stages: dict[str, rich.progress.TaskID] = {}
     columns = *rich.progress.Progress.get_default_columns(), rich.progress.TimeElapsedColumn()
-    with rich.progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
+    with rich.progress.Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bars:
 
         def report(stage: str, done: int, total: int) -> None:
             if stage not in stages:

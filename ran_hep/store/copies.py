@@ -32,7 +32,9 @@ def root_command() -> str:
 def check_attachable(file: InputFile) -> None:
     """Refuse a file that cannot take the branches."""
     if file.container != "ttree":
-        raise InputError(f"{file.path}: only a TTree takes new branches, not {file.container}. Use --friends.")
+        raise InputError(
+            f"{file.path}: only a TTree takes new branches, not {file.container}. Use --friends."
+        )
     with open_source(file.path, file.tree) as source:
         if WEIGHT in source.names:
             raise InputError(f"{file.path}: it has a branch {WEIGHT} already. Use --friends.")

@@ -38,9 +38,13 @@ def _guard(targets: Iterable[Path], inputs: Iterable[PathLike], *, overwrite: bo
     for source in (Path(each).resolve() for each in inputs):
         for target in there:
             if source.is_relative_to(target.resolve()):
-                raise InputError(f"output: writing {target} would destroy the input {source}. Choose another.")
+                raise InputError(
+                    f"output: writing {target} would destroy the input {source}. Choose another."
+                )
     if there and not overwrite:
-        raise InputError(f"output: {there[0]} exists. Choose another output, or give --overwrite to replace it.")
+        raise InputError(
+            f"output: {there[0]} exists. Choose another output, or give --overwrite to replace it."
+        )
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:

@@ -86,9 +86,13 @@ class Stored:
                 raise InputError(f"it belongs to another run than {SUMMARY}. Restore the folder.")
 
             def read(name: str) -> Array:
-                return np.asarray(tree[name].array(library="np", entry_start=rows.start, entry_stop=rows.stop))
+                return np.asarray(
+                    tree[name].array(library="np", entry_start=rows.start, entry_stop=rows.stop)
+                )
 
-            known = [key.removeprefix(f"{WEIGHT}_") for key in tree.iterkeys() if key.startswith(f"{WEIGHT}_")]
+            known = [
+                key.removeprefix(f"{WEIGHT}_") for key in tree.iterkeys() if key.startswith(f"{WEIGHT}_")
+            ]
             if unknown := [name for name in sources or () if name not in known]:
                 raise InputError(f"it has no variation '{unknown[0]}'. {suggestion(unknown[0], known)}")
             varied = {name: read(f"{WEIGHT}_{name}") for name in (known if sources is None else sources)}

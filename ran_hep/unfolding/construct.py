@@ -13,9 +13,7 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 from ran_hep.unfolding.problem import Events, Problem, Response
 
-SENTINELS = tuple(
-    sign * size for size in (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0) for sign in (-1, 1)
-)
+SENTINELS = tuple(sign * size for size in (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0) for sign in (-1, 1))
 LEAST_EVENTS = 4
 _FEW, _FEW_SHARE = 5, 0.01
 _UNIT_RATIO = 200.0

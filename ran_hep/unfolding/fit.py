@@ -74,7 +74,13 @@ def conclude(
     return factors, replace(model, constant=constant)
 
 
-def judged(problem: Problem, scaler: Scaler, body: Body, history: Mapping[str, Array], solution: Solution | None = None) -> Fit:
+def judged(
+    problem: Problem,
+    scaler: Scaler,
+    body: Body,
+    history: Mapping[str, Array],
+    solution: Solution | None = None,
+) -> Fit:
     """The fit of a trained body, with the plain goodness of fit."""
     factors, model = conclude(problem, scaler, body)
     reco = Scaler.fit(problem.reco.features, problem.reco.selected_weights, whiten=True)

@@ -52,9 +52,7 @@ class LinearFit:
 
     @cached_property
     def _svd(self) -> tuple[Array, Array, Array]:
-        left, values, right = np.linalg.svd(
-            self.whitener @ self.jacobian @ self.prior, full_matrices=False
-        )
+        left, values, right = np.linalg.svd(self.whitener @ self.jacobian @ self.prior, full_matrices=False)
         return left, values, right
 
     def gain(self, ridge: float) -> Array:

@@ -131,9 +131,7 @@ class Model:
         features = features[:, None] if features.ndim == 1 else features
         if features.ndim != 2 or features.shape[1] != len(self.low):
             order = f", in the order {', '.join(self.names)}" if self.names else ""
-            raise InputError(
-                f"gen has the shape {features.shape}. Give (events, {len(self.low)}){order}."
-            )
+            raise InputError(f"gen has the shape {features.shape}. Give (events, {len(self.low)}){order}.")
         if bad := np.count_nonzero(~np.isfinite(features).all(1)):
             raise InputError(f"gen: {bad} events are missing or not finite. Leave them out.")
         return np.asarray(features)

@@ -133,9 +133,7 @@ class Moments:
         mean, moving, product, (on_detector, on_fiducial) = self._over_simulation(state, part)
         # The last term comes from the normalisation, and vanishes unless some fakes cannot move.
         jacobian = (
-            product
-            - np.outer(mean, on_detector)
-            - np.outer(moving - mean * detector.sum(), on_fiducial)
+            product - np.outer(mean, on_detector) - np.outer(moving - mean * detector.sum(), on_fiducial)
         )
         return self.remainder - mean, jacobian
 

@@ -83,9 +83,7 @@ class RandomUnits(nn.Module):
     def __init__(self, inputs: int, count: int, sharpness: float) -> None:
         super().__init__()
         self.steps = nn.Linear(inputs, count)
-        self.deep = nn.Sequential(
-            nn.Linear(inputs, count), nn.SiLU(), nn.Linear(count, count), nn.SiLU()
-        )
+        self.deep = nn.Sequential(nn.Linear(inputs, count), nn.SiLU(), nn.Linear(count, count), nn.SiLU())
         self.requires_grad_(False)
         slopes = 2 * sharpness * torch.exp(0.4 * torch.randn(count))
         directions = nn.functional.normalize(torch.randn(count, inputs), dim=1)

@@ -19,9 +19,7 @@ def shares(weights: Tensor) -> Tensor:
     return weights / torch.maximum(weights.sum(), floor)
 
 
-def wasserstein(
-    on_simulation: Tensor, weights: Tensor, on_data: Tensor, data_weights: Tensor
-) -> Tensor:
+def wasserstein(on_simulation: Tensor, weights: Tensor, on_data: Tensor, data_weights: Tensor) -> Tensor:
     """Σ g·c(x) / Σ g over the simulation, less the weighted mean of c(x) over the data."""
     return shares(weights) @ on_simulation - shares(data_weights) @ on_data
 
@@ -37,9 +35,7 @@ def gradient_penalty(critic: Callable[[Tensor], Tensor], points: Tensor, kind: s
     return (excess.relu() if kind == "one_sided" else excess).square().mean()
 
 
-def second_moment(
-    on_simulation: Tensor, weights: Tensor, on_data: Tensor, data_weights: Tensor
-) -> Tensor:
+def second_moment(on_simulation: Tensor, weights: Tensor, on_data: Tensor, data_weights: Tensor) -> Tensor:
     """The mean of c² over both samples.
 
     It uses |weights|, which bounds the critic even where a signed density is below zero.

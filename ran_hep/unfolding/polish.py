@@ -32,9 +32,7 @@ _RIDGE_RANGE = 30.0
 class Basis:
     """The generator's units, centred, with the prior on their coefficients."""
 
-    def __init__(
-        self, units: HiddenUnits | Powers, moments: Moments, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, units: HiddenUnits | Powers, moments: Moments, rng: np.random.Generator) -> None:
         problem = moments.problem
         self.units = units
         self.rows = Sampler(problem.weights * problem.reweighted).draw(_PRIOR_EVENTS, rng)

@@ -25,9 +25,7 @@ class Probes(nn.Module):
     directions: Tensor
     cuts: Tensor
 
-    def __init__(
-        self, problem: Problem, inputs: Inputs, scaler: Scaler, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, problem: Problem, inputs: Inputs, scaler: Scaler, rng: np.random.Generator) -> None:
         super().__init__()
         features = np.linalg.inv(scaler.matrix)
         directions = features

@@ -144,8 +144,7 @@ class Problem:
             return replace(response, weights=response.weights * by)
 
         nuisances = {
-            name: replace(each, response=scaled(each.response))
-            for name, each in self.nuisances.items()
+            name: replace(each, response=scaled(each.response)) for name, each in self.nuisances.items()
         }
         return replace(self, weights=self.weights * by, reco=scaled(self.reco), nuisances=nuisances)
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import itertools
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -55,9 +53,7 @@ def play(
     return Networks(gen, reco, Ensemble(generators, "F"), gen_units, reco_units, history)
 
 
-def settle(
-    problem: Problem, networks: Networks, training: Training, seed: int, device: torch.device
-) -> Fit:
+def settle(problem: Problem, networks: Networks, training: Training, seed: int, device: torch.device) -> Fit:
     """The fit that these networks give for a problem: polished, if the recipe says so."""
     if not training.polish:
         return judged(problem, networks.gen_scaler, networks.generators, networks.history)
