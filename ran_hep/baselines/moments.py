@@ -24,5 +24,5 @@ def moment_unfolding(problem: Problem, order: int, device: torch.device) -> Fit:
     inputs = Inputs.of(problem, gen, reco, device)
     moments = Moments(problem, inputs, Powers(inputs.target.shape[1], order))
     basis = Basis(Powers(inputs.gen.shape[1], order), moments, stream(0))
-    solution = polish(moments, basis, np.zeros(len(problem.gen)), _RIDGE)
+    solution = polish(moments, basis, np.zeros(len(basis.rows)), _RIDGE)
     return judged(problem, gen, readout(solution), {}, solution)

@@ -78,6 +78,8 @@ class _Further:
     workers: Workers
 
     def _run(self, stage: str, jobs: Iterable[FitJob], count: int) -> Iterator[Array]:
+        if count and self.fit.solution:
+            self.fit.solution.forget()
         # A fit already uses every core, so local processes pay off only when they are asked for.
         return self.workers.map(stage, jobs, count, light=True)
 

@@ -22,7 +22,7 @@ def summing(weights: Weights, bins: Array, count: int) -> sparse.csr_array:
     return sparse.csr_array((weights.own_weights[rows], (bins[rows], rows)), shape=(count, len(bins)))
 
 
-def _pairs(names: Iterable[str]) -> dict[str, list[str]]:
+def paired(names: Iterable[str]) -> dict[str, list[str]]:
     """`x_up` with `x_down`, or `xUp` with `xDown`, is the one source `x`."""
     names = list(names)
     sources = {name: [name] for name in names}
@@ -46,7 +46,7 @@ def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[st
     if "stat_mc" not in weights.variations:
         scaled = matrix @ sparse.diags_array(weights.weights)
         found[SUMW2] = (scaled @ scaled.T).toarray()
-    for source, names in _pairs(weights.variations).items():
+    for source, names in paired(weights.variations).items():
         blocks = [weights.variations[name].reshape(len(weights.weights), -1) for name in names]
         sums = np.hstack(
             [

@@ -9,6 +9,7 @@ import hist
 import mplhep
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ran_hep.arrays import Array
 from ran_hep.report import canvas
@@ -75,7 +76,10 @@ def weights(summary: Summary, factors: hist.Hist) -> Figure:
     mplhep.histplot(factors.values(), edges, ax=axes, histtype="fill", color=BLUE)
     axes.set(yscale="log", ylim=(0.5, 30 * factors.values().max()), xlim=edges[[0, -1]])
     axes.set(xscale="log" if edges[-1] > 10 * edges[0] else "linear", xlabel="Weight factor", ylabel="Events")
-    axes.tick_params(axis="x", which="both", pad=10)
+    if axes.get_xscale() == "log":
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if edges[-1] < 300 * edges[0] else (1,)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
     found = summary["diagnostics"]
     size = f"Effective size: {found['effective_size']:,.0f} of {found['effective_size_before']:,.0f}"
     canvas.note(axes, size, f"Largest factor: {found['largest_weights'][0]:.3g}")

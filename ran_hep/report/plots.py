@@ -30,7 +30,7 @@ def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -
                 "response",
                 partial(diagnostic_plots.response, summary, quantity, histograms[f"response/{quantity.key}"]),
             )
-        if any(abs(summary["fiducial"][name] - 1) > 1e-9 for name in ("efficiency", "purity")):
+        if any(abs(summary["fiducial"][name] - 1) > 1e-3 for name in ("efficiency", "purity")):
             fractions = {
                 name: each for name, each in (gen | reco).items() if name in {"efficiency", "purity"}
             }

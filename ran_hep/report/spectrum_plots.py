@@ -72,7 +72,7 @@ def _finish(upper: Axes, lower: Axes, quantity: Quantity, curves: list[_Curve], 
             upper.yaxis.set_major_formatter(lambda value, _: f"{value / power:g}")
             upper.set_ylabel(rf"{upper.get_ylabel()} ($\times 10^{{{np.log10(power):.0f}}}$)")
     apart = np.concatenate([np.abs(each.values - 1)[each.errors < 0.2] for each in ratios])
-    reach = float(np.clip(1.25 * np.quantile(apart, 0.9), 0.07, 0.95)) if len(apart) else 0.95
+    reach = float(np.clip(1.2 * np.quantile(apart, 0.97), 0.07, 0.95)) if len(apart) else 0.95
     lower.axhline(1, color="black", linewidth=1)
     lower.set(ylim=(1 - reach, 1 + reach), xlim=curves[0].edges[[0, -1]], xlabel=canvas.text(quantity.title))
     lower.locator_params(axis="y", nbins=4)

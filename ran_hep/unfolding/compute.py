@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
@@ -19,8 +19,10 @@ from ran_hep.errors import InputError, suggestion
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 Progress = Callable[[int, int], None]
+Units = Callable[[torch.Tensor], torch.Tensor]
 
 CHUNK = 4096
+_KEPT_VALUES = 90_000_000
 DEVICES = ("auto", "cpu", "cuda", "mps")
 # torch's thread count and its global generator belong to the process, and Dask runs tasks in threads.
 _TORCH_STATE = threading.RLock()
@@ -99,14 +101,65 @@ def array(values: torch.Tensor) -> Array:
     return values.detach().cpu().numpy().astype(np.float64)
 
 
-def evaluate(network: Callable[[torch.Tensor], torch.Tensor], inputs: torch.Tensor) -> Array:
-    """A network's output on any number of rows, without gradients."""
+def products(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+    """firstᵀ·second. On a CPU, NumPy's BLAS is the faster, and halves the work if both are the same."""
+    if first.device.type != "cpu":
+        return first.T @ second
+    return torch.from_numpy(first.numpy().T @ second.numpy())
+
+
+class Tabulated:
+    """Fixed units on fixed rows, less their centre, a chunk at a time.
+
+    Chunks are kept up to a limit and recomputed beyond it, so memory does not grow with the sample.
+    """
+
+    def __init__(self, units: Units, inputs: torch.Tensor, centre: torch.Tensor, *, keep: bool = True) -> None:
+        self._units, self._inputs, self._centre = units, inputs, centre
+        self._kept: dict[int, torch.Tensor] = {}
+        self._kept_rows = keep * _KEPT_VALUES // len(centre)
+
+    def __getitem__(self, rows: slice) -> torch.Tensor:
+        values = self._kept.get(rows.start)
+        if values is None:
+            values = self._units(self._inputs[rows]).sub_(self._centre)
+            if rows.start < self._kept_rows:
+                self._kept[rows.start] = values
+        return values
+
+    def forget(self) -> None:
+        """Free the kept chunks."""
+        self._kept.clear()
+
+
+def gather(function: Callable[[slice], torch.Tensor], length: int) -> Array:
+    """What `function` gives for each chunk, end to end and without gradients."""
 
     def part(rows: slice) -> Array:
         with torch.no_grad():
-            return array(network(inputs[rows]))
+            return array(function(rows))
 
-    return np.concatenate(list(in_threads(part, chunks(max(len(inputs), 1)))))
+    return np.concatenate(list(in_threads(part, chunks(max(length, 1)))))
+
+
+def total(function: Callable[[slice], Sequence[torch.Tensor]], length: int) -> list[Array]:
+    """Sum what `function` gives for each chunk, in double precision and in a fixed order."""
+
+    def part(rows: slice) -> list[Array]:
+        with torch.no_grad():
+            return [array(value) for value in function(rows)]
+
+    parts = in_threads(part, chunks(length))
+    sums = next(parts)
+    for values in parts:
+        for so_far, value in zip(sums, values, strict=True):
+            so_far += value
+    return sums
+
+
+def evaluate(network: Units, inputs: torch.Tensor) -> Array:
+    """A network's output on any number of rows."""
+    return gather(lambda rows: network(inputs[rows]), len(inputs))
 
 
 class Sampler:

@@ -1,41 +1,22 @@
 """Detector-level means of fixed units over all events, with their derivatives and covariance.
 
 With φ(x) the detector-level units, the residual is r = mean φ over the target less mean φ over the
-reweighted simulation. Units are recomputed a chunk at a time, so memory does not grow with them.
+reweighted simulation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ran_hep.arrays import Array
-from ran_hep.unfolding.compute import array, chunks, in_threads, tensor
+from ran_hep.unfolding.compute import Tabulated, Units, array, products, tensor, total
 from ran_hep.unfolding.problem import Problem
 from ran_hep.unfolding.training import Inputs
-
-Units = Callable[[Tensor], Tensor]
-
-
-def total(function: Callable[[slice], Sequence[Tensor]], length: int) -> list[Array]:
-    """Sum what `function` gives for each chunk, in double precision and in a fixed order."""
-
-    def part(rows: slice) -> list[Array]:
-        with torch.no_grad():
-            return [array(value) for value in function(rows)]
-
-    parts = in_threads(part, chunks(length))
-    sums = next(parts)
-    for values in parts:
-        for so_far, value in zip(sums, values, strict=True):
-            so_far += value
-    return sums
-
 
 @dataclass(frozen=True)
 class State:
@@ -55,8 +36,21 @@ class Moments:
         self.target_shares = tensor(weights / weights.sum(), self.device)
         (mean,) = total(lambda r: [self.target_shares[r] @ units(inputs.target[r])], len(weights))
         self.centre = tensor(mean, self.device)
+        self._responses = [
+            Tabulated(units, each, self.centre, keep=number < 2) for number, each in enumerate(inputs.responses)
+        ]
+
+        def part(rows: slice) -> list[Tensor]:
+            terms = self._target_terms(rows)
+            return [terms.sum(0), products(terms, terms)]
+
         # Rounding leaves a remainder in the centre, which matters for units that hardly vary.
-        (self.remainder,) = total(lambda rows: [self._target_terms(rows).sum(0)], len(weights))
+        self.remainder, self.target_covariance = total(part, len(weights))
+
+    def forget(self) -> None:
+        """Free the memory that only saves time."""
+        for each in self._responses:
+            each.forget()
 
     def state(self, raw: Array, strengths: Array | None = None) -> State:
         """The state for a model's output on every event."""
@@ -75,10 +69,7 @@ class Moments:
         return tensor(weights * (state.factors / norm), self.device)
 
     def _terms(self, shares: Tensor, rows: slice) -> list[Tensor]:
-        return [
-            self.units(features[rows]).sub_(self.centre).mul_(share[rows, None])
-            for features, share in zip(self.inputs.responses, shares, strict=True)
-        ]
+        return [each[rows] * share[rows, None] for each, share in zip(self._responses, shares, strict=True)]
 
     def _mixed(self, terms: list[Tensor], state: State) -> Tensor:
         mixed = terms[0]
@@ -95,47 +86,41 @@ class Moments:
             len(state.factors),
         )
 
-    @cached_property
-    def target_covariance(self) -> Array:
-        """The covariance of the target's means."""
-
-        def part(rows: slice) -> list[Tensor]:
-            terms = self._target_terms(rows)
-            return [terms.T @ terms]
-
-        return total(part, len(self.target_shares))[0]
-
     def covariance(self, state: State) -> Array:
         """The covariance of the residual, from the finite size of all samples."""
-        (simulation,) = self._over_simulation(state, lambda terms, _: [terms.T @ terms])
+        (simulation,) = self._over_simulation(state, lambda terms, _: [products(terms, terms)])
         return np.asarray(simulation + self.target_covariance)
 
     def residual(self, state: State) -> Array:
         """The target's means less the reweighted simulation's."""
-        (mean,) = self._over_simulation(state, lambda terms, _: [terms.sum(0)])
-        return np.asarray(self.remainder - mean)
+        shares = self._shares(state)
+
+        def part(rows: slice) -> list[Tensor]:
+            sums = [share[rows] @ each[rows] for each, share in zip(self._responses, shares, strict=True)]
+            return [self._mixed(sums, state)]
+
+        return np.asarray(self.remainder - total(part, len(state.factors))[0])
 
     def _fiducial_shares(self, state: State) -> Array:
         fiducial = self.problem.weights * self.problem.gen_pass * state.factors
         return np.asarray(fiducial / fiducial.sum())
 
-    def linearised(self, state: State, gen_units: Units) -> tuple[Array, Array]:
-        """The residual, and the derivative of the simulation's means by each unit's coefficient."""
+    def jacobian(self, state: State, gen_units: Tabulated) -> Array:
+        """The derivative of the simulation's means by the coefficient of each unit."""
         moves = tensor(self.problem.reweighted, self.device)
         detector = self.problem.detector_weights(state.strengths) * state.factors
         detector = detector / detector.sum() * self.problem.reweighted
         shares = tensor(np.stack([detector, self._fiducial_shares(state)]), self.device)
 
         def part(terms: Tensor, rows: slice) -> list[Tensor]:
-            gen = gen_units(self.inputs.gen[rows]) * moves[rows, None]
-            return [terms.sum(0), moves[rows] @ terms, terms.T @ gen, shares[:, rows] @ gen]
+            gen, everything = gen_units[rows], terms.sum(0)
+            terms = terms.mul_(moves[rows, None])
+            return [everything, terms.sum(0), products(terms, gen), shares[:, rows] @ gen]
 
         mean, moving, product, (on_detector, on_fiducial) = self._over_simulation(state, part)
         # The last term comes from the normalisation, and vanishes unless some fakes cannot move.
-        jacobian = (
-            product - np.outer(mean, on_detector) - np.outer(moving - mean * detector.sum(), on_fiducial)
-        )
-        return self.remainder - mean, jacobian
+        unmoved = np.outer(moving - mean * detector.sum(), on_fiducial)
+        return np.asarray(product - np.outer(mean, on_detector) - unmoved)
 
     def nuisance_slopes(self, state: State, metric: Array) -> tuple[Array, Array, Array]:
         """How the means move with each strength, (units, nuisances), and the noise in that.
@@ -161,7 +146,7 @@ class Moments:
         """The change of the residual, (units, replicas), if target events count so many times."""
 
         def part(rows: slice) -> list[Tensor]:
-            return [self._target_terms(rows).T @ (tensor(counts[rows], self.device) - 1)]
+            return [products(self._target_terms(rows), tensor(counts[rows], self.device) - 1)]
 
         return total(part, len(counts))[0]
 
@@ -173,7 +158,7 @@ class Moments:
 
         def part(terms: Tensor, rows: slice) -> list[Tensor]:
             extra = tensor(counts[rows], self.device) - 1
-            return [terms.T @ extra, moves[rows] @ terms, norm[rows] @ extra]
+            return [products(terms, extra), moves[rows] @ terms, norm[rows] @ extra]
 
         direct, moving, norm_shifts = self._over_simulation(state, part)
         return np.asarray(np.outer(moving, norm_shifts) - direct)

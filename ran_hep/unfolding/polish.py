@@ -14,17 +14,17 @@ import numpy as np
 import torch
 
 from ran_hep.arrays import Array
-from ran_hep.unfolding.compute import Sampler, evaluate, tensor
+from ran_hep.unfolding.compute import Sampler, Tabulated, array, gather, products, tensor, total
 from ran_hep.unfolding.linear import LinearFit, prior_root, whitener
 from ran_hep.unfolding.model import from_log
-from ran_hep.unfolding.moments import Moments, State, total
+from ran_hep.unfolding.moments import Moments, State
 from ran_hep.unfolding.networks import HiddenUnits, Powers
 from ran_hep.unfolding.nuisance import Strengths, fit_strengths
 
-_PRIOR_EVENTS = 24_576
-_MOST_STEPS = 25
+_PRIOR_EVENTS = 16_384
+_MOST_STEPS = 40
 _SETTLED = 1.0  # in χ²: a further step would move the result by less than its error
-_STALE = 0.15  # the r.m.s. change of the log factors after which the covariance is measured again
+_STALE = 0.15  # the r.m.s. change of the log factors after which derivatives are measured again
 _RIDGE_FLOOR = 0.03
 _RIDGE_RANGE = 30.0
 
@@ -33,34 +33,26 @@ class Basis:
     """The generator's units, centred, with the prior on their coefficients."""
 
     def __init__(self, units: HiddenUnits | Powers, moments: Moments, rng: np.random.Generator) -> None:
-        problem = moments.problem
-        self.units = units
+        problem, gen = moments.problem, moments.inputs.gen
+        self.units, self._events = units, len(gen)
         self.rows = Sampler(problem.weights * problem.reweighted).draw(_PRIOR_EVENTS, rng)
-        self._sample = moments.inputs.gen[self.rows]
-        (sums,) = total(lambda rows: [units(self._sample[rows]).sum(0)], _PRIOR_EVENTS)
-        self.centre = tensor(sums / _PRIOR_EVENTS, moments.device)
-
-        def product(rows: slice) -> list[torch.Tensor]:
-            values = self(self._sample[rows])
-            return [values.T @ values]
-
-        self.covariance = total(product, _PRIOR_EVENTS)[0] / _PRIOR_EVENTS
+        with torch.no_grad():
+            self._sample = units(gen[self.rows])
+        self.centre = self._sample.mean(0)
+        self._sample -= self.centre
+        self.values = Tabulated(units, gen, self.centre)
+        (sums,) = total(lambda rows: [products(self._sample[rows], self._sample[rows])], _PRIOR_EVENTS)
+        self.covariance = sums / _PRIOR_EVENTS
         self.prior = prior_root(self.covariance, units.widths)
 
-    def __call__(self, gen: torch.Tensor) -> torch.Tensor:
-        """The centred units, (events, units)."""
-        values: torch.Tensor = self.units(gen)
-        return values.sub_(self.centre)
-
-    def log_factors(self, coefficients: Array, gen: torch.Tensor) -> Array:
-        """The log factors for one vector of coefficients, or for each column of a matrix."""
-        vector = tensor(coefficients, gen.device)
-        return evaluate(lambda rows: self(rows) @ vector, gen)
+    def log_factors(self, coefficients: Array) -> Array:
+        """Every event's log factor for one vector of coefficients, or for each column of a matrix."""
+        vector = tensor(coefficients, self.centre.device)
+        return gather(lambda rows: self.values[rows] @ vector, self._events)
 
     def nearest(self, log_factors: Array) -> Array:
-        """The smooth solution, in the prior's coordinates, that is nearest to these log factors."""
-        wanted = tensor(log_factors[self.rows] - log_factors[self.rows].mean(), self.centre.device)
-        (overlap,) = total(lambda rows: [wanted[rows] @ self(self._sample[rows])], _PRIOR_EVENTS)
+        """The smooth solution, in the prior's coordinates, nearest to these log factors of `rows`."""
+        overlap = array(tensor(log_factors - log_factors.mean(), self.centre.device) @ self._sample)
         variances = np.einsum("ij,ij->j", self.prior, self.covariance @ self.prior)
         return np.asarray(self.prior.T @ overlap / _PRIOR_EVENTS / (variances + 1e-4))
 
@@ -85,6 +77,11 @@ class Solution:
         """The change of the coefficients for a change of the residual, (gen units, reco units)."""
         return np.asarray(self.basis.prior @ self.linear.gain(self.ridge))
 
+    def forget(self) -> None:
+        """Free the memory that only saves time."""
+        self.moments.forget()
+        self.basis.values.forget()
+
 
 def ridge_limits(size: float) -> tuple[float, float]:
     """The range in which the data choose λ.
@@ -97,61 +94,60 @@ def ridge_limits(size: float) -> tuple[float, float]:
 
 
 def polish(moments: Moments, basis: Basis, start: Array, ridge: float | None) -> Solution:
-    """Minimise from the log factors `start`. Without `ridge`, the marginal likelihood picks one."""
+    """Minimise from `start`, the log factors of `basis.rows`. Without `ridge`, the data pick one.
+
+    A residual costs little, and a Jacobian or a covariance much. Those two are measured again only
+    when the weights have moved far, or when a step that they suggest fails.
+    """
     problem = moments.problem
     limits = (ridge, ridge) if ridge else ridge_limits(problem.size)
 
-    def visit(position: Array, strengths: Array | None) -> tuple[State, Array, Array]:
-        log_factors = basis.log_factors(basis.prior @ position, moments.inputs.gen)
-        state = moments.state(from_log(log_factors), strengths)
-        return state, *moments.linearised(state, basis)
+    def visit(position: Array, strengths: Array | None) -> tuple[State, Array]:
+        state = moments.state(from_log(basis.log_factors(basis.prior @ position)), strengths)
+        return state, moments.residual(state)
 
     position = basis.nearest(start)
-    state, residual, jacobian = visit(position, None)
+    state, residual = visit(position, None)
     if not (np.isfinite(residual).all() and (state.factors > 0).all()):
         position = np.zeros_like(position)
-        state, residual, jacobian = visit(position, None)
-    measured_at, covariance = state, moments.covariance(state)
-    white = whitener(covariance, problem.size)
-    strengths, converged, chosen = None, False, limits[0]
+        state, residual = visit(position, None)
+    strengths, converged, chosen, stale, measured_at = None, False, limits[0], True, state
     for step in range(_MOST_STEPS):
-        if step < _MOST_STEPS // 2 and _drift(state, measured_at, basis) > _STALE:
-            measured_at, covariance = state, moments.covariance(state)
-            white = whitener(covariance, problem.size)
-        linear = LinearFit(jacobian, white, basis.prior)
-        observed = residual + jacobian @ (basis.prior @ position)
+        if stale:
+            if step < _MOST_STEPS // 2:
+                covariance = moments.covariance(state)
+                white = whitener(covariance, problem.size)
+            measured_at = state
+            linear = LinearFit(moments.jacobian(state, basis.values), white, basis.prior)
+        followed = linear.jacobian @ (basis.prior @ position)
+        shifted = False
         if problem.nuisances:
-            strengths = fit_strengths(moments, state, linear, chosen, observed)
+            strengths = fit_strengths(moments, state, linear, chosen, residual + followed)
             change = strengths.values - state.strengths
-            if step == 0 or change @ np.linalg.solve(strengths.covariance, change) > 0.01:
+            if shifted := step == 0 or change @ np.linalg.solve(strengths.covariance, change) > 0.01:
                 state = State(state.factors, strengths.values)
-                residual, jacobian = moments.linearised(state, basis)
-                linear = LinearFit(jacobian, white, basis.prior)
-                observed = residual + jacobian @ (basis.prior @ position)
-        if step < 4:
-            chosen = linear.likeliest_ridge(observed, *limits)
-        move = linear.gain(chosen) @ observed - position
+                residual = moments.residual(state)
+        if stale and step < 6:
+            chosen = linear.likeliest_ridge(residual + followed, *limits)
+        move = linear.gain(chosen) @ (residual + followed) - position
         before = _objective(white, residual, chosen, position)
-        predicted = residual - jacobian @ (basis.prior @ move)
-        promise = before - _objective(white, predicted, chosen, position + move)
-        for length in 0.4 ** np.arange(8):
+        predicted = residual - linear.jacobian @ (basis.prior @ move)
+        settled = before - _objective(white, predicted, chosen, position + move) < max(_SETTLED, 1e-3 * before)
+        fresh, moved = stale, False
+        for length in 0.4 ** np.arange(1 if settled else 8 if fresh else 2):
             trial = visit(position + length * move, state.strengths)
             after = _objective(white, trial[1], chosen, position + length * move)
-            if after <= before and (trial[0].factors > 0).all():
-                position, (state, residual, jacobian) = position + length * move, trial
+            if moved := after <= before + _SETTLED * (not fresh) and (trial[0].factors > 0).all():
+                position, (state, residual) = position + length * move, trial
                 break
-            if promise < _SETTLED:
-                break
-        else:
+        stale = _drift(state, measured_at, basis) > _STALE or not (moved or settled)
+        import os
+        if os.environ.get("DBG"): print(step,fresh,round(before,1),round(after,1),length,round(chosen,1),round(_drift(state, measured_at, basis),3))
+        converged = settled and not stale and not (shifted and step == 0)
+        if converged or (fresh and not moved and not settled):
             break
-        if promise < max(_SETTLED, 0.003 * before):
-            converged = True
-            break
-    linear = LinearFit(jacobian, white, basis.prior)
     coefficients = basis.prior @ position
-    return Solution(
-        moments, basis, coefficients, state, residual, covariance, linear, chosen, strengths, converged
-    )
+    return Solution(moments, basis, coefficients, state, residual, covariance, linear, chosen, strengths, converged)
 
 
 def _objective(white: Array, residual: Array, ridge: float, position: Array) -> float:

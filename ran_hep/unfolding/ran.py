@@ -63,7 +63,7 @@ def settle(problem: Problem, networks: Networks, training: Training, seed: int, 
     reco_units = networks.reco_units.to(device)
     moments = Moments(problem, inputs, lambda x: torch.cat([reco_units(x), probes(x)], 1))
     basis = Basis(networks.gen_units.to(device), moments, rng)
-    start = evaluate(networks.generators.to(device), inputs.gen)
+    start = evaluate(networks.generators.to(device), inputs.gen[basis.rows])
     solution = polish(moments, basis, start, training.ridge)
     factors, model = conclude(problem, networks.gen_scaler, readout(solution), solution.state.strengths)
     absorbed = solution.linear.jacobian @ solution.response

@@ -62,7 +62,7 @@ def _groups(count: int, events: int) -> list[range]:
 def _raw_factors(solution: Solution, changes: Array) -> Array:
     """The model's output, (replicas, events), for changes of the coefficients in columns."""
     coefficients = solution.coefficients[:, None] + changes
-    return solution.basis.log_factors(coefficients, solution.moments.inputs.gen).T
+    return solution.basis.log_factors(coefficients).T
 
 
 def fast_bootstrap(problem: Problem, solution: Solution, source: Source, count: int, seed: int) -> Array:

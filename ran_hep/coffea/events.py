@@ -1,0 +1,47 @@
+"""coffea's events as the columns that ran-hep's readers know."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import awkward as ak
+from coffea import nanoevents
+
+from ran_hep.read.sources import Columns
+
+
+class EventColumns(Columns):
+    """Each leaf under its name in a Delphes file, `A.b`, and in NanoAOD, `A_b`."""
+
+    def __init__(self, events: ak.Array) -> None:
+        self._events = events
+        self._paths: dict[str, tuple[str, ...]] = {}
+        for field in events.fields:
+            leaves = events.layout.form.content(field).fields
+            if not leaves:
+                self._paths[field.rpartition("/")[2]] = (field,)
+            for leaf in leaves:
+                self._paths |= {f"{field}{mark}{leaf}": (field, leaf) for mark in "._"}
+        self.names = self._paths.keys()
+
+    def read(self, name: str, start: int, stop: int) -> ak.Array:
+        column = self._events[self._paths[name]][start:stop]
+        return ak.Array(ak.without_parameters(ak.materialize(column)).layout)
+
+
+class DelphesSchema(nanoevents.DelphesSchema):  # type: ignore[misc]
+    """coffea's schema, for files that lack a leaf that it expects, as slimmed ones and Delphes 3.4's do.
+
+    Such a collection keeps its leaves, without the methods of a vector.
+    """
+
+    def _build_collections(self, branch_forms: dict[str, Any]) -> Any:
+        self.mixins = dict(type(self).mixins)
+        for name in {key.partition("/")[0] for key in branch_forms} & self.mixins.keys():
+            own = {key: form for key, form in branch_forms.items() if key.partition("/")[0] in {name, f"{name}_size"}}
+            try:
+                super()._build_collections(copy.deepcopy(own))
+            except KeyError:
+                del self.mixins[name]
+        return super()._build_collections(branch_forms)
