@@ -1,0 +1,90 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import ran_hep
+from ran_hep.baselines.ibu import bayes_iterations
+from ran_hep.card.training import Training
+from ran_hep.report import metrics
+from ran_hep.unfolding import objective
+from ran_hep.unfolding.networks import output_function
+from ran_hep.unfolding.problem import effective_size
+
+t = torch.tensor
+
+
+def test_output_function():
+    scores = [-3.0, 0.0, 2.0, 50.0]
+    by_hand = [math.log(1 + math.e * math.log(1 + math.exp(s))) for s in scores]
+    assert output_function(t(scores)).tolist() == pytest.approx(by_hand, rel=1e-5)
+
+
+def test_wasserstein_loss_is_normalised_by_the_mean_weight():
+    for scale in 1.0, 7.0:
+        loss = objective.wasserstein(t([1.0, 2.0]), scale * t([1.0, 3.0]), t([0.0, 1.0, 5.0]), t([2.0, 1.0, -1.0]))
+        assert loss.item() == pytest.approx((1 + 6) / 4 - (0 + 1 - 5) / 2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [("two_sided", (4**2 + 0.5**2) / 2), ("one_sided", 4**2 / 2), ("zero_centred", (25 + 0.25) / 2)],
+)
+def test_gradient_penalty(kind, expected):
+    # The gradient of |x|²/2 is x, and these points have the lengths 5 and 0.5.
+    points = t([[3.0, 4.0], [0.3, 0.4]])
+    assert objective.gradient_penalty(lambda x: x.square().sum(1) / 2, points, kind).item() == pytest.approx(expected)
+
+
+def test_weighted_w1_against_scipy():
+    rng = np.random.default_rng(0)
+    u, v, p, q = rng.normal(size=300), rng.poisson(2, 200) * 1.0, rng.random(300), rng.random(200)
+    assert metrics.w1(u, p, v, q) == pytest.approx(stats.wasserstein_distance(u, v, p, q))
+    assert metrics.scaled_w1(u, p, v) == pytest.approx(stats.wasserstein_distance(u, v, p) / v.std())
+    cancelling = metrics.w1(np.append(u, [9, 9]), np.append(p, [5, -5]), v, q)
+    assert cancelling == pytest.approx(metrics.w1(u, p, v, q))
+
+
+def test_vlc_and_its_floor():
+    ends = np.array([0.0, 1.0])
+    assert metrics.vlc(ends, np.array([3.0, 1.0]), ends)[0] == pytest.approx((1 / 16 / 1.25 + 1 / 16 / 0.75) / 2)
+    draws = [metrics.vlc(a, None, b) for a, b in np.random.default_rng(0).random((30, 2, 5000))]
+    value, floor = np.mean(draws, axis=0)
+    assert value == pytest.approx(floor, rel=0.1)
+
+
+def test_effective_size_and_chi2():
+    assert effective_size(np.array([1.0, 1.0, 2.0])) == pytest.approx(16 / 6)
+    assert metrics.chi2(np.array([1.0, 1.0, 0.0]), np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 0]])) == pytest.approx((2 / 3, 2))
+
+
+def test_one_bayes_iteration_by_hand():
+    joint, generated = np.array([[6.0, 2.0], [2.0, 6.0]]), np.array([10.0, 16.0])
+    unfolded = bayes_iterations(joint, generated, np.zeros(2), np.array([12.0, 4.0]), 1)
+    assert unfolded == pytest.approx([(9 + 1) / 0.8, (3 + 3) / 0.5])
+
+
+@pytest.mark.parametrize(
+    ("training", "tolerance"), [({}, 0.06), ({"polish": False, "steps": 600}, 0.1)], ids=["polished", "game"]
+)
+def test_learnt_weights_are_the_ratio_of_two_gaussians(training, tolerance):
+    rng = np.random.default_rng(0)
+    gen, truth = rng.normal(0, 1, 40_000), rng.normal(0.4, 0.85, 40_000)
+    reco, data = (each + rng.normal(0, 0.4, 40_000) for each in (gen, truth))
+    result = ran_hep.unfold(gen, reco, data, training=training)
+    exact = stats.norm.pdf(gen, 0.4, 0.85) / stats.norm.pdf(gen)
+    assert np.abs(result.weights - exact).mean() < tolerance < 0.3 * np.abs(1 - exact).mean()
+
+
+def test_the_paper_recipe_has_the_papers_settings_and_moves_towards_the_data():
+    paper = Training.parse("paper", "training")
+    assert (paper.batch_size, paper.critic_steps, paper.generator_steps) == (8192, 3, 2)
+    assert (paper.optimiser, paper.penalty, paper.polish) == ("rmsprop", "two_sided", False)
+    gen, truth = np.random.default_rng(0).normal(size=(2, 5000)) + np.array([[0.0], [1.0]])
+    short = {"recipe": "paper", "batch_size": 256, "spectral_norm": True, "critic_rate": 1e-3}
+    start = ran_hep.unfold(gen, gen, truth, training=short | {"steps": 1}).weights
+    later = ran_hep.unfold(gen, gen, truth, training=short | {"steps": 60}).weights
+    assert np.abs(start - 1).mean() < 0.1
+    assert metrics.w1(gen, later, truth) < 0.8 * metrics.w1(gen, None, truth)

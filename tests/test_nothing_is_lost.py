@@ -1,0 +1,157 @@
+import json
+import os
+import pickle
+import resource
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+
+import ran_hep
+from ran_hep import InputError
+from tests.helpers import COMMAND, QUICK, SAMPLES, read, save, toy, write
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and ".partial" not in path.parts)
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+@pytest.fixture
+def earlier(full, tmp_path):
+    return shutil.copytree(full.folder, tmp_path / "out")
+
+
+def test_a_result_is_replaced_only_on_request_and_other_files_stay(plain, earlier, tmp_path, cli):
+    (earlier / "notes.txt").write_text("mine")
+    (earlier / "plots").mkdir()
+    card, before = save(tmp_path / "card.json", plain), contents(earlier)
+    done = cli("unfold", card, "--output", earlier)
+    assert (done.code, "--overwrite" in done.err, contents(earlier) == before) == (2, True, True)
+    assert cli("unfold", card, "--output", earlier, "--overwrite").code == 0
+    assert "ran_weight_stat_data" not in read(earlier / "weights.root")
+    assert (earlier / "notes.txt").read_text() == "mine"
+    assert not {"plots", ".partial"} & {path.name for path in earlier.iterdir()}
+
+
+def test_a_folder_of_the_users_own_is_never_taken_for_a_result(plain, tmp_path):
+    (tmp_path / "plots").mkdir()
+    with pytest.raises(InputError, match="no part of a ran-hep result"):
+        ran_hep.run(plain, tmp_path, overwrite=True)
+
+
+def test_no_command_writes_to_an_input(plain, toys, tmp_path, cli):
+    flat = shutil.copy(SAMPLES / "data.root", tmp_path / "flat.root")
+    simulation = shutil.copy(toys / "sim_0.root", tmp_path / "weights.root")
+    (tmp_path / "link.root").symlink_to(flat)
+    card = save(tmp_path / "card.json", plain | {"simulation": simulation})
+    ran_hep.run(card, out := tmp_path / "out")
+    before = contents(tmp_path)
+    for arguments in [
+        ["observables", flat, "-o", flat],
+        ["observables", tmp_path / "link.root", "-o", flat],
+        ["unfold", card, "-o", tmp_path],
+        ["apply", out, simulation, "-o", simulation],
+        ["apply", out, simulation, "-o", out / "weights.root"],
+        ["attach", out, "-o", tmp_path],
+        ["export", out, "-o", simulation],
+    ]:
+        done = cli(*arguments, "--overwrite")
+        assert (done.code, "would destroy the input" in done.err) == (2, True), arguments
+    assert contents(tmp_path) == before
+
+
+def test_interrupts_leave_the_earlier_result_and_finished_parts_are_reused(plain, earlier, tmp_path):
+    slow = plain | {"uncertainties": {"bootstrap": 8, "ensemble": 0, "retrain": True}}
+    card, before, parts = save(tmp_path / "card.json", slow), contents(earlier), earlier / ".partial" / "parts"
+
+    def finished():
+        return {path: path.stat().st_mtime_ns for path in parts.glob("*.npz")}
+
+    for sign, code in (signal.SIGINT, 1), (signal.SIGKILL, -signal.SIGKILL):
+        known = finished()
+        with subprocess.Popen(
+            [*COMMAND, "unfold", card, "-o", earlier, "--overwrite"],
+            stderr=subprocess.PIPE,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        ) as running:
+            while len(finished()) < len(known) + 2 and running.poll() is None:
+                time.sleep(0.01)
+            running.send_signal(sign)
+            assert b"Traceback" not in running.stderr.read()
+        assert running.returncode == code
+        assert contents(earlier) == before
+        assert known.items() < finished().items()
+    resumed = ran_hep.run(card, earlier, overwrite=True)
+    np.testing.assert_equal(resumed.variations, ran_hep.run(card).variations)
+    assert not (earlier / ".partial").exists()
+
+
+def test_a_full_disk_leaves_the_earlier_result(plain, earlier, tmp_path):
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+
+    before = contents(earlier)
+    done = subprocess.run(
+        [*COMMAND, "unfold", save(tmp_path / "card.json", plain), "-o", earlier, "--overwrite"],
+        preexec_fn=small_disk,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, "Could not write" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
+    assert contents(earlier) == before
+
+
+def test_a_kill_while_moving_in_is_finished_by_the_next_reader(plain, earlier, tmp_path):
+    new = ran_hep.run(plain, tmp_path / "new")
+    ready = shutil.copytree(new.folder, earlier / ".partial" / "ready")
+    (earlier / "summary.json").unlink()
+    (ready / "features.root").replace(earlier / "features.root")
+    assert np.array_equal(ran_hep.load_weights(earlier).weights, new.weights)
+    assert contents(earlier) == contents(new.folder)
+
+
+def test_weights_follow_files_by_identity(plain, toys, tmp_path, cli):
+    files = [shutil.copy(toys / f"sim_{i}.root", tmp_path) for i in range(2)]
+    done = ran_hep.run(plain | {"simulation": files}, out := tmp_path / "out")
+    assert np.array_equal(ran_hep.load_weights(out, files[::-1]).weights, np.roll(done.weights, 2000))
+    write(files[0], {name: values[::-1] for name, values in toy(0, 3000).items()})
+    with pytest.raises(InputError, match="has changed"):
+        ran_hep.load_weights(out, files)
+    with pytest.warns(ran_hep.UnfoldingWarning, match="has changed"):
+        ran_hep.load_weights(out)
+    assert "has changed" in cli("attach", out, "-o", tmp_path / "copies").err
+    assert cli("attach", out, toys / "sim_0.root", "--friends", "-o", tmp_path / "copies").code == 0
+
+
+def test_a_mixed_or_newer_folder_is_refused(plain, toys, earlier, tmp_path):
+    ran_hep.run(plain | {"simulation": [toys / "sim_1.root", toys / "sim_0.root"]}, tmp_path / "other")
+    shutil.copy(tmp_path / "other" / "weights.root", earlier)
+    with pytest.raises(InputError, match="another run"):
+        ran_hep.load_weights(earlier)
+    save(earlier / "summary.json", json.loads((earlier / "summary.json").read_text()) | {"format_version": 2})
+    with pytest.raises(InputError, match="format version 2"):
+        ran_hep.load_weights(earlier)
+
+
+def test_loading_a_model_runs_no_code(earlier, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "sprung"),)
+
+    model = earlier / "model.safetensors"
+    for content in model.read_bytes()[:-100], pickle.dumps(Trap()):
+        model.write_bytes(content)
+        with pytest.raises(InputError, match="no whole ran-hep model"):
+            ran_hep.load(earlier)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_divergence_writes_nothing(plain, tmp_path, cli):
+    wild = plain | {"training": QUICK | {"critic_rate": 1e30, "generator_rate": 1e30}}
+    done = cli("unfold", save(tmp_path / "card.json", wild), "-o", tmp_path / "out")
+    assert (done.code, "diverged" in done.err, (tmp_path / "out").exists()) == (1, True, False)
