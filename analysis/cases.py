@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.report.metrics import scaled_w1
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,6 @@ class Case:
 
     def distances(self, factors: Array | float = 1.0) -> Array:
         """W1 to truth for each observable, in units of truth's standard deviation."""
-        from ran_hep.report.metrics import scaled_w1
-
         weights = self.particle_weights(factors)
         columns = zip(self.gen.T[: self.scored], self.truth.T, strict=False)
         return np.array([scaled_w1(gen, weights, truth, self.truth_weights) for gen, truth in columns])
@@ -43,7 +42,8 @@ class Case:
     def without_auxiliary(self) -> Case:
         """The same events with the observables alone."""
         keep = slice(self.scored)
-        return replace(self, gen=self.gen[:, keep], reco=self.reco[:, keep], data=self.data[:, keep])
+        options = {key: value[keep] if key == "names" else value for key, value in self.options.items()}
+        return replace(self, gen=self.gen[:, keep], reco=self.reco[:, keep], data=self.data[:, keep], options=options)
 
 
 def tilt(gen: Array, strength: float) -> Array:
@@ -57,9 +57,10 @@ def tilt(gen: Array, strength: float) -> Array:
 def reweighted(case: Case, strength: float, seed: int) -> Case:
     """One random half of the simulation unfolds the other, which is reweighted to play the data."""
     own, other = np.array_split(np.random.default_rng(seed).permutation(len(case.gen)), 2)
-    weights = tilt(case.gen, strength)[other]
+    prior = case.particle_weights()
+    weights = (prior * tilt(case.gen, strength))[other]
     return Case(
-        case.gen[own], case.reco[own], case.reco[other], case.gen[other], case.scored, weights, weights
+        case.gen[own], case.reco[own], case.reco[other], case.gen[other], case.scored, weights, weights, {"weights": prior[own]}
     )
 
 

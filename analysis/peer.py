@@ -21,7 +21,7 @@ _ONE_THREAD = ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THRE
 
 @dataclass(frozen=True)
 class PeerRun:
-    """The weights and the elapsed seconds after each iteration. No weights: it ran out of time."""
+    """The weights and the elapsed seconds after each iteration."""
 
     weights: Array
     seconds: Array
@@ -42,7 +42,6 @@ class Peer:
         seed: int,
         *,
         timed: bool = False,
-        limit: float | None = None,
     ) -> PeerRun:
         """A `timed` run gets every core; any other gets one thread, and its time means nothing."""
         ones = np.ones(len(case.data))
@@ -68,11 +67,8 @@ class Peer:
                         [self.python, "-P", script, problem, path, options],
                         env=os.environ | threads,
                         capture_output=True,
-                        timeout=limit,
                         check=True,
                     )
-                except subprocess.TimeoutExpired:
-                    np.savez(path, weights=[], seconds=[limit], peak_mb=np.nan)
                 except subprocess.CalledProcessError as error:
                     raise SystemExit(f"The peer failed:\n{error.stderr.decode()[-2000:]}") from None
         with np.load(path) as kept:

@@ -25,6 +25,7 @@ PAPER: dict[str, Any] = {
     "penalty": "two_sided",
     "penalty_strength": 10.0,
     "penalty_fraction": 1.0,
+    "penalty_every": 1,
     "moment_penalty": 0.0,
     "optimiser": "rmsprop",
     "generator_rate": 1e-4,
@@ -73,6 +74,7 @@ class Training(Section):
     penalty: Literal["zero_centred", "one_sided", "two_sided"] = "zero_centred"
     penalty_strength: float = Field(0.02, ge=0)
     penalty_fraction: float = Field(0.125, gt=0, le=1)
+    penalty_every: int = Field(1, ge=1, le=100)
     moment_penalty: float = Field(0.3, ge=0)
     optimiser: Literal["adam", "rmsprop"] = "adam"
     generator_rate: float = Field(2e-3, gt=0)

@@ -73,7 +73,8 @@ class Perceptron(nn.Module):
         self.clamp = clamp
 
     def forward(self, inputs: Tensor) -> Tensor:
-        score: Tensor = self.last(self.hidden(inputs))[:, 0]
+        # As a product with a vector, the last layer and its gradient cost far less than as a matrix.
+        score: Tensor = self.hidden(inputs) @ self.last.weight[0] + self.last.bias
         return score if self.clamp is None else score.clamp(-self.clamp, self.clamp)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
 from collections.abc import Callable
@@ -77,6 +78,7 @@ class Game:
                 clamp=training.clamp,
             ).to(self.device)
         self.optimisers = [self._optimiser(self.generator), self._optimiser(self.critic)]
+        self._critic_steps, self._penalty = itertools.count(), 0.0
         # Misses matter to the game only through the normalisation of fakes without features.
         self.has_bare_fakes = bool((problem.reco.passes & ~problem.has_gen).any())
         drawn = problem.active if self.has_bare_fakes else problem.reco.passes
@@ -159,13 +161,15 @@ class Game:
         if critic:
             terms = on_simulation, weights.detach(), on_data, data_weights
             distance = objective.wasserstein(*terms)
-            if self.training.penalty_strength:
+            every = self.training.penalty_every
+            if self.training.penalty_strength and next(self._critic_steps) % every == 0:
                 points = self._between(simulation, weights.detach(), data)
                 penalty = self.training.penalty_strength * objective.gradient_penalty(
                     self.critic, points, self.training.penalty
                 )
+                self._penalty = penalty.item()
             # The critic maximises the distance but minimises the penalties.
-            loss = loss - distance + penalty
+            loss = loss - distance + every * penalty
             if self.training.moment_penalty:
                 loss = loss + self.training.moment_penalty * objective.second_moment(*terms)
         torch.autograd.backward(loss)
@@ -173,7 +177,7 @@ class Game:
             if moves:
                 optimiser.step()
                 optimiser.zero_grad()
-        return distance.item(), penalty.item()
+        return distance.item(), self._penalty
 
     def _between(self, simulation: Tensor, weights: Tensor, data: Tensor) -> Tensor:
         """Random points between data events and events drawn from the reweighted simulation."""

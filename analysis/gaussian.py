@@ -1,0 +1,80 @@
+"""The paper's Gaussian study: W1 to truth against the distortion, for the RAN and OmniFold.
+
+In the paper the detector multiplies each value by the distortion. That cannot change how much data and
+simulation overlap, so a second case adds what does: a growing distance between them. With --card, the
+first observable of your own files stands in for the Gaussians.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from analysis.cases import Case
+from analysis.common import Setup, mean_and_spread
+from ran_hep.report.canvas import BLUE, RED
+from ran_hep.report.metrics import w1
+
+METHODS = {"ran": ("RAN", BLUE), "omnifold": ("OmniFold", RED)}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run both cases."""
+    setup = Setup.parse(__doc__, "gaussian", arguments, events={"type": int, "default": 100_000})
+    own = setup.jets() if setup.options.card else None
+
+    def undistorted(seed: int) -> Case:
+        if own:
+            return Case(*(x[:, :1] / own.truth[:, 0].std() for x in (own.gen, own.gen, own.truth, own.truth)), 1)
+        gen, truth = np.random.default_rng(seed).normal(size=(2, setup.size(setup.options.events, 500), 1))
+        return Case(gen - 1, gen - 1, truth, truth, 1)
+
+    def scaled(distortion: float, seed: int) -> Case:
+        case = undistorted(seed)
+        return replace(case, reco=distortion * case.reco, data=distortion * case.data)
+
+    def apart(distance: float, seed: int) -> Case:
+        case, rng = undistorted(seed), np.random.default_rng([seed, 1])
+        gen = case.gen - case.gen.mean() + case.truth.mean() - distance
+        reco, data = (x + 0.5 * rng.normal(size=x.shape) for x in (gen, case.truth))
+        return Case(gen, reco, data, case.truth, 1)
+
+    scans = {
+        "Distortion factor": (scaled, setup.size([1, 2, 5, 10], [2])),
+        "Distance of the means": (apart, setup.size([0.5, 1, 2, 3], [1])),
+    }
+
+    def distance(case: Case, method: str, seed: int) -> float:
+        return w1(case.gen[:, 0], setup.unfold(case, seed, method=method).weights, case.truth[:, 0])
+
+    found = {
+        (scan, method): np.array([[distance(make(x, s), method, s) for s in setup.seeds] for x in points])
+        for scan, (make, points) in scans.items()
+        for method in METHODS
+    }
+    rows = [
+        [scan, str(x), *(mean_and_spread(found[scan, method][i]) for method in METHODS)]
+        for scan, (_, points) in scans.items()
+        for i, x in enumerate(points)
+    ]
+    setup.table(["Case", "Value", *(f"W1, {label}" for label, _ in METHODS.values())], rows)
+
+    def draw() -> Figure:
+        figure = Figure(figsize=(16, 8), layout="constrained")
+        for axes, (scan, (_, points)) in zip(figure.subplots(1, 2, sharey=True), scans.items(), strict=True):
+            for method, (label, colour) in METHODS.items():
+                values = found[scan, method]
+                axes.errorbar(points, values.mean(1), values.std(1), marker="o", color=colour, label=label, capsize=4)
+            axes.set(xlabel=scan, yscale="log")
+        figure.axes[0].set_ylabel("$W_1$ to truth")
+        figure.axes[0].legend()
+        return figure
+
+    setup.figure(draw)
+
+
+if __name__ == "__main__":
+    main()
