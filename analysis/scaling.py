@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import shutil
 import tempfile
+import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,10 @@ import numpy as np
 import uproot
 
 from analysis.common import CHECKOUT, Setup, measured, saved
+from ran_hep.store.copies import set_uuid
 from ran_hep.store.trees import root_file, write_tree
 
 DEMO = CHECKOUT / "ran_hep" / "demo"
-_UUID_IN_HEADER = 47
 
 
 def enlarged(source: Path, target: Path, times: int) -> str:
@@ -35,10 +37,9 @@ def enlarged(source: Path, target: Path, times: int) -> str:
 
 def copies(source: Path, folder: Path, count: int) -> list[Path]:
     """Copies of a ROOT file, each with a UUID of its own."""
-    raw, paths = bytearray(source.read_bytes()), [folder / f"copy_{number}.root" for number in range(count)]
-    for number, path in enumerate(paths):
-        raw[_UUID_IN_HEADER : _UUID_IN_HEADER + 4] = number.to_bytes(4)
-        path.write_bytes(raw)
+    paths = [shutil.copyfile(source, folder / f"copy_{number}.root") for number in range(count)]
+    for path in paths:
+        set_uuid(path, str(uuid.uuid4()))
     return paths
 
 

@@ -1,8 +1,11 @@
 """Toy files and cards that many tests share."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import awkward as ak
@@ -61,7 +64,8 @@ def save(path, content):
 
 
 def root_tool(name):
-    return str(Path(sys.executable).with_name(name))
+    folders = Path(sys.executable).parent, Path(find_spec("ROOT").origin).with_name("bin")
+    return shutil.which(name, path=os.pathsep.join([*map(str, folders), os.environ["PATH"]]))
 
 
 def in_root(code, *macros):

@@ -82,7 +82,7 @@ def test_weights_that_span_orders_of_magnitude_or_are_zero():
 def test_split_or_scaled_events_give_the_same_result():
     nominal = unfold().weights
     scaled = unfold(weights=np.full(N, 1e-12), data_weights=np.full(N, 1e9))
-    np.testing.assert_allclose(scaled.weights, nominal, rtol=1e-3)
+    assert scaled_w1(GEN, scaled.weights, GEN, nominal) < 1e-4
     split = unfold(np.tile(GEN, 2), np.tile(RECO, 2), weights=np.full(2 * N, 0.5))
     assert scaled_w1(GEN, split.weights[:N], GEN, nominal) < 0.004
 

@@ -38,8 +38,8 @@ def test_nanoaod(shared, tmp_path, name):
         path, "Events", "Jet_pt", "Jet_eta", "Jet_phi", "GenJet_eta", "GenJet_phi", "genWeight"
     )
     leading = ak.argmax(pt, axis=1, keepdims=True)
-    assert np.array_equal(ours["weight"], weight)
-    assert np.array_equal(ours["reco_pass"], ak.num(pt) > 0)
+    assert ours["weight"].tolist() == weight.to_list()
+    assert ours["reco_pass"].tolist() == (ak.num(pt) > 0).to_list()
     has_jet = ours["reco_pass"]
     assert ours["reco_index"][has_jet].tolist() == ak.flatten(leading[has_jet]).to_list()
     np.testing.assert_allclose(ours["reco_eta"][has_jet], ak.firsts(eta[leading])[has_jet].to_list(), atol=0.03)
@@ -88,9 +88,9 @@ def test_an_ntuple_with_jagged_branches(shared, tmp_path):
     own = {"lepton": {"gen": "MClepton_px", "reco": "hypot(Muon_Px, Muon_Py)[0]"}}
     ours = flattened(path, tmp_path, observables=own)
     px, py, generated = branches(path, "events", "Muon_Px", "Muon_Py", "MClepton_px")
-    assert np.array_equal(ours["reco_pass"], ak.num(px) > 0)
-    assert np.array_equal(ours["gen_lepton"], generated)
-    np.testing.assert_allclose(ours["reco_lepton"], ak.fill_none(ak.firsts(np.hypot(px, py)), 0), rtol=1e-6)
+    assert ours["reco_pass"].tolist() == (ak.num(px) > 0).to_list()
+    assert ours["gen_lepton"].tolist() == generated.to_list()
+    np.testing.assert_allclose(ours["reco_lepton"], ak.fill_none(ak.firsts(np.hypot(px, py)), 0).to_list(), rtol=1e-6)
 
 
 def test_files_without_events(shared, cli, tmp_path):

@@ -88,7 +88,15 @@ class _RNTuple(_Root):
 
     def __init__(self, directory: Any, tree: str) -> None:
         super().__init__(directory, tree)
-        self.names = dict.fromkeys(k for k in self._tree.keys() if not k.startswith("_collection"))  # noqa: SIM118
+        # uproot's keys() takes a time that grows with the square of the fields: ten seconds on NanoAOD.
+        paths: list[str] = []
+        for number, field in enumerate(self._tree.field_records):
+            if field.parent_field_id == number:
+                paths.append(field.field_name)
+            else:
+                anonymous = re.fullmatch(r":?_\d+", field.field_name)
+                paths.append(paths[field.parent_field_id] + ("" if anonymous else f".{field.field_name}"))
+        self.names = dict.fromkeys(path for path in paths if not path.startswith("_collection"))
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         if not self.entries:

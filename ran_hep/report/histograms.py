@@ -112,7 +112,7 @@ class _Maker:
                     np.diag(sources[covariances.TOTAL]) if key == "unfolded" else each.view()["variance"]
                 )
                 density = _holding([on], each.values() * scale, variances * scale**2)
-                density.label = f"d#sigma/d{name} [{norm.unit}]"
+                density.name = f"d#sigma/d{name} [{norm.unit}]"
                 yield f"xsec/{key}", density
             scale = norm.factors["unfolded"] / on.widths
             for source, covariance in sources.items():

@@ -9,6 +9,7 @@ import os
 import shutil
 import subprocess
 import sys
+import uuid
 from pathlib import Path
 
 import fsspec
@@ -40,6 +41,14 @@ def check_attachable(file: InputFile) -> None:
             raise InputError(f"{file.path}: it has a branch {WEIGHT} already. Use --friends.")
 
 
+def set_uuid(path: Path, value: str) -> None:
+    """Put a UUID into the header of a ROOT file, which must be a copy of our own."""
+    with path.open("r+b") as file:
+        large = int.from_bytes(file.read(8)[4:]) >= 1_000_000
+        file.seek(59 if large else 47)
+        file.write(uuid.UUID(value).bytes)
+
+
 def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
     """Copy a file byte for byte, then add every branch of the weight file `friend` to its tree."""
     if is_url(file.path):
@@ -63,4 +72,5 @@ def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
     )
     if done.returncode or f"attached {file.entries}\n" not in done.stdout:
         raise RunError(f"ROOT could not add the weights to a copy of {file.path}:\n{done.stderr[-1000:]}")
+    set_uuid(plain, file.uuid)  # ROOT replaces the UUID of a file that uproot wrote
     plain.rename(target)
