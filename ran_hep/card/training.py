@@ -72,22 +72,22 @@ class Training(Section):
     whiten: bool = True
     pretraining_steps: int = Field(0, ge=0, le=10**7)
     penalty: Literal["zero_centred", "one_sided", "two_sided"] = "zero_centred"
-    penalty_strength: float = Field(0.02, ge=0)
-    penalty_fraction: float = Field(0.125, gt=0, le=1)
-    penalty_every: int = Field(1, ge=1, le=100)
+    penalty_strength: float = Field(0.01, ge=0)
+    penalty_fraction: float = Field(0.25, gt=0, le=1)
+    penalty_every: int = Field(4, ge=1, le=100)
     moment_penalty: float = Field(0.3, ge=0)
     optimiser: Literal["adam", "rmsprop"] = "adam"
-    generator_rate: float = Field(2e-3, gt=0)
-    critic_rate: float = Field(5e-3, gt=0)
+    generator_rate: float = Field(6e-3, gt=0)
+    critic_rate: float = Field(1.5e-2, gt=0)
     decay: bool = True
     critic_steps: int = Field(1, ge=1, le=100)
     generator_steps: int = Field(1, ge=1, le=100)
-    batch_size: int = Field(1024, ge=8, le=2**20)
+    batch_size: int = Field(512, ge=8, le=2**20)
     steps: int | None = Field(None, ge=1, le=10**7)
     epochs: float | None = Field(None, gt=0, le=10**5)
     members: int = Field(2, ge=1, le=16)
     polish: bool = True
-    random_units: int = Field(128, ge=1, le=1024)
+    random_units: int = Field(96, ge=1, le=1024)
     ridge: float | None = Field(None, gt=0)
     omnifold: OmniFoldSettings = OmniFoldSettings()
     ibu: IbuSettings = IbuSettings()

@@ -22,7 +22,7 @@ Progress = Callable[[int, int], None]
 Units = Callable[[torch.Tensor], torch.Tensor]
 
 CHUNK = 4096
-_KEPT_VALUES = 90_000_000
+_KEPT_VALUES = 115_000_000
 DEVICES = ("auto", "cpu", "cuda", "mps")
 # torch's thread count and its global generator belong to the process, and Dask runs tasks in threads.
 _TORCH_STATE = threading.RLock()

@@ -141,8 +141,6 @@ def polish(moments: Moments, basis: Basis, start: Array, ridge: float | None) ->
                 position, (state, residual) = position + length * move, trial
                 break
         stale = _drift(state, measured_at, basis) > _STALE or not (moved or settled)
-        import os
-        if os.environ.get("DBG"): print(step,fresh,round(before,1),round(after,1),length,round(chosen,1),round(_drift(state, measured_at, basis),3))
         converged = settled and not stale and not (shifted and step == 0)
         if converged or (fresh and not moved and not settled):
             break

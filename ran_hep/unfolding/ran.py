@@ -48,7 +48,8 @@ def play(
     generators = [game.generator for game in games]
     with seeded(stream(seed, _UNITS)):
         gen_units = HiddenUnits(generators, training.random_units, 1.2)
-        reco_units = HiddenUnits([game.critic for game in games], training.random_units, 1.0)
+        # More detector-level means than coefficients keep any one of them from steering the fit.
+        reco_units = HiddenUnits([game.critic for game in games], 7 * training.random_units // 3, 0.7)
     history = {"wasserstein": distance, "penalty": penalty}
     return Networks(gen, reco, Ensemble(generators, "F"), gen_units, reco_units, history)
 

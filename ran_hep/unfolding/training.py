@@ -30,7 +30,7 @@ def training_length(training: Training, problem: Problem) -> int:
         return training.steps
     if training.epochs is not None:
         return math.ceil(training.epochs * math.ceil(problem.active.sum() / training.batch_size))
-    longest = 1000 if training.polish else 3000
+    longest = 900 if training.polish else 3000
     return int(longest * np.clip(math.sqrt(problem.size / 60_000), 0.1, 1))
 
 
