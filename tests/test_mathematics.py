@@ -1,4 +1,6 @@
+import copy
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from ran_hep.card.training import Training
 from ran_hep.report import metrics
 from ran_hep.unfolding import objective
 from ran_hep.unfolding.networks import output_function
+from ran_hep.unfolding.optimiser import Optimiser
 from ran_hep.unfolding.problem import effective_size
 
 t = torch.tensor
@@ -24,8 +27,26 @@ def test_output_function():
 
 def test_wasserstein_loss_is_normalised_by_the_mean_weight():
     for scale in 1.0, 7.0:
-        loss = objective.wasserstein(t([1.0, 2.0]), scale * t([1.0, 3.0]), t([0.0, 1.0, 5.0]), t([2.0, 1.0, -1.0]))
-        assert loss.item() == pytest.approx((1 + 6) / 4 - (0 + 1 - 5) / 2)
+        scores = t([1.0, 2.0, 0.0, 1.0, 5.0])
+        shares = objective.signed_shares(scale * t([1.0, 3.0]), t([2.0, 1.0, -1.0]))
+        assert objective.wasserstein(scores, shares).item() == pytest.approx((1 + 6) / 4 - (0 + 1 - 5) / 2)
+        assert objective.second_moment(scores, shares).item() == pytest.approx((13 / 4 + 26 / 2) / 2)
+
+
+@pytest.mark.parametrize("kind", ["adam", "rmsprop"])
+def test_the_optimiser_is_torchs(kind):
+    ours, inputs = torch.nn.Linear(3, 2), torch.arange(12.0).reshape(4, 3).sin()
+    theirs = copy.deepcopy(ours)
+    own = Optimiser(ours, kind)
+    reference = {"adam": partial(torch.optim.Adam, betas=(0.5, 0.99)), "rmsprop": torch.optim.RMSprop}[kind]
+    reference = reference(theirs.parameters(), lr=0.01)
+    for _ in range(10):
+        reference.zero_grad()
+        for network in ours, theirs:
+            (network(inputs) - 3).square().sum().backward()
+        own.step(0.01)
+        reference.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
 
 
 @pytest.mark.parametrize(

@@ -19,9 +19,14 @@ def shares(weights: Tensor) -> Tensor:
     return weights / torch.maximum(weights.sum(), floor)
 
 
-def wasserstein(on_simulation: Tensor, weights: Tensor, on_data: Tensor, data_weights: Tensor) -> Tensor:
+def signed_shares(simulation: Tensor, data: Tensor) -> Tensor:
+    """The shares of a batch's simulated events, then those of its data with the opposite sign."""
+    return torch.cat([shares(simulation), -shares(data)])
+
+
+def wasserstein(scores: Tensor, signed: Tensor) -> Tensor:
     """Σ g·c(x) / Σ g over the simulation, less the weighted mean of c(x) over the data."""
-    return shares(weights) @ on_simulation - shares(data_weights) @ on_data
+    return signed @ scores
 
 
 def gradient_penalty(critic: Callable[[Tensor], Tensor], points: Tensor, kind: str) -> Tensor:
@@ -35,10 +40,9 @@ def gradient_penalty(critic: Callable[[Tensor], Tensor], points: Tensor, kind: s
     return (excess.relu() if kind == "one_sided" else excess).square().mean()
 
 
-def second_moment(on_simulation: Tensor, weights: Tensor, on_data: Tensor, data_weights: Tensor) -> Tensor:
+def second_moment(scores: Tensor, signed: Tensor) -> Tensor:
     """The mean of c² over both samples.
 
     It uses |weights|, which bounds the critic even where a signed density is below zero.
     """
-    simulation, data = shares(weights).abs(), shares(data_weights).abs()
-    return (simulation @ on_simulation.square() + data @ on_data.square()) / 2
+    return signed.abs() @ scores.square() / 2

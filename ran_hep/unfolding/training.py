@@ -18,10 +18,12 @@ from ran_hep.errors import TrainingError
 from ran_hep.unfolding import objective
 from ran_hep.unfolding.compute import Sampler, seeded, tensor
 from ran_hep.unfolding.networks import Perceptron, output_function
+from ran_hep.unfolding.optimiser import Optimiser
 from ran_hep.unfolding.problem import Problem
 from ran_hep.unfolding.scaling import Scaler
 
 _WARM_UP = 30
+_PRETRAINING_RATE = 1e-3
 
 
 def training_length(training: Training, problem: Problem) -> int:
@@ -77,7 +79,7 @@ class Game:
                 spectral=training.spectral_norm,
                 clamp=training.clamp,
             ).to(self.device)
-        self.optimisers = [self._optimiser(self.generator), self._optimiser(self.critic)]
+        self.optimisers = [Optimiser(each, training.optimiser) for each in (self.generator, self.critic)]
         self._critic_steps, self._penalty = itertools.count(), 0.0
         # Misses matter to the game only through the normalisation of fakes without features.
         self.has_bare_fakes = bool((problem.reco.passes & ~problem.has_gen).any())
@@ -99,30 +101,22 @@ class Game:
             if stop.is_set():
                 break
             pace = min((cycle + 1) / _WARM_UP, 1 - cycle / cycles) if training.decay else 1.0
-            rates = training.generator_rate, training.critic_rate
-            for optimiser, rate in zip(self.optimisers, rates, strict=True):
-                optimiser.param_groups[0]["lr"] = rate * pace
             if training.critic_steps == training.generator_steps == 1:
-                history[cycle] = self._step(critic=True, generator=True)
+                history[cycle] = self._step(pace, critic=True, generator=True)
             else:
                 for _ in range(training.critic_steps):
-                    history[cycle] = self._step(critic=True, generator=False)
+                    history[cycle] = self._step(pace, critic=True, generator=False)
                 for _ in range(training.generator_steps):
-                    self._step(critic=False, generator=True)
+                    self._step(pace, critic=False, generator=True)
             if not np.isfinite(history[cycle]).all():
                 raise TrainingError(
                     f"The training diverged in cycle {cycle + 1}. Lower training.generator_rate "
-                    f"({rates[0]:g}) and training.critic_rate ({rates[1]:g})."
+                    f"({training.generator_rate:g}) and training.critic_rate ({training.critic_rate:g})."
                 )
             tick()
         self.generator.eval()
         self.critic.eval()
         return history
-
-    def _optimiser(self, network: Perceptron) -> torch.optim.Optimizer:
-        if self.training.optimiser == "rmsprop":
-            return torch.optim.RMSprop(network.parameters())
-        return torch.optim.Adam(network.parameters(), betas=(0.5, 0.99), fused=True)
 
     def _draw(self, sampler: Sampler) -> Tensor:
         return torch.from_numpy(sampler.draw(self.training.batch_size, self.rng)).to(self.device)
@@ -132,51 +126,49 @@ class Game:
         if not self.training.pretraining_steps:
             torch.nn.init.zeros_(self.generator.last.weight)
             return
-        optimiser = torch.optim.RMSprop(self.generator.parameters(), lr=1e-3)
         for _ in range(self.training.pretraining_steps):
             factors = output_function(self.generator(self.inputs.gen[self._draw(self.simulation)]))
-            optimiser.zero_grad()
             torch.autograd.backward((factors - 1).square().mean())
-            optimiser.step()
+            self.optimisers[0].step(_PRETRAINING_RATE)
+        self.optimisers[0] = Optimiser(self.generator, self.training.optimiser)
 
     def _weights(self, rows: Tensor) -> Tensor:
         factors = output_function(self.generator(self.inputs.gen.index_select(0, rows)))
         if self.has_bare_fakes:
             mean = objective.shares(self.gen_signs[rows]) @ factors
             factors = torch.where(self.has_gen[rows], factors / mean.clamp(min=1e-6), 1.0)
-        return factors * self.reco_signs[rows]
+        return factors * self.reco_signs.index_select(0, rows)
 
-    def _step(self, *, critic: bool, generator: bool) -> tuple[float, float]:
+    def _step(self, pace: float, *, critic: bool, generator: bool) -> tuple[float, float]:
         """Update either network, or both from one batch."""
         rows, data_rows = self._draw(self.simulation), self._draw(self.target)
         simulation = self.inputs.responses[0].index_select(0, rows)
-        data, data_weights = self.inputs.target.index_select(0, data_rows), self.target_signs[data_rows]
+        data, data_weights = self.inputs.target.index_select(0, data_rows), self.target_signs.index_select(0, data_rows)
         with torch.set_grad_enabled(generator):
             weights = self._weights(rows)
         with torch.set_grad_enabled(critic):
-            on_simulation, on_data = self.critic(torch.cat([simulation, data])).chunk(2)
-        loss = distance = penalty = torch.zeros((), device=self.device)
+            scores = self.critic(torch.cat([simulation, data]))
+        shares = objective.signed_shares(weights, data_weights)
+        loss = distance = torch.zeros((), device=self.device)
         if generator:
-            loss = objective.wasserstein(on_simulation.detach(), weights, on_data.detach(), data_weights)
+            loss = objective.wasserstein(scores.detach(), shares)
         if critic:
-            terms = on_simulation, weights.detach(), on_data, data_weights
-            distance = objective.wasserstein(*terms)
-            every = self.training.penalty_every
-            if self.training.penalty_strength and next(self._critic_steps) % every == 0:
-                points = self._between(simulation, weights.detach(), data)
-                penalty = self.training.penalty_strength * objective.gradient_penalty(
-                    self.critic, points, self.training.penalty
-                )
-                self._penalty = penalty.item()
+            training, shares = self.training, shares.detach()
             # The critic maximises the distance but minimises the penalties.
-            loss = loss - distance + every * penalty
-            if self.training.moment_penalty:
-                loss = loss + self.training.moment_penalty * objective.second_moment(*terms)
+            distance = objective.wasserstein(scores, shares)
+            loss = loss - distance
+            if training.moment_penalty:
+                loss = loss + training.moment_penalty * objective.second_moment(scores, shares)
+            if training.penalty_strength and next(self._critic_steps) % training.penalty_every == 0:
+                points = self._between(simulation, weights.detach(), data)
+                penalty = objective.gradient_penalty(self.critic, points, training.penalty)
+                loss = loss + training.penalty_every * training.penalty_strength * penalty
+                self._penalty = training.penalty_strength * penalty.item()
         torch.autograd.backward(loss)
-        for optimiser, moves in zip(self.optimisers, (generator, critic), strict=True):
-            if moves:
-                optimiser.step()
-                optimiser.zero_grad()
+        if generator:
+            self.optimisers[0].step(pace * self.training.generator_rate)
+        if critic:
+            self.optimisers[1].step(pace * self.training.critic_rate)
         return distance.item(), self._penalty
 
     def _between(self, simulation: Tensor, weights: Tensor, data: Tensor) -> Tensor:
