@@ -1,4 +1,4 @@
-"""The paper's ablation: its recipe with the gradient penalty and the spectral norm, each alone, and neither."""
+"""The paper's ablation: its recipe with gradient penalty and spectral norm, each alone, and neither."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ CONSTRAINTS = {
 def main(arguments: Sequence[str] | None = None) -> None:
     """Train each variant."""
     cycles = {"type": int, "help": "stop after so many cycles; default: 1000 epochs"}
-    setup = Setup.parse(__doc__, "ablation", arguments, cycles=cycles, batch_size={"type": int, "default": 8192})
+    setup = Setup.parse(
+        __doc__, "ablation", arguments, cycles=cycles, batch_size={"type": int, "default": 8192}
+    )
     case, rows, losses = setup.jets().without_auxiliary(), [], {}
     paper = {"recipe": "paper", "steps": setup.options.cycles, "batch_size": setup.options.batch_size}
     for label, settings in CONSTRAINTS.items():

@@ -43,7 +43,9 @@ class Case:
         """The same events with the observables alone."""
         keep = slice(self.scored)
         options = {key: value[keep] if key == "names" else value for key, value in self.options.items()}
-        return replace(self, gen=self.gen[:, keep], reco=self.reco[:, keep], data=self.data[:, keep], options=options)
+        return replace(
+            self, gen=self.gen[:, keep], reco=self.reco[:, keep], data=self.data[:, keep], options=options
+        )
 
 
 def tilt(gen: Array, strength: float) -> Array:
@@ -60,7 +62,14 @@ def reweighted(case: Case, strength: float, seed: int) -> Case:
     prior = case.particle_weights()
     weights = (prior * tilt(case.gen, strength))[other]
     return Case(
-        case.gen[own], case.reco[own], case.reco[other], case.gen[other], case.scored, weights, weights, {"weights": prior[own]}
+        case.gen[own],
+        case.reco[own],
+        case.reco[other],
+        case.gen[other],
+        case.scored,
+        weights,
+        weights,
+        {"weights": prior[own]},
     )
 
 

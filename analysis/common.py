@@ -45,11 +45,15 @@ class Setup:
     def parse(cls, doc: str, name: str, arguments: Sequence[str] | None, **more: dict[str, Any]) -> Setup:
         """Read the command line; `more` holds argparse's settings for the study's own options."""
         parser = argparse.ArgumentParser(f"python -m analysis.{name}", description=doc)
-        parser.add_argument("--samples", type=Path, help="the folder of jets_*.root; default: small cuts of them")
+        parser.add_argument(
+            "--samples", type=Path, help="the folder of jets_*.root; default: small cuts of them"
+        )
         parser.add_argument("--card", type=Path, help="a card with your own simulation, data and truth")
         parser.add_argument("--seeds", type=int, default=5)
         parser.add_argument("--output", type=Path, default=CHECKOUT / "analysis" / "results")
-        parser.add_argument("--quick", action="store_true", help="a trial in seconds; its figures mean nothing")
+        parser.add_argument(
+            "--quick", action="store_true", help="a trial in seconds; its figures mean nothing"
+        )
         for option, settings in more.items():
             parser.add_argument(f"--{option.replace('_', '-')}", **settings)
         warnings.simplefilter("ignore", ran_hep.UnfoldingWarning)
@@ -116,10 +120,14 @@ class Setup:
         """A `training` section; in quick mode, a very short one."""
         return settings | self.size({}, _QUICK | {"pretraining_steps": 0})
 
-    def unfold(self, case: Case, seed: int, training: dict[str, Any] | None = None, **options: Any) -> ran_hep.Result:
+    def unfold(
+        self, case: Case, seed: int, training: dict[str, Any] | None = None, **options: Any
+    ) -> ran_hep.Result:
         """Unfold a case. Its truth stays here."""
         options = case.options | {"data_weights": case.data_weights} | options
-        return ran_hep.unfold(case.gen, case.reco, case.data, seed=seed, training=self.training(**training or {}), **options)
+        return ran_hep.unfold(
+            case.gen, case.reco, case.data, seed=seed, training=self.training(**training or {}), **options
+        )
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], part: str = "") -> None:
         """Print a Markdown table, and write it to the output folder."""
@@ -143,7 +151,9 @@ def mean_and_spread(values: Any, digits: int = 4) -> str:
 def measured(*arguments: Any, **variables: str) -> tuple[float, float, str]:
     """Run Python afresh: its seconds, the peak MB of it and its workers together, and its output."""
     start, peak = time.perf_counter(), 0
-    with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, text=True, env=os.environ | variables) as job:
+    with psutil.Popen(
+        [sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, text=True, env=os.environ | variables
+    ) as job:
         while True:
             try:
                 peak = max(peak, sum(each.memory_info().rss for each in [job, *job.children(recursive=True)]))

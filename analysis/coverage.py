@@ -23,14 +23,19 @@ _BINS = 8
 
 def statistics(values: Array, edges: Array) -> Array:
     """What is measured, (statistics, events): whether each value is in each bin, then the values."""
-    bins = [np.searchsorted(own, column) == np.arange(_BINS)[:, None] for own, column in zip(edges, values.T, strict=True)]
+    bins = [
+        np.searchsorted(own, column) == np.arange(_BINS)[:, None]
+        for own, column in zip(edges, values.T, strict=True)
+    ]
     return np.vstack([*bins, values.T])
 
 
 def measure(result: Weights, terms: Array) -> tuple[Array, dict[str, Array]]:
     """The weighted mean of each row of `terms`, and its variance by source."""
     matrix = sparse.csr_array(terms * result.own_weights / result.own_weights.sum())
-    return matrix @ result.weights, {name: np.diag(each) for name, each in by_source(result, [matrix]).items()}
+    return matrix @ result.weights, {
+        name: np.diag(each) for name, each in by_source(result, [matrix]).items()
+    }
 
 
 def experiments(setup: Setup, label: str, make: Callable[[int], Case], truth: Array) -> list[list[str]]:
@@ -39,7 +44,9 @@ def experiments(setup: Setup, label: str, make: Callable[[int], Case], truth: Ar
     expected, values, claimed, totals = statistics(truth, edges).mean(1), [], [], []
     for seed in range(setup.size(setup.options.experiments, 3)):
         case = make(seed)
-        result = setup.unfold(case, seed, bootstrap=setup.size(50, 3), closure=setup.size(setup.options.closure, False))
+        result = setup.unfold(
+            case, seed, bootstrap=setup.size(50, 3), closure=setup.size(setup.options.closure, False)
+        )
         value, variances = measure(result, statistics(case.gen[:, : case.scored], edges))
         values.append(value)
         claimed.append(variances["total"] - variances.get("closure", 0))
@@ -49,7 +56,9 @@ def experiments(setup: Setup, label: str, make: Callable[[int], Case], truth: Ar
         spread = np.var(values, axis=0, ddof=1)[part]
         ratios = np.sqrt(np.mean(claimed, axis=0)[part][spread > 0] / spread[spread > 0])
         covered = [f"{(off <= np.sqrt(each))[:, part].mean():.0%}" for each in (claimed, totals)]
-        rows.append([f"{label}, {kind}", f"{ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})", *covered])
+        rows.append(
+            [f"{label}, {kind}", f"{ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})", *covered]
+        )
     return rows
 
 
@@ -64,11 +73,18 @@ def coverage(setup: Setup) -> None:
         return Case(jets.gen[own], jets.reco[own], nature.data[other], jets.truth, jets.scored)
 
     problems = {
-        "Gaussian": (lambda seed: gaussian(seed, events, 2), gaussian(10**6, setup.size(4_000_000, 1000), 2).truth),
+        "Gaussian": (
+            lambda seed: gaussian(seed, events, 2),
+            gaussian(10**6, setup.size(4_000_000, 1000), 2).truth,
+        ),
         "Jets": (drawn, jets.truth[:, : jets.scored]),
     }
-    rows = [row for label, (make, truth) in problems.items() for row in experiments(setup, label, make, truth)]
-    setup.table(["", "Claimed error over spread", "Truth within it", "With the closure's bias"], rows, "errors")
+    rows = [
+        row for label, (make, truth) in problems.items() for row in experiments(setup, label, make, truth)
+    ]
+    setup.table(
+        ["", "Claimed error over spread", "Truth within it", "With the closure's bias"], rows, "errors"
+    )
 
 
 def replicas(setup: Setup) -> None:
@@ -79,7 +95,9 @@ def replicas(setup: Setup) -> None:
         values = case.gen[:, : case.scored]
         terms = statistics(values, np.quantile(values, np.arange(1, _BINS) / _BINS, axis=0).T)
         counts = {"bootstrap": setup.size(20, 2), "ensemble": setup.size(20, 2)}
-        fast, slow = (measure(setup.unfold(case, 0, retrain=each, **counts), terms)[1] for each in (False, True))
+        fast, slow = (
+            measure(setup.unfold(case, 0, retrain=each, **counts), terms)[1] for each in (False, True)
+        )
         with np.errstate(invalid="ignore"):
             rows.append([label, *(f"{np.nanmean(np.sqrt(fast[name] / slow[name])):.2f}" for name in fast)])
     setup.table(["Fast over retrained", *fast], rows, "replicas")
@@ -91,7 +109,9 @@ def goodness(setup: Setup) -> None:
 
     def halves(seed: int) -> Case:
         rows = np.random.default_rng(seed).permutation(len(jets.gen))[: 2 * events]
-        return reweighted(Case(jets.gen[rows], jets.reco[rows], jets.data, jets.truth, jets.scored), 0.3, seed)
+        return reweighted(
+            Case(jets.gen[rows], jets.reco[rows], jets.data, jets.truth, jets.scored), 0.3, seed
+        )
 
     def too_narrow(seed: int) -> Case:
         case = gaussian(seed, events)
@@ -106,7 +126,9 @@ def goodness(setup: Setup) -> None:
     rows = []
     for label, (make, share) in problems.items():
         count = setup.size(int(share * setup.options.experiments), 1)
-        rejected = sum(setup.unfold(make(seed), seed).verdict.goodness.p_value < 0.05 for seed in range(count))
+        rejected = sum(
+            setup.unfold(make(seed), seed).verdict.goodness.p_value < 0.05 for seed in range(count)
+        )
         rows.append([label, f"{rejected} of {count}"])
     setup.table(["Model", "Rejected at the 5% level"], rows, "goodness")
 

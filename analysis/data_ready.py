@@ -21,7 +21,14 @@ def with_background(jets: Case, background: Array, subtract: bool, seed: int) ->
     mixed, model = np.array_split(np.random.default_rng(seed).permutation(background), 2)
     signal = slice(9 * len(mixed))
     options = {"backgrounds": {"ZW": Background(model, events=len(mixed))}} if subtract else {}
-    return Case(jets.gen, jets.reco, np.vstack([jets.data[signal], mixed]), jets.truth[signal], jets.scored, options=options)
+    return Case(
+        jets.gen,
+        jets.reco,
+        np.vstack([jets.data[signal], mixed]),
+        jets.truth[signal],
+        jets.scored,
+        options=options,
+    )
 
 
 def with_cut(jets: Case, _seed: int) -> Case:
@@ -34,7 +41,9 @@ def with_cut(jets: Case, _seed: int) -> Case:
 def with_efficiency(jets: Case, nature: Case, seed: int) -> Case:
     """The efficiency falls from 1 to 0.4 along the particle-level multiplicity."""
     rng, ends = np.random.default_rng(seed), np.quantile(jets.gen[:, _COUNT], [0.02, 0.98])
-    seen, measured = (rng.random(len(x)) < np.interp(x[:, _COUNT], ends, [1, 0.4]) for x in (jets.gen, nature.gen))
+    seen, measured = (
+        rng.random(len(x)) < np.interp(x[:, _COUNT], ends, [1, 0.4]) for x in (jets.gen, nature.gen)
+    )
     options = {"reco_pass": seen, "normalise": "data"}
     return Case(jets.gen, jets.reco, nature.reco[measured], nature.gen, jets.scored, options=options)
 
@@ -64,7 +73,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     signal = slice(9 * ((len(background) + 1) // 2))
     scaled = {"weights": np.full(len(jets.gen), 1e-6)}
     cases: dict[str, Callable[[int], Case]] = {
-        "Clean data of the same size": lambda _: Case(jets.gen, jets.reco, jets.data[signal], jets.truth[signal], jets.scored),
+        "Clean data of the same size": lambda _: Case(
+            jets.gen, jets.reco, jets.data[signal], jets.truth[signal], jets.scored
+        ),
         "A tenth is background, subtracted": partial(with_background, jets, background, True),
         "The same, not subtracted": partial(with_background, jets, background, False),
         "pt > 250 at both levels": partial(with_cut, jets),

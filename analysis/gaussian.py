@@ -28,7 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     def undistorted(seed: int) -> Case:
         if own:
-            return Case(*(x[:, :1] / own.truth[:, 0].std() for x in (own.gen, own.gen, own.truth, own.truth)), 1)
+            return Case(
+                *(x[:, :1] / own.truth[:, 0].std() for x in (own.gen, own.gen, own.truth, own.truth)), 1
+            )
         gen, truth = np.random.default_rng(seed).normal(size=(2, setup.size(setup.options.events, 500), 1))
         return Case(gen - 1, gen - 1, truth, truth, 1)
 
@@ -67,7 +69,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for axes, (scan, (_, points)) in zip(figure.subplots(1, 2, sharey=True), scans.items(), strict=True):
             for method, (label, colour) in METHODS.items():
                 values = found[scan, method]
-                axes.errorbar(points, values.mean(1), values.std(1), marker="o", color=colour, label=label, capsize=4)
+                axes.errorbar(
+                    points, values.mean(1), values.std(1), marker="o", color=colour, label=label, capsize=4
+                )
             axes.set(xlabel=scan, yscale="log")
         figure.axes[0].set_ylabel("$W_1$ to truth")
         figure.axes[0].legend()

@@ -28,9 +28,13 @@ def spectra(case: Case, names: Sequence[str], factors: dict[str, Array]) -> Figu
         truth = np.histogram(case.truth[:, number], edges, weights=case.truth_weights, density=True)[0]
         upper.stairs(truth, edges, fill=True, color=canvas.BLUE, alpha=0.4, label="Truth")
         for (label, each), colour in zip(factors.items(), colours, strict=False):
-            own = np.histogram(case.gen[:, number], edges, weights=case.particle_weights(each), density=True)[0]
+            own = np.histogram(case.gen[:, number], edges, weights=case.particle_weights(each), density=True)[
+                0
+            ]
             upper.stairs(own, edges, color=colour, linewidth=2, label=label)
-            lower.stairs(own / np.where(truth > 0, truth, np.nan), edges, baseline=None, color=colour, linewidth=2)
+            lower.stairs(
+                own / np.where(truth > 0, truth, np.nan), edges, baseline=None, color=colour, linewidth=2
+            )
         upper.set(ylabel="Density", xlim=edges[[0, -1]], xticklabels=[])
         lower.set(xlabel=canvas.text(name), ylabel="Ratio", ylim=(0.75, 1.25), xlim=edges[[0, -1]])
     panels[0, 0].legend(fontsize=20)
@@ -44,7 +48,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     case = setup.jets()
     names, bare = case.options["names"][: case.scored], case.without_auxiliary()
     width = case.truth.shape[1]
-    perfect = Case(case.gen[:, :width], case.gen[:, :width], case.truth, case.truth, case.scored, case.truth_weights, case.truth_weights, {"weights": case.options["weights"]})
+    perfect = Case(
+        case.gen[:, :width],
+        case.gen[:, :width],
+        case.truth,
+        case.truth,
+        case.scored,
+        case.truth_weights,
+        case.truth_weights,
+        {"weights": case.options["weights"]},
+    )
     runs: dict[str, tuple[Case, dict[str, Any]]] = {
         "RAN": (case, {}),
         "OmniFold": (case, {"method": "omnifold"}),
@@ -65,7 +78,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     def divergences(weights: list[Array], part: int) -> list[str]:
         pairs = zip(case.gen.T[: case.scored], case.truth.T, strict=False)
-        values = [[vlc(x, case.particle_weights(w), y, case.truth_weights)[part] for w in weights] for x, y in pairs]
+        values = [
+            [vlc(x, case.particle_weights(w), y, case.truth_weights)[part] for w in weights] for x, y in pairs
+        ]
         return [f"{100 * np.mean(each):.3f}" for each in values]
 
     rows = [[label, *divergences(weights, 0)] for label, weights in found.items()]

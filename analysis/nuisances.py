@@ -36,9 +36,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
         case, varied = measured_twice(seed, setup.size(100_000, 1000))
         fitted, plain = setup.unfold(case, seed, nuisances={"resolution": varied}), setup.unfold(case, seed)
         strength = fitted.nuisances["resolution"]
-        found.append([strength.value, strength.error, abs(strength.value - 1) / strength.error, width(case, fitted), width(case, plain)])
+        found.append(
+            [
+                strength.value,
+                strength.error,
+                abs(strength.value - 1) / strength.error,
+                width(case, fitted),
+                width(case, plain),
+            ]
+        )
     value, error, pull, *widths = np.transpose(found)
-    row = ["Gaussian", "1", mean_and_spread(value, 3), f"{error.mean():.3f}", f"{pull.max():.1f}", *map(mean_and_spread, widths)]
+    row = [
+        "Gaussian",
+        "1",
+        mean_and_spread(value, 3),
+        f"{error.mean():.3f}",
+        f"{pull.max():.1f}",
+        *map(mean_and_spread, widths),
+    ]
     header = ["Data", "True strength", "Fitted", "Its error", "Largest pull"]
     setup.table([*header, "Width over truth's", "Without the fit"], [row], "gaussian")
     if setup.options.card:
@@ -48,12 +63,28 @@ def main(arguments: Sequence[str] | None = None) -> None:
         found = []
         card = setup.card(data=str(setup.sample(name)), training=setup.training())
         for seed in setup.seeds:
-            fitted = ran_hep.run(card | {"uncertainties": {"nuisances": {"loss": {"reco": "trackloss_"}}}}, seed=seed)
+            fitted = ran_hep.run(
+                card | {"uncertainties": {"nuisances": {"loss": {"reco": "trackloss_"}}}}, seed=seed
+            )
             strength = fitted.nuisances["loss"]
-            scores = [each.summary["metrics"]["particle"]["score_after"] for each in (fitted, ran_hep.run(card, seed=seed))]
-            found.append([strength.value, strength.error, abs(strength.value - true) / strength.error, *scores])
+            scores = [
+                each.summary["metrics"]["particle"]["score_after"]
+                for each in (fitted, ran_hep.run(card, seed=seed))
+            ]
+            found.append(
+                [strength.value, strength.error, abs(strength.value - true) / strength.error, *scores]
+            )
         value, error, pull, *scores = np.transpose(found)
-        rows.append([f"jets_{name}", str(true), mean_and_spread(value, 2), f"{error.mean():.2f}", f"{pull.max():.1f}", *map(mean_and_spread, scores)])
+        rows.append(
+            [
+                f"jets_{name}",
+                str(true),
+                mean_and_spread(value, 2),
+                f"{error.mean():.2f}",
+                f"{pull.max():.1f}",
+                *map(mean_and_spread, scores),
+            ]
+        )
     setup.table([*header, "Score", "Without the fit"], rows, "jets")
 
 

@@ -21,7 +21,9 @@ from ran_hep.read.sources import open_source
 
 def plain_fastjet(particles: ak.Array, jets: Jets) -> tuple[Mask, dict[str, Array]]:
     """Which events have a jet, and its observables from fastjet's N-subjettiness and SoftDrop."""
-    vectors = vector.zip({name: ak.values_astype(particles[name], float) for name in ("pt", "eta", "phi", "mass")})
+    vectors = vector.zip(
+        {name: ak.values_astype(particles[name], float) for name in ("pt", "eta", "phi", "mass")}
+    )
     momenta = ak.zip({name: getattr(vectors, name) for name in ("px", "py", "pz", "E")})
     sequence = fastjet.ClusterSequence(momenta, fastjet.JetDefinition(fastjet.antikt_algorithm, jets.radius))
     found = sequence.inclusive_jets(jets.min_pt)
@@ -40,7 +42,9 @@ def plain_fastjet(particles: ak.Array, jets: Jets) -> tuple[Mask, dict[str, Arra
             "w": tau1 / pt,
             "tau21": np.where(tau1 > 0, tau2 / tau1, 0),
             "zg": zg,
-            "lnrho": np.where(zg > 0, np.maximum(np.log((np.asarray(groomed.msoftdrop) / pt) ** 2), -14), -14),
+            "lnrho": np.where(
+                zg > 0, np.maximum(np.log((np.asarray(groomed.msoftdrop) / pt) ** 2), -14), -14
+            ),
         }
 
 
@@ -50,7 +54,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     setup, rows = Setup.parse(__doc__, "observables", arguments, files=files), []
     for path, level in ((path, level) for path in setup.options.files for level in ("gen", "reco")):
         with open_source(str(path), None) as source:
-            particles = delphes.particles(Chunk(source, 0, min(source.entries, setup.size(10_000, 50))), level)
+            particles = delphes.particles(
+                Chunk(source, 0, min(source.entries, setup.size(10_000, 50))), level
+            )
         visible = (abs(particles.eta) < 20) & ~sum((abs(particles.pid) == pid for pid in (12, 14, 16)), False)
         particles = ak.to_packed(particles[["pt", "eta", "phi", "mass"]][visible])
         marks = []
@@ -59,10 +65,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
             middle, (has_jet, theirs) = time.perf_counter(), plain_fastjet(particles, Jets())
             marks.append((middle - start, time.perf_counter() - middle))
         fast, plain = len(particles) / np.median(marks, axis=0)
-        same = np.all([np.isclose(np.asarray(ours[k][has_jet]), v, atol=1e-5) for k, v in theirs.items()], axis=0)
+        same = np.all(
+            [np.isclose(np.asarray(ours[k][has_jet]), v, atol=1e-5) for k, v in theirs.items()], axis=0
+        )
         size = f"{ak.mean(ak.num(particles)):.0f}"
-        rows.append([str(path).rpartition("/")[2], level, size, f"{plain:.0f}", f"{fast:.0f}", f"{fast / plain:.2f}", f"{same.mean():.2%}"])
-    setup.table(["File", "Level", "Particles an event", "Plain fastjet", "ran-hep", "Ratio", "Same values"], rows)
+        rows.append(
+            [
+                str(path).rpartition("/")[2],
+                level,
+                size,
+                f"{plain:.0f}",
+                f"{fast:.0f}",
+                f"{fast / plain:.2f}",
+                f"{same.mean():.2%}",
+            ]
+        )
+    setup.table(
+        ["File", "Level", "Particles an event", "Plain fastjet", "ran-hep", "Ratio", "Same values"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -56,7 +56,10 @@ def commands(setup: Setup, scratch: Path) -> Iterator[tuple[str, list[Any]]]:
         return
     yield "`demo`", ["demo", *output]
     if setup.options.samples:
-        skims = {name: str(setup.options.samples.absolute() / f"skim_{name}_*.root") for name in ("simulation", "data")}
+        skims = {
+            name: str(setup.options.samples.absolute() / f"skim_{name}_*.root")
+            for name in ("simulation", "data")
+        }
         yield "`unfold`, Delphes skims", unfold(**skims, truth=skims["data"])
     yield "`unfold`", unfold()
     yield "`unfold`, `bootstrap: 100`", unfold(uncertainties={"bootstrap": 100})
@@ -64,11 +67,17 @@ def commands(setup: Setup, scratch: Path) -> Iterator[tuple[str, list[Any]]]:
     yield "`unfold --no-plots`, `bootstrap: 100`", unfold(plots=False, uncertainties={"bootstrap": 100})
     if not setup.options.card:
         names = "simulation", "data", "truth"
-        yield "`unfold --no-plots`, ten times the events", unfold(plots=False, **{k: enlarged(setup.sample(k), scratch / f"{k}.root", 10) for k in names})
+        yield (
+            "`unfold --no-plots`, ten times the events",
+            unfold(plots=False, **{k: enlarged(setup.sample(k), scratch / f"{k}.root", 10) for k in names}),
+        )
     files = copies(DEMO / "simulation.root", scratch, 50)
     flat = ["--output", scratch / "flat.root", "--overwrite", "--no-cache", "--workers"]
     for count, workers in (1, 1), (50, 1), (50, 2):
-        yield f"`observables`, {10 * count}k events, `--workers {workers}`", ["observables", *files[:count], *flat, workers]
+        yield (
+            f"`observables`, {10 * count}k events, `--workers {workers}`",
+            ["observables", *files[:count], *flat, workers],
+        )
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -46,7 +46,15 @@ def accuracy(setup: Setup, jets: Case, peer: Peer | None) -> None:
             if peer and name != "strong"
         ]
         before = float(np.mean([case.score() for case in cases]))
-        rows.append([label, before, mean_and_spread(ours.mean(1)), ours.mean(0).max(), mean_and_spread(theirs) if theirs else ""])
+        rows.append(
+            [
+                label,
+                before,
+                mean_and_spread(ours.mean(1)),
+                ours.mean(0).max(),
+                mean_and_spread(theirs) if theirs else "",
+            ]
+        )
     setup.table(["Case", "Before", "ran-hep", "Its worst observable", "omnifold, tuned"], rows, "accuracy")
 
 
@@ -54,14 +62,24 @@ def speed(setup: Setup, jets: Case, peer: Peer | None) -> None:
     """Each run is a new process with every core. Imports are not timed, for either."""
     with tempfile.TemporaryDirectory() as scratch:
         weights = {"weights": jets.particle_weights(), "data_weights": jets.data_weights}
-        np.savez(arrays := Path(scratch, "arrays.npz"), gen=jets.gen, reco=jets.reco, data=jets.data, **weights)
+        np.savez(
+            arrays := Path(scratch, "arrays.npz"), gen=jets.gen, reco=jets.reco, data=jets.data, **weights
+        )
         runs = [measured("-c", _TIMED, arrays, seed) for seed in setup.seeds]
     seconds = [float(output) for *_, output in runs]
     rows = [["ran-hep", mean_and_spread(seconds, 1), "1", f"{max(run[1] for run in runs):.0f}", ""]]
     for label, settings in {"omnifold, tuned": TUNED, "omnifold, its defaults": {}}.items() if peer else ():
         run = peer.run(jets, settings, 0, timed=True)
         scores = ", ".join(f"{jets.score(each):.4f}" for each in run.weights)
-        rows.append([label, f"{run.seconds[-1]:.0f}", f"{run.seconds[-1] / np.mean(seconds):.1f}", f"{run.peak_mb:.0f}", scores])
+        rows.append(
+            [
+                label,
+                f"{run.seconds[-1]:.0f}",
+                f"{run.seconds[-1] / np.mean(seconds):.1f}",
+                f"{run.peak_mb:.0f}",
+                scores,
+            ]
+        )
     setup.table(["Jets", "Seconds", "Against ran-hep", "Peak MB", "Score by iteration"], rows, "speed")
 
 

@@ -196,9 +196,7 @@ def attach(
     files: Annotated[
         list[str] | None, Argument(metavar="[FILE...]", help="The inputs, if they moved.")
     ] = None,
-    friends: Annotated[
-        bool, Option("--friends", help="Write a small friend file for each input instead.")
-    ] = False,
+    friends: Annotated[bool, Option("--friends", help="Write a small friend file for each instead.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Write copies of the simulated files that carry the weights."""
@@ -220,7 +218,7 @@ def plot(result: Result, workers: Workers = None) -> None:
 def export(
     result: Result,
     output: Annotated[
-        Path, Option("--output", "-o", help="A folder for HEPData, or a .csv, .npz, .parquet or .root table.")
+        Path, Option("--output", "-o", help="A folder for HEPData; or a table: .csv .npz .parquet .root")
     ],
     overwrite: Overwrite = False,
 ) -> None:
@@ -230,7 +228,7 @@ def export(
 
 
 def _with_data_repeated(words: Sequence[str]) -> list[str]:
-    """`--data a b` as `--data a --data b`: a shell expands a glob to the first, and typer reads the second."""
+    """`--data a b` as `--data a --data b`: a shell's glob gives the first, and typer reads the second."""
     rewritten: list[str] = []
     for word in words:
         if rewritten[-2:-1] == ["--data"] and not word.startswith("-"):

@@ -104,5 +104,7 @@ def test_limits_refuse_quickly_under_caps(tmp_path, content):
 
     (tmp_path / "card.yaml").write_text(content)
     code = "from ran_hep.card import loading, model; loading.load_card('card.yaml', model.Card)"
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, preexec_fn=cap, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, preexec_fn=cap, capture_output=True, text=True
+    )
     assert done.stderr.splitlines()[-1].startswith("ran_hep.errors.InputError: card.yaml")

@@ -49,7 +49,9 @@ def test_variations_go_into_coffeas_weights(full, toys):
 
 def test_unknown_files_and_cut_chunks_are_errors(full, toys, tmp_path):
     def events(path):
-        return NanoEventsFactory.from_root({str(path): "events"}, schemaclass=BaseSchema, metadata={"filename": str(path)}).events()
+        return NanoEventsFactory.from_root(
+            {str(path): "events"}, schemaclass=BaseSchema, metadata={"filename": str(path)}
+        ).events()
 
     with pytest.raises(ran_hep.InputError, match="not one of the simulated files"):
         ran_hep.coffea.event_weights(events(write(tmp_path / "sim_0.root", toy(0, 3000))), full.folder)

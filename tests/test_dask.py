@@ -24,7 +24,12 @@ def test_clustering_and_apply_through_an_address(delphes, client, cli, tmp_path)
 
 
 def test_a_killed_worker_changes_nothing(plain, client):
-    uncertainties = {"bootstrap": 4, "ensemble": 2, "retrain": True, "variations": {"up": {"reco": {"x": "x + 0.1"}}}}
+    uncertainties = {
+        "bootstrap": 4,
+        "ensemble": 2,
+        "retrain": True,
+        "variations": {"up": {"reco": {"x": "x + 0.1"}}},
+    }
     content, victims = plain | {"uncertainties": uncertainties}, list(client.run(os.getpid).values())[:1]
 
     def kill_one(stage, done, _total):

@@ -26,7 +26,9 @@ def distance(result, gen=GEN, truth=TRUTH):
 def test_a_background_is_subtracted(method):
     inside, model = np.random.default_rng(0).normal(2, 0.5, (2, 3000))
     mixed = np.append(DATA, inside)
-    result = unfold(data=mixed, backgrounds={"peak": ran_hep.Background(model[:2000], events=3000)}, method=method)
+    result = unfold(
+        data=mixed, backgrounds={"peak": ran_hep.Background(model[:2000], events=3000)}, method=method
+    )
     assert distance(result) < 0.04
     assert distance(unfold(data=mixed, method=method)) > 0.12
 
@@ -41,7 +43,10 @@ def test_cuts_at_both_levels_give_the_fiducial_yield():
 
 
 def test_a_falling_efficiency_is_corrected_and_fillers_change_nothing():
-    seen, measured = (np.random.default_rng(i).random(N) < np.interp(x, [-2, 2], [1, 0.4]) for i, x in enumerate((GEN, TRUTH)))
+    seen, measured = (
+        np.random.default_rng(i).random(N) < np.interp(x, [-2, 2], [1, 0.4])
+        for i, x in enumerate((GEN, TRUTH))
+    )
     results = [
         unfold(reco=np.where(seen, RECO, filler), data=DATA[measured], reco_pass=seen, normalise="data")
         for filler in (-999, np.nan)
@@ -92,11 +97,16 @@ def test_slices_are_weighted_by_their_cross_sections(tmp_path):
     high = events["gen_x"] > 0
     kept = ~high & (np.arange(16_000) % 4 == 0)
     slices = [
-        {"files": write(tmp_path / f"{name}.root", {k: v[rows] for k, v in events.items()}), "cross_section": 3}
+        {
+            "files": write(tmp_path / f"{name}.root", {k: v[rows] for k, v in events.items()}),
+            "cross_section": 3,
+        }
         for name, rows in {"low": kept, "high": high}.items()
     ]
     nature = toy(1, 10_000, 0.2)
-    content = card(slices, write(tmp_path / "data.root", detector_only(nature)), luminosity=2, normalise="data")
+    content = card(
+        slices, write(tmp_path / "data.root", detector_only(nature)), luminosity=2, normalise="data"
+    )
     done = ran_hep.run(content, tmp_path / "out")
     own = read(tmp_path / "out" / "weights.root")["ran_own_weight"]
     assert [own[: kept.sum()].sum(), own[kept.sum() :].sum()] == pytest.approx([6000, 6000])

@@ -34,7 +34,9 @@ def part(rows, **more):
 
 
 def merged(folder):
-    halves = [write(folder / f"{i}.root", part(rows)) for i, rows in enumerate([slice(250), slice(250, None)])]
+    halves = [
+        write(folder / f"{i}.root", part(rows)) for i, rows in enumerate([slice(250), slice(250, None)])
+    ]
     subprocess.run([root_tool("hadd"), folder / "all.root", *halves], check=True, capture_output=True)
     return folder / "all.root"
 
@@ -115,7 +117,9 @@ class Ranges(http.server.SimpleHTTPRequestHandler):
 def test_urls(unfolded, tmp_path):
     run, clean = unfolded
     plain_file(tmp_path), parquet(tmp_path)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Ranges, directory=tmp_path)) as server:
+    with http.server.ThreadingHTTPServer(
+        ("127.0.0.1", 0), functools.partial(Ranges, directory=tmp_path)
+    ) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
             for name in "a.root", "a.parquet":
@@ -141,7 +145,9 @@ def test_pass_flags_hide_fillers_from_every_histogram(plain, tmp_path):
         events[f"{level}_pass"] = np.arange(2000) % every > 0
         events[f"{level}_x"][::every] = -999
     events["gen_s"][::3] = -999
-    ran_hep.run(plain | {"simulation": write(tmp_path / "a.root", events), "spectators": ["s"]}, tmp_path / "out")
+    ran_hep.run(
+        plain | {"simulation": write(tmp_path / "a.root", events), "spectators": ["s"]}, tmp_path / "out"
+    )
     with uproot.open(tmp_path / "out" / "histograms.root") as file:
         for key in "gen/x/generation", "reco/x/simulation", "gen/s/generation":
             assert file[key].axis().low > -10
@@ -168,7 +174,17 @@ def test_the_flat_tree_is_valid_input_and_workers_change_nothing(delphes, cli, t
     for name in "simulation", "data":
         options = "--card", tmp_path / "jets.yaml", "--workers", 2 if name == "simulation" else 1
         uncached = ["--no-cache"] * (name == "simulation")
-        assert cli("observables", DEMO / f"{name}.root", "--output", tmp_path / f"{name}.root", *options, *uncached).code == 0
+        assert (
+            cli(
+                "observables",
+                DEMO / f"{name}.root",
+                "--output",
+                tmp_path / f"{name}.root",
+                *options,
+                *uncached,
+            ).code
+            == 0
+        )
     flat = delphes.summary["card"] | {name: tmp_path / f"{name}.root" for name in ("simulation", "data")}
     assert np.array_equal(ran_hep.run(flat).weights, delphes.weights)
 
@@ -191,7 +207,11 @@ def renamed(folder):
         lambda _: [DEMO / "simulation.root", "--data", DEMO / "data.root"],
         lambda _: [SAMPLES / "simulation.root", "--data", SAMPLES / "data.root", SAMPLES / "diboson.root"],
         lambda _: [SAMPLES / "zenodo_layout_simulation.npz"],
-        lambda _: [SAMPLES / "nanoaod_layout_simulation.root", "--data", SAMPLES / "nanoaod_layout_data.root"],
+        lambda _: [
+            SAMPLES / "nanoaod_layout_simulation.root",
+            "--data",
+            SAMPLES / "nanoaod_layout_data.root",
+        ],
         lambda folder: [parquet(folder)],
         lambda folder: [renamed(folder)],
     ],

@@ -56,7 +56,9 @@ def test_the_optimiser_is_torchs(kind):
 def test_gradient_penalty(kind, expected):
     # The gradient of |x|²/2 is x, and these points have the lengths 5 and 0.5.
     points = t([[3.0, 4.0], [0.3, 0.4]])
-    assert objective.gradient_penalty(lambda x: x.square().sum(1) / 2, points, kind).item() == pytest.approx(expected)
+    assert objective.gradient_penalty(lambda x: x.square().sum(1) / 2, points, kind).item() == pytest.approx(
+        expected
+    )
 
 
 def test_weighted_w1_against_scipy():
@@ -70,7 +72,9 @@ def test_weighted_w1_against_scipy():
 
 def test_vlc_and_its_floor():
     ends = np.array([0.0, 1.0])
-    assert metrics.vlc(ends, np.array([3.0, 1.0]), ends)[0] == pytest.approx((1 / 16 / 1.25 + 1 / 16 / 0.75) / 2)
+    assert metrics.vlc(ends, np.array([3.0, 1.0]), ends)[0] == pytest.approx(
+        (1 / 16 / 1.25 + 1 / 16 / 0.75) / 2
+    )
     draws = [metrics.vlc(a, None, b) for a, b in np.random.default_rng(0).random((30, 2, 5000))]
     value, floor = np.mean(draws, axis=0)
     assert value == pytest.approx(floor, rel=0.1)
@@ -78,7 +82,9 @@ def test_vlc_and_its_floor():
 
 def test_effective_size_and_chi2():
     assert effective_size(np.array([1.0, 1.0, 2.0])) == pytest.approx(16 / 6)
-    assert metrics.chi2(np.array([1.0, 1.0, 0.0]), np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 0]])) == pytest.approx((2 / 3, 2))
+    assert metrics.chi2(
+        np.array([1.0, 1.0, 0.0]), np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 0]])
+    ) == pytest.approx((2 / 3, 2))
 
 
 def test_one_bayes_iteration_by_hand():

@@ -66,7 +66,11 @@ def test_no_command_writes_to_an_input(plain, toys, tmp_path, cli):
 
 def test_interrupts_leave_the_earlier_result_and_finished_parts_are_reused(plain, earlier, tmp_path):
     slow = plain | {"uncertainties": {"bootstrap": 8, "ensemble": 0, "retrain": True}}
-    card, before, parts = save(tmp_path / "card.json", slow), contents(earlier), earlier / ".partial" / "parts"
+    card, before, parts = (
+        save(tmp_path / "card.json", slow),
+        contents(earlier),
+        earlier / ".partial" / "parts",
+    )
 
     def finished():
         return {path: path.stat().st_mtime_ns for path in parts.glob("*.npz")}

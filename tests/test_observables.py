@@ -86,7 +86,9 @@ def test_z_pt_from_neutrinos(shared, tmp_path):
     ours = flattened(tmp_path, path)
     with uproot.open(path) as file:
         missing = ak.firsts(file["Delphes"]["MissingET.MET"].array())
-        pid, status, pt, phi = (file["Delphes"][f"Particle.{x}"].array() for x in ("PID", "Status", "PT", "Phi"))
+        pid, status, pt, phi = (
+            file["Delphes"][f"Particle.{x}"].array() for x in ("PID", "Status", "PT", "Phi")
+        )
     neutrino = (status == 1) & ((abs(pid) == 12) | (abs(pid) == 14) | (abs(pid) == 16))
     total = np.hypot(*(ak.sum((pt * f(phi))[neutrino], axis=1) for f in (np.cos, np.sin)))
     assert agreement(ours["gen_z_pt"], np.asarray(total)) >= 0.99
@@ -142,12 +144,17 @@ def test_rotation_and_order_change_nothing(seed, angle):
 @settings(max_examples=4)
 @given(st.integers(1, 60))
 def test_any_chunk_size(size):
-    file, asked = inspect(str(DEMO / "simulation.root")), {"": Request("reco", {name: name for name in NAMES})}
+    file, asked = (
+        inspect(str(DEMO / "simulation.root")),
+        {"": Request("reco", {name: name for name in NAMES})},
+    )
     parts = [Job(file, Jets(), asked, start, min(start + size, 30))()[""] for start in range(0, 30, size)]
     np.testing.assert_equal(Table.join(parts).values, Job(file, Jets(), asked, 0, 30)()[""].values)
 
 
-@pytest.mark.parametrize("jets", [{}, {"radius": 0.8, "z_cut": 0.2, "beta": 1.0}, {"z_cut": 0.05, "beta": 2.0}])
+@pytest.mark.parametrize(
+    "jets", [{}, {"radius": 0.8, "z_cut": 0.2, "beta": 1.0}, {"z_cut": 0.05, "beta": 2.0}]
+)
 def test_same_values_as_the_plain_fastjet_calls(jets):
     particles = sprays(1, 300)
     ours = ran_hep.jet_observables(particles, **jets)

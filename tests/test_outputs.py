@@ -48,14 +48,20 @@ def test_histograms_and_summary_against_numpy(full):
         np.testing.assert_allclose(file["reco/x/reweighted"].values(), expected(reco, weights))
         np.testing.assert_allclose(file["gen/x/xsec/unfolded"].values(), expected(gen, weights) / 2000 / 0.5)
         assert "pb/GeV" in file["gen/x/xsec/unfolded"].title
-        np.testing.assert_allclose(file["gen/x/efficiency"].values(), expected(gen, weights * (reco > -1)) / expected(gen, weights))
-        np.testing.assert_allclose(file["response/x"].values(), np.histogram2d(gen, reco, 8, [(-1, 3)] * 2, weights=weights)[0])
+        np.testing.assert_allclose(
+            file["gen/x/efficiency"].values(), expected(gen, weights * (reco > -1)) / expected(gen, weights)
+        )
+        np.testing.assert_allclose(
+            file["response/x"].values(), np.histogram2d(gen, reco, 8, [(-1, 3)] * 2, weights=weights)[0]
+        )
         joint = ran_hep.covariance(full.folder, ("x", (8, -1, 3)), ("y", [-3, -1, 0, 0.5, 3]))
         np.testing.assert_allclose(file["covariance/total"].values(), joint["total"])
     both = weights[(gen > -1) & (reco > -1)].sum()
     assert summary["fiducial"]["efficiency"] == pytest.approx(both / weights[gen > -1].sum())
     assert summary["fiducial"]["purity"] == pytest.approx(both / weights[reco > -1].sum())
-    assert summary["fiducial"]["cross_section_pb"] == pytest.approx(summary["yields"]["truth"] / 2000, rel=0.02)
+    assert summary["fiducial"]["cross_section_pb"] == pytest.approx(
+        summary["yields"]["truth"] / 2000, rel=0.02
+    )
     scored = summary["metrics"]["particle"]["quantities"]
     assert scored["x"]["chi2"] < 2 * scored["x"]["ndf"] == 16
     assert scored["s"]["w1_after"] < 0.5 * scored["s"]["w1_before"]
@@ -79,7 +85,9 @@ def test_apply_and_load_agree_with_the_stored_weights(full, delphes, toys, tmp_p
     np.testing.assert_allclose(applied["ran_weight"], delphes.weights, rtol=1e-5)
     assert np.array_equal(applied["ran_selected"], delphes.selected)
     assert not applied["ran_outside"].any()
-    np.testing.assert_allclose(ran_hep.apply(full.folder, toys / "sim_1.root"), full.weights[3000:], rtol=1e-5)
+    np.testing.assert_allclose(
+        ran_hep.apply(full.folder, toys / "sim_1.root"), full.weights[3000:], rtol=1e-5
+    )
     columns = {name: SIMULATION[f"gen_{name}"][full.selected] for name in "yx"}
     np.testing.assert_allclose(ran_hep.load(full.folder)(columns), full.weights[full.selected], rtol=1e-5)
 
@@ -103,17 +111,25 @@ def test_export_to_a_table(full, tmp_path, suffix):
     }[suffix]()
     np.testing.assert_allclose(table["gen_s"], SIMULATION["gen_s"][full.selected])
     np.testing.assert_allclose(table["weight"], (SIMULATION["weight"] * full.weights)[full.selected])
-    last = table["ran_weight_stat_data"][:, 19] if suffix in {"npz", "root"} else table["ran_weight_stat_data[19]"]
+    last = (
+        table["ran_weight_stat_data"][:, 19]
+        if suffix in {"npz", "root"}
+        else table["ran_weight_stat_data[19]"]
+    )
     np.testing.assert_allclose(last, full.variations["stat_data"][full.selected, 19], rtol=1e-6)
 
 
 def test_export_to_hepdata(full, tmp_path, cli):
     assert cli("export", full.folder, "--output", tmp_path / "hepdata").code == 0
     assert FullSubmissionValidator().validate(archive=str(tmp_path / "hepdata" / "submission.tar.gz"))
-    (spectrum,) = yaml.safe_load((tmp_path / "hepdata/submission/01_x.yaml").read_text())["dependent_variables"]
+    (spectrum,) = yaml.safe_load((tmp_path / "hepdata/submission/01_x.yaml").read_text())[
+        "dependent_variables"
+    ]
     errors = [np.linalg.norm([each["symerror"] for each in row["errors"]]) for row in spectrum["values"]]
     with uproot.open(full.folder / "histograms.root") as file:
-        np.testing.assert_allclose([row["value"] for row in spectrum["values"]], file["gen/x/xsec/unfolded"].values(), rtol=1e-5)
+        np.testing.assert_allclose(
+            [row["value"] for row in spectrum["values"]], file["gen/x/xsec/unfolded"].values(), rtol=1e-5
+        )
         np.testing.assert_allclose(errors, file["gen/x/xsec/unfolded"].errors(), rtol=1e-5)
     assert spectrum["header"]["units"] == "pb/GeV"
 
@@ -138,7 +154,9 @@ def test_plot_draws_everything_from_the_stored_histograms(full, tmp_path, cli):
     kinds = "detector", "particle", "uncertainty", "response", "efficiency"
     stems = {f"{name}_{kind}" for name in ("01_x", "02_y") for kind in kinds}
     stems |= {"03_s_particle", "03_s_uncertainty", "weights", "training", "correlation"}
-    assert {path.name for path in (folder / "plots").iterdir()} == {f"{s}.{x}" for s in stems for x in ("pdf", "png")}
+    assert {path.name for path in (folder / "plots").iterdir()} == {
+        f"{s}.{x}" for s in stems for x in ("pdf", "png")
+    }
     page = Page(folder / "report.html")
     assert len(page.sources) == len(stems)
     assert all(source.startswith("data:image/png") for source in page.sources)
@@ -164,7 +182,12 @@ def test_names_and_labels_stay_text(plain, toys, tmp_path):
 
 @pytest.mark.parametrize(
     ("raw", "drawn"),
-    [("$p_T$ in %", "$p_T$ in %"), ("$5 or $6", r"\$5 or \$6"), (r"$\nope$", r"\$\nope\$"), ("$m$, 3$", r"$m$, 3\$")],
+    [
+        ("$p_T$ in %", "$p_T$ in %"),
+        ("$5 or $6", r"\$5 or \$6"),
+        (r"$\nope$", r"\$\nope\$"),
+        ("$m$, 3$", r"$m$, 3\$"),
+    ],
 )
 def test_a_dollar_is_a_formula_only_where_it_is_one(raw, drawn):
     assert canvas.text(raw) == drawn

@@ -32,7 +32,10 @@ def branches(path, tree, *names):
 @pytest.mark.parametrize("name", NANO)
 def test_nanoaod(shared, tmp_path, name):
     path = shared / "public" / name
-    indices = {"index": "jet_index", "phi_stored": {"gen": "GenJet_phi[jet_index]", "reco": "Jet_phi[jet_index]"}}
+    indices = {
+        "index": "jet_index",
+        "phi_stored": {"gen": "GenJet_phi[jet_index]", "reco": "Jet_phi[jet_index]"},
+    }
     ours = flattened(path, tmp_path, jets={"lepton_pt": None, "pairing": "nearest"}, observables=indices)
     pt, eta, phi, gen_eta, gen_phi, weight = branches(
         path, "Events", "Jet_pt", "Jet_eta", "Jet_phi", "GenJet_eta", "GenJet_phi", "genWeight"
@@ -42,7 +45,9 @@ def test_nanoaod(shared, tmp_path, name):
     assert ours["reco_pass"].tolist() == (ak.num(pt) > 0).to_list()
     has_jet = ours["reco_pass"]
     assert ours["reco_index"][has_jet].tolist() == ak.flatten(leading[has_jet]).to_list()
-    np.testing.assert_allclose(ours["reco_eta"][has_jet], ak.firsts(eta[leading])[has_jet].to_list(), atol=0.03)
+    np.testing.assert_allclose(
+        ours["reco_eta"][has_jet], ak.firsts(eta[leading])[has_jet].to_list(), atol=0.03
+    )
     turn = (gen_phi - ak.firsts(phi[leading]) + np.pi) % (2 * np.pi) - np.pi
     apart = np.hypot(gen_eta - ak.firsts(eta[leading]), turn)
     matched = np.asarray(ak.fill_none(ak.min(apart, axis=1) < 0.2, False))
@@ -90,7 +95,9 @@ def test_an_ntuple_with_jagged_branches(shared, tmp_path):
     px, py, generated = branches(path, "events", "Muon_Px", "Muon_Py", "MClepton_px")
     assert ours["reco_pass"].tolist() == (ak.num(px) > 0).to_list()
     assert ours["gen_lepton"].tolist() == generated.to_list()
-    np.testing.assert_allclose(ours["reco_lepton"], ak.fill_none(ak.firsts(np.hypot(px, py)), 0).to_list(), rtol=1e-6)
+    np.testing.assert_allclose(
+        ours["reco_lepton"], ak.fill_none(ak.firsts(np.hypot(px, py)), 0).to_list(), rtol=1e-6
+    )
 
 
 def test_files_without_events(shared, cli, tmp_path):

@@ -33,7 +33,9 @@ def test_rdataframe_on_a_chain_with_the_friend_equals_our_histograms(full, toys)
     with ROOT.TFile(str(full.folder / "histograms.root")) as file:
         for key, histogram in theirs.items():
             for method in "GetBinContent", "GetBinError":
-                ours, expected = ([getattr(h, method)(i) for i in range(10)] for h in (file.Get(key), histogram))
+                ours, expected = (
+                    [getattr(h, method)(i) for i in range(10)] for h in (file.Get(key), histogram)
+                )
                 assert ours == pytest.approx(expected, rel=1e-10)
                 assert sum(ours) > 0
 
@@ -52,7 +54,8 @@ def test_the_macro_chains_the_right_files_and_refuses_others(full, toys):
         chain->Draw("1 >> sum", "weight * ran_weight * ran_selected", "goff");
         printf("= %.12g\\n", sum.Integral());
         TChain swapped("events"); swapped.Add("{toys}/sim_1.root"); swapped.Add("{toys}/sim_0.root");
-        try {{ ran_add_friend(swapped, "{weights}"); }} catch (std::runtime_error &e) {{ puts(e.what()); }}""",
+        try {{ ran_add_friend(swapped, "{weights}"); }}
+        catch (std::runtime_error &e) {{ puts(e.what()); }}""",
         MACRO,
     )
     assert numbers(printed) == pytest.approx([full.fiducial_yield])
@@ -78,7 +81,12 @@ def test_attach_keeps_a_whole_delphes_file_intact(shared, tmp_path, cli):
     source = shutil.copyfile(shared / "data" / "delphes_mumu.root", tmp_path / "mumu.root")
     in_root(f'TFile file("{source}", "UPDATE"); TNamed("note", "kept").Write();')
     before = source.read_bytes()
-    content = {"simulation": source, "data": shared / "data/delphes_data.root", "observables": SIX, "training": QUICK}
+    content = {
+        "simulation": source,
+        "data": shared / "data/delphes_data.root",
+        "observables": SIX,
+        "training": QUICK,
+    }
     done = ran_hep.run(content, tmp_path / "out", plots=False)
     assert cli("attach", done.folder, "--output", tmp_path / "copies").code == 0
     assert source.read_bytes() == before
@@ -91,7 +99,9 @@ def test_attach_keeps_a_whole_delphes_file_intact(shared, tmp_path, cli):
         for key in leaves:
             ours, theirs = (file["Delphes"][key] for file in (new, old))
             assert ours.num_baskets == theirs.num_baskets
-            assert all(bytes(ours.basket(i).data) == bytes(theirs.basket(i).data) for i in range(ours.num_baskets)), key
+            assert all(
+                bytes(ours.basket(i).data) == bytes(theirs.basket(i).data) for i in range(ours.num_baskets)
+            ), key
         total = ak.sum(old["Delphes"]["Jet.PT"].array() * done.weights)
     printed = in_root(
         f"""TFile file("{copy}"); TH1D sum("sum", "", 1, 0, 1e9);

@@ -47,7 +47,9 @@ def test_covariances_by_hand():
 
 
 def test_histograms_from_a_folder_in_two_dimensions(full):
-    found, covariance = ran_hep.histogram(full.folder, "x", "abs(y)", bins=(8, -1, 3), y_bins=hist.axis.Regular(3, 0, 9))
+    found, covariance = ran_hep.histogram(
+        full.folder, "x", "abs(y)", bins=(8, -1, 3), y_bins=hist.axis.Regular(3, 0, 9)
+    )
     alone, own = ran_hep.histogram(full, "x", bins=(8, -1, 3))
     assert found.shape == (8, 3)
     np.testing.assert_allclose(found.values().sum(1), alone.values())
@@ -90,9 +92,15 @@ def test_variations_in_a_card(plain, tmp_path):
         "prior": {"weight": "weight * exp(0.2 * y)"},
     }
     done = ran_hep.run(plain | {"uncertainties": {"variations": variations}}, tmp_path / "out")
-    stored, x = read(tmp_path / "out" / "weights.root"), read(tmp_path / "out" / "features.root", "features")["gen_x"]
+    stored, x = (
+        read(tmp_path / "out" / "weights.root"),
+        read(tmp_path / "out" / "features.root", "features")["gen_x"],
+    )
     nominal = np.average(x, weights=done.own_weights * done.weights)
-    shifts = [np.average(x, weights=done.own_weights * stored[f"ran_weight_{name}"]) - nominal for name in variations]
+    shifts = [
+        np.average(x, weights=done.own_weights * stored[f"ran_weight_{name}"]) - nominal
+        for name in variations
+    ]
     assert shifts == pytest.approx([-0.2, 0.1, 0], abs=0.025)
 
 
@@ -112,7 +120,12 @@ def test_a_nuisance_that_the_data_cannot_tell_keeps_its_prior():
 def test_closure_finds_the_bias_of_a_stiff_fit():
     def bias(ridge):
         result = ran_hep.unfold(
-            CASE.gen, CASE.reco, CASE.data, training=QUICK | {"ridge": ridge}, closure=True, stress={"own": np.exp(GEN / 3)}
+            CASE.gen,
+            CASE.reco,
+            CASE.data,
+            training=QUICK | {"ridge": ridge},
+            closure=True,
+            stress={"own": np.exp(GEN / 3)},
         )
         assert result.closure_tests == ("like_data", "tilt", "bump", "own")
         return np.average(GEN, weights=result.variations["closure"][:, 3]) - mean(result)

@@ -79,7 +79,15 @@ def test_moment_unfolding_matches_the_detector_level_moments_it_is_asked_for():
     weights = unfold(method="moments", training={"moments": 2}).weights
     for power in 1, 2:
         assert np.average(CASE.reco**power, 0, weights) == pytest.approx((CASE.data**power).mean(0), abs=2e-3)
-    assert np.polyfit(CASE.gen[:, 0], np.log(unfold(*(x[:, 0] for x in (CASE.gen, CASE.reco, CASE.data)), method="moments").weights), 2, full=True)[1] < 1e-6
+    assert (
+        np.polyfit(
+            CASE.gen[:, 0],
+            np.log(unfold(*(x[:, 0] for x in (CASE.gen, CASE.reco, CASE.data)), method="moments").weights),
+            2,
+            full=True,
+        )[1]
+        < 1e-6
+    )
 
 
 def test_data_that_no_weights_can_match_fail():

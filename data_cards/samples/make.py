@@ -66,7 +66,11 @@ def main(source: Path) -> None:
     write("simulation.root", read(simulation, 0, 12_000))
     write("data.root", read(data, 0, 8000, "reco_"))
     write("truth.root", read(truth, 0, 8000, "gen_"))
-    write("data_with_diboson.root", read(data, 0, 8000, "reco_"), read(background, 0, BACKGROUND_EVENTS, "reco_"))
+    write(
+        "data_with_diboson.root",
+        read(data, 0, 8000, "reco_"),
+        read(background, 0, BACKGROUND_EVENTS, "reco_"),
+    )
     write("diboson.root", read(background, 6000, 9000, "reco_"))
     gen, reco = (read(simulation, 0, 3000, prefix) for prefix in ("gen_", "reco_"))
     nature, seen = read(truth, 0, 3000, "gen_"), read(data, 0, 3000, "reco_")

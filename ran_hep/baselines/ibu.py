@@ -44,7 +44,7 @@ def bayes_iterations(joint: Array, generated: Array, fakes: Array, measured: Arr
 
 def _edges(values: Array, weights: Array, bins: int) -> Array:
     edges = np.unique(weighted_quantiles(values, weights, np.arange(1, bins) / bins))
-    return edges[edges < values.max()]
+    return np.asarray(edges[edges < values.max()])
 
 
 def ibu(problem: Problem, settings: IbuSettings) -> Fit:

@@ -36,7 +36,7 @@ class _Loader(_Base):  # type: ignore[misc]
     YAML 1.1 reads `010` as 8, `1e-4` as text, and an observable called `y` or `on` as a switch.
     """
 
-    yaml_implicit_resolvers: dict[str, Any] = {}  # noqa: RUF012
+    yaml_implicit_resolvers: dict[str, Any] = {}
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         seen = set()

@@ -89,13 +89,13 @@ class Sample(Section):
 class Simulated(Sample):
     """A simulated sample, with its cross-section in pb if it is one of several."""
 
-    cross_section: float | None = Field(None, gt=0)
+    cross_section: float | None = Field(default=None, gt=0)
 
 
 class Background(Simulated):
     """A background, scaled to `events` before the selection or by its cross-section."""
 
-    events: float | None = Field(None, ge=0)
+    events: float | None = Field(default=None, ge=0)
 
     @model_validator(mode="after")
     def _one_scale(self) -> Self:
@@ -123,7 +123,7 @@ class Observable(Section):
     label: Text | None = None
     unit: Text | None = None
     bins: tuple[float, ...] | None = None
-    edges: tuple[float, ...] | None = Field(None, min_length=2, max_length=MAX_BINS + 1)
+    edges: tuple[float, ...] | None = Field(default=None, min_length=2, max_length=MAX_BINS + 1)
     log: bool = False
 
     @classmethod
@@ -209,7 +209,7 @@ class Variation(Change):
 
     files: Simulation | None = None
     background: str | None = None
-    scale: float | None = Field(None, ge=0)
+    scale: float | None = Field(default=None, ge=0)
 
     @model_validator(mode="after")
     def _scale_with_background(self) -> Self:
@@ -221,15 +221,15 @@ class Variation(Change):
 class NuisanceParameter(Change):
     """A change of the response whose strength is fitted, with a Gaussian prior of this width."""
 
-    prior: float = Field(1.0, gt=0)
+    prior: float = Field(default=1.0, gt=0)
 
 
 class Uncertainties(Replicas):
     """Replicas, variations, nuisance parameters and the closure test's further stress functions."""
 
-    variations: dict[SourceName, Variation] = Field({}, max_length=1000)
-    nuisances: dict[SourceName, NuisanceParameter] = Field({}, max_length=20)
-    stress: dict[Text, Expression] = Field({}, max_length=100)
+    variations: dict[SourceName, Variation] = Field(default={}, max_length=1000)
+    nuisances: dict[SourceName, NuisanceParameter] = Field(default={}, max_length=20)
+    stress: dict[Text, Expression] = Field(default={}, max_length=100)
 
 
 class Experiment(Section):
@@ -237,7 +237,7 @@ class Experiment(Section):
 
     name: Text = ""
     label: Text = ""
-    energy: float | None = Field(None, gt=0)
+    energy: float | None = Field(default=None, gt=0)
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -250,17 +250,17 @@ class Analysis(Section):
     simulation: Simulation = ()
     data: Sample | None = None
     truth: Sample | None = None
-    backgrounds: dict[Text, Background] = Field({}, max_length=100)
+    backgrounds: dict[Text, Background] = Field(default={}, max_length=100)
     observables: Quantities = {}
     auxiliary: Quantities | None = None
     spectators: Quantities = {}
     selection: Selection = Selection()
     jets: Jets = Jets()
     method: Method = "ran"
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     training: Training = Training()
     normalise: Literal["shape", "data"] = "shape"
-    luminosity: float | None = Field(None, gt=0)
+    luminosity: float | None = Field(default=None, gt=0)
     uncertainties: Uncertainties = Uncertainties()
     experiment: Experiment = Experiment()
     plots: bool = True

@@ -43,19 +43,19 @@ PAPER: dict[str, Any] = {
 class OmniFoldSettings(Section):
     """The OmniFold baseline. The defaults are those of the tuned `omnifold` package."""
 
-    iterations: int = Field(5, ge=1, le=1000)
+    iterations: int = Field(default=5, ge=1, le=1000)
     layers: Layers = (64, 128, 64)
-    batch_size: int = Field(2048, ge=2, le=2**20)
-    rate: float = Field(1e-3, gt=0)
-    epochs: int = Field(50, ge=1, le=100_000)
-    patience: int = Field(3, ge=1)
+    batch_size: int = Field(default=2048, ge=2, le=2**20)
+    rate: float = Field(default=1e-3, gt=0)
+    epochs: int = Field(default=50, ge=1, le=100_000)
+    patience: int = Field(default=3, ge=1)
 
 
 class IbuSettings(Section):
     """Iterative Bayesian unfolding."""
 
-    iterations: int = Field(4, ge=1, le=10_000)
-    bins: int = Field(30, ge=2, le=1000)
+    iterations: int = Field(default=4, ge=1, le=10_000)
+    bins: int = Field(default=30, ge=2, le=1000)
 
 
 class Training(Section):
@@ -66,32 +66,32 @@ class Training(Section):
     critic_layers: Layers = (64, 64)
     activation: Literal["silu", "leaky_relu", "gelu"] = "silu"
     normalisation_layers: bool = False
-    dropout: float = Field(0.0, ge=0, lt=1)
-    clamp: float | None = Field(None, gt=0)
+    dropout: float = Field(default=0.0, ge=0, lt=1)
+    clamp: float | None = Field(default=None, gt=0)
     spectral_norm: bool = False
     whiten: bool = True
-    pretraining_steps: int = Field(0, ge=0, le=10**7)
+    pretraining_steps: int = Field(default=0, ge=0, le=10**7)
     penalty: Literal["zero_centred", "one_sided", "two_sided"] = "zero_centred"
-    penalty_strength: float = Field(0.01, ge=0)
-    penalty_fraction: float = Field(0.25, gt=0, le=1)
-    penalty_every: int = Field(4, ge=1, le=100)
-    moment_penalty: float = Field(0.3, ge=0)
+    penalty_strength: float = Field(default=0.01, ge=0)
+    penalty_fraction: float = Field(default=0.25, gt=0, le=1)
+    penalty_every: int = Field(default=4, ge=1, le=100)
+    moment_penalty: float = Field(default=0.3, ge=0)
     optimiser: Literal["adam", "rmsprop"] = "adam"
-    generator_rate: float = Field(6e-3, gt=0)
-    critic_rate: float = Field(1.5e-2, gt=0)
+    generator_rate: float = Field(default=6e-3, gt=0)
+    critic_rate: float = Field(default=1.5e-2, gt=0)
     decay: bool = True
-    critic_steps: int = Field(1, ge=1, le=100)
-    generator_steps: int = Field(1, ge=1, le=100)
-    batch_size: int = Field(512, ge=8, le=2**20)
-    steps: int | None = Field(None, ge=1, le=10**7)
-    epochs: float | None = Field(None, gt=0, le=10**5)
-    members: int = Field(2, ge=1, le=16)
+    critic_steps: int = Field(default=1, ge=1, le=100)
+    generator_steps: int = Field(default=1, ge=1, le=100)
+    batch_size: int = Field(default=512, ge=8, le=2**20)
+    steps: int | None = Field(default=None, ge=1, le=10**7)
+    epochs: float | None = Field(default=None, gt=0, le=10**5)
+    members: int = Field(default=2, ge=1, le=16)
     polish: bool = True
-    random_units: int = Field(96, ge=1, le=1024)
-    ridge: float | None = Field(None, gt=0)
+    random_units: int = Field(default=96, ge=1, le=1024)
+    ridge: float | None = Field(default=None, gt=0)
     omnifold: OmniFoldSettings = OmniFoldSettings()
     ibu: IbuSettings = IbuSettings()
-    moments: int = Field(2, ge=1, le=10)
+    moments: int = Field(default=2, ge=1, le=10)
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -105,8 +105,8 @@ class Training(Section):
 class Replicas(Section):
     """How many replicas to make, and how."""
 
-    bootstrap: int = Field(0, ge=0, le=MAX_REPLICAS)
-    ensemble: int | None = Field(None, ge=0, le=MAX_REPLICAS)
+    bootstrap: int = Field(default=0, ge=0, le=MAX_REPLICAS)
+    ensemble: int | None = Field(default=None, ge=0, le=MAX_REPLICAS)
     retrain: bool = False
     closure: bool = False
 

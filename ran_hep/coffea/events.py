@@ -37,9 +37,13 @@ class DelphesSchema(nanoevents.DelphesSchema):  # type: ignore[misc]
     """
 
     def _build_collections(self, branch_forms: dict[str, Any]) -> Any:
-        self.mixins = dict(type(self).mixins)
+        self.mixins = dict(nanoevents.DelphesSchema.mixins)
         for name in {key.partition("/")[0] for key in branch_forms} & self.mixins.keys():
-            own = {key: form for key, form in branch_forms.items() if key.partition("/")[0] in {name, f"{name}_size"}}
+            own = {
+                key: form
+                for key, form in branch_forms.items()
+                if key.partition("/")[0] in {name, f"{name}_size"}
+            }
             try:
                 super()._build_collections(copy.deepcopy(own))
             except KeyError:

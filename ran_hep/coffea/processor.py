@@ -61,14 +61,19 @@ class Observables(ProcessorABC):  # type: ignore[misc]
 
     def _check_dataset(self, name: str) -> None:
         if name not in self._datasets:
-            raise InputError(f"Observables: the dataset '{name}' has no role. {suggestion(name, self._datasets)}")
+            raise InputError(
+                f"Observables: the dataset '{name}' has no role. {suggestion(name, self._datasets)}"
+            )
 
     def process(self, events: Any) -> dict[str, dict[tuple[str, int], dict[str, Table]]]:
         """One chunk's tables, under a key that lets `arrays` put the chunks in order."""
         metadata, columns = events.metadata, EventColumns(events)
         self._check_dataset(dataset := metadata["dataset"])
         weight = self.weights.get(dataset)
-        asked = {"reco": requests.at_level(self.card, "reco"), requests.WEIGHT: requests.weight("reco", weight)}
+        asked = {
+            "reco": requests.at_level(self.card, "reco"),
+            requests.WEIGHT: requests.weight("reco", weight),
+        }
         if dataset == self.simulation:
             asked = requests.of_simulation(self.card, weight, {})
         both = levels(Chunk(columns, 0, len(events)), detect_format(columns.names), self.card.jets)
@@ -84,13 +89,17 @@ class Observables(ProcessorABC):  # type: ignore[misc]
 
         def joined(dataset: str, name: str) -> Table:
             if not output.get(dataset):
-                raise InputError(f"Observables: the output has no events of '{dataset}'. Add it to the fileset.")
+                raise InputError(
+                    f"Observables: the output has no events of '{dataset}'. Add it to the fileset."
+                )
             return Table.join([tables[name] for _, tables in sorted(output[dataset].items())])
 
         def level(dataset: str, name: LevelName) -> tuple[Any, Any]:
             # Broken events stay in as NaN, so that `unfold` counts them.
             seen = select(self.card, name, joined(dataset, name))
-            return np.where((seen.exists & ~seen.broken)[:, None], seen.features, np.nan), seen.passes | seen.broken
+            return np.where(
+                (seen.exists & ~seen.broken)[:, None], seen.features, np.nan
+            ), seen.passes | seen.broken
 
         def weights(dataset: str) -> Any:
             return joined(dataset, requests.WEIGHT).or_nan(requests.WEIGHT, flagged=False)

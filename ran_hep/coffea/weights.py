@@ -18,17 +18,23 @@ from ran_hep.unfolding.result import Weights
 
 def _for_chunk(events: Any, result: PathLike, sources: Collection[str] | None) -> Weights:
     if not isinstance(events, ak.Array):
-        raise InputError(f"events is a {type(events).__name__}. Use coffea's virtual or eager mode, as Runner does.")
+        raise InputError(f"events is a {type(events).__name__}. Use coffea's virtual mode, as Runner does.")
     metadata = getattr(events, "metadata", None) or {}
     if "filename" not in metadata:
-        raise InputError("events.metadata has no 'filename'. Use a Runner, or give metadata={'filename': ...}.")
+        raise InputError(
+            "events.metadata has no 'filename'. Use a Runner, or give metadata={'filename': ...}."
+        )
     stored = Stored(result)
     file = stored.inspect(str(metadata["filename"]), metadata.get("treename"))
     first = stored.rows_of(file).start
     start, stop = metadata.get("entrystart", 0), metadata.get("entrystop", file.entries)
-    if len(events) != stop - start or not isinstance(events.layout, ak.contents.RecordArray) or stop > file.entries:
+    if (
+        len(events) != stop - start
+        or not isinstance(events.layout, ak.contents.RecordArray)
+        or stop > file.entries
+    ):
         raise InputError(
-            f"{file.path}: events has {len(events)} entries, cut or reordered from the chunk {start} to {stop}. "
+            f"{file.path}: the {len(events)} events are cut or reordered from entries {start} to {stop}. "
             "Take the weights first, and apply the same cut to them."
         )
     return stored.weights(slice(first + start, first + stop), sources)
@@ -44,7 +50,9 @@ def event_weights(events: Any, result: PathLike, variation: str | None = None) -
     return found.weights if variation is None else found.variations[variation]
 
 
-def add_weights(weights: Any, events: Any, result: PathLike, *, name: str = "ran", replicas: bool = False) -> None:
+def add_weights(
+    weights: Any, events: Any, result: PathLike, *, name: str = "ran", replicas: bool = False
+) -> None:
     """Add the factors to a coffea `Weights`, with a modifier for each variation.
 
     A variation `x` gives `ran_xUp`, and `ran_xDown` from its partner or else by reflection. With
@@ -52,7 +60,8 @@ def add_weights(weights: Any, events: Any, result: PathLike, *, name: str = "ran
     """
     branches = Stored(result).summary["branches"]
     found = _for_chunk(events, result, [key for key, shape in branches.items() if replicas or not shape])
-    nominal, shifted = found.weights, {}
+    nominal = found.weights
+    shifted: dict[str, tuple[Array, Array]] = {}
     for source, names in paired(found.variations).items():
         up = found.variations[names[0]].astype(np.float64)
         if up.ndim > 1:

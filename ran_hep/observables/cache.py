@@ -51,8 +51,8 @@ class Cache:
         with contextlib.suppress(OSError):
             self.folder.mkdir(parents=True, exist_ok=True)
             try:
-                with partial.open("wb") as file:
-                    np.savez(file, allow_pickle=False, **arrays)
+                with partial.open("wb") as new:
+                    np.savez(new, allow_pickle=False, **arrays)
                 partial.replace(path)
             finally:
                 partial.unlink(missing_ok=True)

@@ -105,7 +105,7 @@ class Job:
         with open_source(file.path, file.tree) as source:
             if (source.uuid, source.entries) != (file.uuid, file.entries):
                 raise InputError("it changed while it was being read. Run again once it is complete.")
-            remember = cache and (lambda label, group: cache.remember(key + label, group))
+            remember = (lambda label, group: cache.remember(key + label, group)) if cache else None
             yield levels(Chunk(source, self.start, self.stop), file.format, self.jets, remember)
 
     def __call__(self) -> dict[str, Table]:

@@ -22,7 +22,7 @@ from ran_hep.pipeline.workers import Reporter, Workers, silent
 from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats
 from ran_hep.store.model import load
 from ran_hep.store.staging import PathLike, absolute, staged_file
-from ran_hep.store.stored import ENTRIES, Stored
+from ran_hep.store.stored import Stored
 from ran_hep.store.trees import WEIGHT, write_weights
 from ran_hep.unfolding.construct import tolerate
 from ran_hep.unfolding.model import Model
@@ -49,7 +49,7 @@ def _beyond(model: Model, outside: Mask) -> Iterator[str]:
         if count:
             yield (
                 f"{count} of {len(outside)} events lie outside the range of '{name}' that the model was "
-                f"trained on, {low:.4g} to {high:.4g}. Their weights are extrapolated; ran_outside marks them."
+                f"trained on, {low:.4g} to {high:.4g}. Their weights are guesses; ran_outside marks them."
             )
 
 
@@ -80,7 +80,7 @@ def apply(
     reading = _reading(card, found)
     with ExitStack() as stack:
         if output is not None:
-            inputs = [*paths, *stored.input_paths, *(stored.folder / name for name in ENTRIES)]
+            inputs = [*paths, *stored.protected]
             partial = stack.enter_context(staged_file(absolute(output), overwrite=overwrite, inputs=inputs))
         tables = read(
             [reading], card.jets, stack.enter_context(Workers(workers, client, progress)), cache=cache

@@ -17,7 +17,7 @@ from ran_hep.pipeline.solving import solve
 from ran_hep.pipeline.task import Task
 from ran_hep.pipeline.workers import Workers
 from ran_hep.unfolding import construct
-from ran_hep.unfolding.construct import Background, Varied, flags, matrix, tolerate, vector
+from ran_hep.unfolding.construct import Background, Varied, finite_rows, flags, matrix, tolerate, vector
 from ran_hep.unfolding.problem import Events, Nuisance, Problem, Response
 from ran_hep.unfolding.result import Result
 
@@ -88,8 +88,8 @@ def unfold(
     detector = matrix(reco, "reco", rows)
     own = vector(weights, "weights", rows)
     at_gen, at_reco = flags(gen_pass, "gen_pass", rows), flags(reco_pass, "reco_pass", rows)
-    finite = np.isfinite(particle).all(1)
-    broken = (at_gen & ~finite) | (at_reco & ~np.isfinite(detector).all(1))
+    finite = finite_rows(particle)
+    broken = (at_gen & ~finite) | (at_reco & ~finite_rows(detector))
     notes = tolerate(broken, rows, "gen and reco")
     at_gen, at_reco = at_gen & ~broken, at_reco & ~broken
     real = construct.real_rows(particle, at_gen) if has_gen is None else flags(has_gen, "has_gen", rows)
@@ -101,7 +101,7 @@ def unfold(
         if given.events is not None:
             construct.check_sum(sizes, place)
             sizes = sizes * vector([given.events], f"{place}: events", 1) / sizes.sum()
-        bad = ~np.isfinite(features).all(1)
+        bad = ~finite_rows(features)
         notes.extend(tolerate(bad, len(bad), place))
         return Events(features[~bad], sizes[~bad])
 
@@ -113,7 +113,7 @@ def unfold(
         given = change if isinstance(change, Varied) else Varied(change)
         features = detector if given.reco is None else matrix(given.reco, name, rows, detector.shape[1])
         passes = at_reco if given.reco_pass is None else flags(given.reco_pass, name, rows) & ~broken
-        bad = passes & ~np.isfinite(features).all(1)
+        bad = passes & ~finite_rows(features)
         notes.extend(tolerate(bad, rows, name))
         sizes = own if given.weights is None else vector(given.weights, f"{name}: weights", rows)
         return construct.response(features, passes & ~bad, sizes)

@@ -12,7 +12,7 @@ from ran_hep.read.files import InputFile, Paths, refuse_repeats
 from ran_hep.read.sources import is_url
 from ran_hep.store import copies
 from ran_hep.store.staging import PathLike, absolute, staged_folder
-from ran_hep.store.stored import ENTRIES, Stored
+from ran_hep.store.stored import Stored
 from ran_hep.store.trees import weight_branches, write_weights
 
 
@@ -52,11 +52,7 @@ def attach(
         for file in found:
             copies.check_attachable(file)
     names = _names(found, friends=friends)
-    inputs = [
-        *(file.path for file in found),
-        *stored.input_paths,
-        *(stored.folder / name for name in ENTRIES),
-    ]
+    inputs = [*(file.path for file in found), *stored.protected]
     with staged_folder(folder, names, overwrite=overwrite, inputs=inputs) as new:
         for done, (file, own, name) in enumerate(zip(found, rows, names, strict=True)):
             progress("Attaching", done, len(found))

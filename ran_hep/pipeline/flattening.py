@@ -55,7 +55,7 @@ def _reading(card: Analysis, sample: Sample, path: str) -> Reading:
                 asked[level] = Request(level, {keys[k]: v for k, v in (texts | needed | offered).items()})
         if not asked:
             raise InputError(
-                "it has neither particles nor jets that ran-hep knows. Name its branches in a card, with --card."
+                "it has no particles or jets that ran-hep knows. Name its branches in a card, with --card."
             )
     level = "gen" if "gen" in asked else "reco"
     reading = Reading(

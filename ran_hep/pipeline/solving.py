@@ -156,7 +156,7 @@ class _Further:
         )
         raw = [_spread(problem, each) for each in self._run("Closure", jobs, 2 * len(tests))]
         left = [closure.leftover(problem, each, raw[2 * i : 2 * i + 2]) for i, each in enumerate(natures)]
-        return (factors[:, None] + np.column_stack(left)).astype(np.float32)
+        return np.asarray(factors[:, None] + np.column_stack(left), dtype=np.float32)
 
 
 def _spread(problem: Problem, raw: Array) -> Array:

@@ -22,7 +22,7 @@ _GEN = re.compile(r"(?i:gen|truth|true|mc|particle)_?(?P<a>.+)|(?P<b>.+)_(?i:gen
 _RECO = ("reco_{}", "Reco_{}", "reco{}", "Reco{}", "rec_{}", "det_{}", "{}_reco", "{}_rec", "{}_det", "{}")
 _FURTHER = """
 # selection: {{gen: "{name} > 0", reco: "{name} > 0"}}
-# auxiliary: []                # more features for the networks; by default pt and eta, if both levels have them
+# auxiliary: []                # more features for the networks; default: pt and eta, where they exist
 # spectators: []               # drawn with the weights, but not trained on
 # backgrounds: {{top: {{files: [top.root], events: 600}}}}
 # normalise: data              # measure the yield, and with a luminosity the cross-section

@@ -53,7 +53,8 @@ class Workers:
         self.count = count or min(loky.cpu_count(), _MOST_BY_DEFAULT)
         self.report = report
         self._asked_for = count is not None
-        self._scheduler, self._client = scheduler, None
+        self._scheduler = scheduler
+        self._client: Any = None
         self._pool: Any = None
         self._stack = ExitStack()
 
@@ -102,12 +103,11 @@ class Workers:
                 # Arrays travel with their job, and not ahead of it, so that a lost worker loses none.
                 warnings.filterwarnings("ignore", "Sending large graph")
                 future = self._client.submit(_call, job, pure=False)
-            return future
-        if self._pool is None:
-            self._pool = loky.ProcessPoolExecutor(
+        else:
+            self._pool = self._pool or loky.ProcessPoolExecutor(
                 self.count, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
             )
-        future = self._pool.submit(_call, job)
+            future = self._pool.submit(_call, job)
         return future
 
     def _window(self) -> int:

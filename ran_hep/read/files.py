@@ -42,7 +42,8 @@ class InputFile:
 def expand(patterns: Paths, base: Path) -> list[str]:
     """Absolute paths, with each glob's matches sorted. URLs stay as they are."""
     paths = []
-    for pattern in map(os.fspath, [patterns] if isinstance(patterns, str | os.PathLike) else patterns):
+    listed = [patterns] if isinstance(patterns, str | os.PathLike) else patterns
+    for pattern in (os.fspath(each) for each in listed):
         if is_url(pattern):
             paths.append(pattern)
             continue

@@ -11,6 +11,7 @@ from ran_hep.arrays import Array
 from ran_hep.unfolding.problem import effective_size
 from ran_hep.unfolding.scaling import weighted_quantiles
 
+Histogram = hist.Hist[hist.storage.Weight]
 Axis = hist.axis.Regular | hist.axis.Variable
 _SHOWN = np.array([0.001, 0.997])
 _ROUND_STEPS = (1, 2, 2.5, 5, 10)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import cycle
 
-import hist
 import mplhep
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,6 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ran_hep.arrays import Array
 from ran_hep.report import canvas
+from ran_hep.report.binning import Histogram
 from ran_hep.report.canvas import BLUE, GREY, ORANGE, RED
 from ran_hep.report.histograms import Histograms
 from ran_hep.report.quantities import Quantity, Summary
@@ -37,7 +37,7 @@ def _ratio(above: Array, below: Array) -> Array:
     return np.asarray(above / np.where(below > 0, below, np.nan))
 
 
-def response(summary: Summary, quantity: Quantity, matrix: hist.Hist) -> Figure:
+def response(summary: Summary, quantity: Quantity, matrix: Histogram) -> Figure:
     """Where the events of each particle-level bin are seen."""
     figure, axes = canvas.single(summary, colour_bar=True)
     shares = _ratio(matrix.values(), matrix.values(flow=True)[1:-1].sum(1, keepdims=True))
@@ -58,7 +58,7 @@ def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> F
     }
     for name, each in fractions.items():
         label, colour, marker = styles[name]
-        values, errors = np.where(each.values() != 0, each.values(), np.nan), np.sqrt(each.view()["variance"])
+        values, errors = np.where(each.values() != 0, each.values(), np.nan), np.sqrt(each.variances())
         on = each.axes[0]
         axes.errorbar(
             on.centers, values, errors, on.widths / 2, marker, color=colour, label=label, markersize=8
@@ -69,7 +69,7 @@ def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> F
     return figure
 
 
-def weights(summary: Summary, factors: hist.Hist) -> Figure:
+def weights(summary: Summary, factors: Histogram) -> Figure:
     """The distribution of `ran_weight` over the selected events."""
     figure, axes = canvas.single(summary)
     edges = factors.axes[0].edges
@@ -90,7 +90,7 @@ def training(summary: Summary, series: Histograms) -> Figure:
     """The two terms of the loss over the training."""
     figure, upper, lower = canvas.double(summary, (1, 1))
     for axes, (name, each), colour in zip((upper, lower), series.items(), (BLUE, ORANGE), strict=True):
-        steps, values, errors = each.axes[0].centers, each.values(), np.sqrt(each.view()["variance"])
+        steps, values, errors = each.axes[0].centers, each.values(), np.sqrt(each.variances())
         axes.plot(steps, values, color=colour, linewidth=2, marker="o" if len(steps) < 20 else "")
         axes.fill_between(steps, values - errors, values + errors, color=colour, alpha=0.3, linewidth=0)
         axes.set_ylabel(_SERIES[name], fontsize=22)
@@ -100,7 +100,7 @@ def training(summary: Summary, series: Histograms) -> Figure:
     return figure
 
 
-def breakdown(summary: Summary, quantity: Quantity, unfolded: hist.Hist, sources: Histograms) -> Figure:
+def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources: Histograms) -> Figure:
     """The relative uncertainty of each bin, by source."""
     figure, axes = canvas.single(summary)
     edges = unfolded.axes[0].edges
@@ -118,7 +118,7 @@ def breakdown(summary: Summary, quantity: Quantity, unfolded: hist.Hist, sources
     return figure
 
 
-def correlation(summary: Summary, sizes: Sequence[tuple[str, int]], covariance: hist.Hist) -> Figure:
+def correlation(summary: Summary, sizes: Sequence[tuple[str, int]], covariance: Histogram) -> Figure:
     """The total correlation between the bins of all observables; `sizes` counts them by label."""
     figure, axes = canvas.single(summary, colour_bar=True)
     errors = np.sqrt(np.diag(covariance.values()))

@@ -12,7 +12,7 @@ from ran_hep.report import hepdata
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.quantities import listed
 from ran_hep.store.staging import PathLike, absolute, staged_file, staged_folder
-from ran_hep.store.stored import ENTRIES, Stored
+from ran_hep.store.stored import Stored
 from ran_hep.store.trees import root_file, weight_branches, write_tree
 
 TABLES = (".csv", ".npz", ".parquet", ".root")
@@ -59,7 +59,7 @@ def export(result: PathLike, output: PathLike, *, overwrite: bool = False) -> No
     events with every weight. Without a suffix, it is a folder for a HEPData submission.
     """
     stored, target = Stored(result), absolute(output)
-    inputs = [*stored.input_paths, *(stored.folder / name for name in ENTRIES)]
+    inputs = stored.protected
     suffix = target.suffix.lower()
     if suffix in TABLES:
         with staged_file(target, overwrite=overwrite, inputs=inputs) as partial:

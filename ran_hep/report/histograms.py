@@ -12,7 +12,7 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.card.model import Card, Observable
 from ran_hep.report import binning, covariances
-from ran_hep.report.binning import Axis, bin_numbers
+from ran_hep.report.binning import Axis, Histogram, bin_numbers
 from ran_hep.report.quantities import Normalisation, Quantity, Summary, listed
 from ran_hep.report.samples import Listed, Samples
 from ran_hep.report.spectra import MAX_CELLS
@@ -20,12 +20,12 @@ from ran_hep.store.stored import HISTOGRAMS, Stored
 from ran_hep.store.trees import root_file, safe_names
 from ran_hep.unfolding.result import Result
 
-Histograms = dict[str, hist.Hist]
-_Entries = Iterator[tuple[str, hist.Hist]]
+Histograms = dict[str, Histogram]
+_Entries = Iterator[tuple[str, Histogram]]
 _HISTORY_POINTS = 200
 
 
-def _holding(axes: list[Axis], values: Array, variances: Array | None = None) -> hist.Hist:
+def _holding(axes: list[Axis], values: Array, variances: Array | None = None) -> Histogram:
     """A histogram with this content, which has flow bins or not."""
     made = hist.Hist(*axes, storage=hist.storage.Weight())
     view: Any = made.view(flow=values.shape != made.shape)
@@ -33,7 +33,7 @@ def _holding(axes: list[Axis], values: Array, variances: Array | None = None) ->
     return made
 
 
-def _filled(axes: list[Axis], columns: list[Array], weights: Array) -> hist.Hist:
+def _filled(axes: list[Axis], columns: list[Array], weights: Array) -> Histogram:
     numbers = np.array([bin_numbers(on, values) for on, values in zip(axes, columns, strict=True)])
     known, shape = (numbers >= 0).all(0), tuple(on.extent for on in axes)
     cells = np.ravel_multi_index(tuple(numbers[:, known]), shape)
@@ -41,18 +41,18 @@ def _filled(axes: list[Axis], columns: list[Array], weights: Array) -> hist.Hist
     return _holding(axes, *sums)
 
 
-def _matrix(on: Axis, values: Array) -> hist.Hist:
+def _matrix(on: Axis, values: Array) -> Histogram:
     return _holding([binning.axis(on.edges, name, on.label) for name in "xy"], values)
 
 
-def _fraction(on: Axis, values: Array, weights: Array, passes: Array) -> hist.Hist:
+def _fraction(on: Axis, values: Array, weights: Array, passes: Array) -> Histogram:
     """The share of the weight that passes, with its binomial variance."""
-    yes, no = (_filled([on], [values], weights * side).view() for side in (passes, ~passes))
-    total = yes["value"] + no["value"]
+    yes, no = (_filled([on], [values], weights * side) for side in (passes, ~passes))
+    total = yes.values() + no.values()
     inverse = np.divide(1.0, total, out=np.zeros(len(total)), where=total > 0)
-    share = yes["value"] * inverse
+    share = yes.values() * inverse
     return _holding(
-        [on], share, ((1 - share) ** 2 * yes["variance"] + share**2 * no["variance"]) * inverse**2
+        [on], share, ((1 - share) ** 2 * yes.variances() + share**2 * no.variances()) * inverse**2
     )
 
 
@@ -108,9 +108,7 @@ class _Maker:
             norm = Normalisation.of(self.summary, quantity)
             for key, each in made.items():
                 scale = norm.factors[key] / on.widths
-                variances = (
-                    np.diag(sources[covariances.TOTAL]) if key == "unfolded" else each.view()["variance"]
-                )
+                variances = np.diag(sources[covariances.TOTAL]) if key == "unfolded" else each.variances()
                 density = _holding([on], each.values() * scale, variances * scale**2)
                 density.name = f"d#sigma/d{name} [{norm.unit}]"
                 yield f"xsec/{key}", density
@@ -170,7 +168,7 @@ def make_histograms(card: Card, samples: Samples, result: Result, summary: Summa
     return dict(_Maker(card, samples, result, summary).all())
 
 
-def write_histograms(path: Path, histograms: Mapping[str, hist.Hist]) -> None:
+def write_histograms(path: Path, histograms: Mapping[str, Histogram]) -> None:
     """Write `histograms.root`."""
     with root_file(path) as file:
         file.update(histograms)
@@ -182,7 +180,7 @@ def read_histograms(stored: Stored) -> Histograms:
         return {key: each.to_hist() for key, each in file.items(cycle=False, filter_classname="TH*")}
 
 
-def below(histograms: Mapping[str, hist.Hist], prefix: str) -> Histograms:
+def below(histograms: Mapping[str, Histogram], prefix: str) -> Histograms:
     """The histograms whose path starts with `prefix`, without those in deeper folders."""
     inside = {key.removeprefix(prefix): each for key, each in histograms.items() if key.startswith(prefix)}
     return {key: each for key, each in inside.items() if "/" not in key}

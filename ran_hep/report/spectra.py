@@ -19,6 +19,7 @@ from ran_hep.card.expressions import parse
 from ran_hep.card.model import Observable
 from ran_hep.errors import InputError, suggestion
 from ran_hep.report import binning, covariances
+from ran_hep.report.binning import Histogram
 from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
 from ran_hep.unfolding.construct import matrix
@@ -32,7 +33,7 @@ Bins = int | tuple[int, float, float] | Sequence[float] | Array | binning.Axis |
 class Spectrum(NamedTuple):
     """A histogram whose variances are the total ones, and the covariance of its bins by source."""
 
-    hist: hist.Hist
+    hist: Histogram
     covariance: dict[str, Array]
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
-import hist
 import mplhep
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,6 +14,7 @@ from matplotlib.figure import Figure
 
 from ran_hep.arrays import Array
 from ran_hep.report import canvas
+from ran_hep.report.binning import Histogram
 from ran_hep.report.canvas import BLUE, GREY, ORANGE, RED
 from ran_hep.report.histograms import Histograms
 from ran_hep.report.quantities import Normalisation, Quantity, Summary
@@ -22,8 +22,9 @@ from ran_hep.store.trees import safe_names
 
 METHODS = {"ran": "RAN", "omnifold": "OmniFold", "ibu": "IBU", "moments": "Moment Unfolding"}
 ROLES = {"observables": "", "auxiliary": "Auxiliary feature", "spectators": "Spectator: not trained on"}
-_POINTS = {"histtype": "errorbar", "color": "black", "markersize": 11, "elinewidth": 1.5}
-_BEFORE = {"color": ORANGE, "linestyle": "--", "linewidth": 2.5}
+_POINTS: dict[str, Any] = {"histtype": "errorbar", "markersize": 11, "elinewidth": 1.5}
+_DARK_BLUE = "#1f4fa8"
+_BEFORE: dict[str, Any] = {"color": ORANGE, "linestyle": "--", "linewidth": 2.5}
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class _Curve:
     errors: Array
 
     @classmethod
-    def of(cls, histogram: hist.Hist, scale: Array | float, variances: Array | None = None) -> _Curve:
-        own = histogram.view()["variance"] if variances is None else variances
+    def of(cls, histogram: Histogram, scale: Array | float, variances: Array | None = None) -> _Curve:
+        own = histogram.variances() if variances is None else variances
         return cls(histogram.axes[0].edges, histogram.values() * scale, np.sqrt(own) * scale)
 
     def plus(self, others: Sequence[_Curve]) -> _Curve:
@@ -106,12 +107,12 @@ def detector(summary: Summary, quantity: Quantity, histograms: Histograms) -> Fi
             histtype="fill",
             color=colour,
         )
-    after.band(upper, "#1f4fa8")
+    after.band(upper, _DARK_BLUE)
     before.draw(upper, "Simulation", **_BEFORE)
-    data.draw(upper, "Data", **_POINTS)
+    data.draw(upper, "Data", color="black", **_POINTS)
     data.over(data).band(lower, GREY)
     before.over(data).draw(lower, edges=False, **_BEFORE)
-    after.over(data).draw(lower, **(_POINTS | {"color": "#1f4fa8"}))
+    after.over(data).draw(lower, color=_DARK_BLUE, **_POINTS)
     step = f"{widths[0]:.3g} {quantity.unit}" if even else quantity.unit or "unit"
     upper.set_ylabel(canvas.text(f"Events / {step}"))
     lower.set_ylabel("Ratio to data")
@@ -143,11 +144,11 @@ def particle(summary: Summary, quantity: Quantity, histograms: Histograms) -> Fi
     if summary["branches"]:
         total.band(upper, RED, "Total uncertainty")
         total.over(reference).band(lower, RED)
-    unfolded.draw(upper, f"Unfolded ({METHODS[summary['method']]})", **_POINTS)
+    unfolded.draw(upper, f"Unfolded ({METHODS[summary['method']]})", color="black", **_POINTS)
     reference.over(reference).band(lower, GREY)
     if truth:
         generation.over(truth).draw(lower, edges=False, **_BEFORE)
-    unfolded.over(reference).draw(lower, **_POINTS)
+    unfolded.over(reference).draw(lower, color="black", **_POINTS)
     upper.set_ylabel(canvas.text(norm.title(quantity)))
     lower.set_ylabel("Ratio to truth" if truth else "Ratio to gen.")
     bars = "" if "stat_data" in summary["branches"] else "Bars: simulation stat. only"

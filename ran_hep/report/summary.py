@@ -131,10 +131,10 @@ def add_chi2(summary: Summary, histograms: Histograms) -> None:
     for quantity in listed(summary):
         if quantity.name in rows:
             own = below(histograms, f"gen/{quantity.key}/")
-            truth = own["truth"].view()
+            truth = own["truth"]
             scale = yields["unfolded"] / yields["truth"] if shape else 1.0
-            covariance = own["covariance_total"].values() + np.diag(truth["variance"]) * scale**2
-            chi2, ndf = metrics.chi2(own["unfolded"].values() - truth["value"] * scale, covariance)
+            covariance = own["covariance_total"].values() + np.diag(truth.variances()) * scale**2
+            chi2, ndf = metrics.chi2(own["unfolded"].values() - truth.values() * scale, covariance)
             rows[quantity.name] |= {"chi2": chi2, "ndf": max(ndf - shape, 0)}
 
 

@@ -67,6 +67,11 @@ class Stored:
         """Every file that the run read."""
         return [file["path"] for files in self.summary["inputs"].values() for file in files]
 
+    @property
+    def protected(self) -> list[str]:
+        """What no other command's output may replace: the run's inputs, and the result itself."""
+        return [*self.input_paths, *(str(self.folder / name) for name in ENTRIES)]
+
     @contextmanager
     def opened(self, name: str) -> Iterator[Any]:
         """One of the folder's ROOT files."""

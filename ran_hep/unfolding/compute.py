@@ -114,7 +114,9 @@ class Tabulated:
     Chunks are kept up to a limit and recomputed beyond it, so memory does not grow with the sample.
     """
 
-    def __init__(self, units: Units, inputs: torch.Tensor, centre: torch.Tensor, *, keep: bool = True) -> None:
+    def __init__(
+        self, units: Units, inputs: torch.Tensor, centre: torch.Tensor, *, keep: bool = True
+    ) -> None:
         self._units, self._inputs, self._centre = units, inputs, centre
         self._kept: dict[int, torch.Tensor] = {}
         self._kept_rows = keep * _KEPT_VALUES // len(centre)

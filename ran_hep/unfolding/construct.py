@@ -90,13 +90,18 @@ def is_sentinel(values: Array) -> Mask:
         return np.isin(values.astype(np.float32), np.array(SENTINELS, dtype=np.float32))
 
 
+def finite_rows(features: Array) -> Mask:
+    """Which rows hold neither NaN nor infinity."""
+    return np.asarray(np.isfinite(features).all(1))
+
+
 def real_rows(gen: Array, gen_pass: Mask) -> Mask:
     """Which rows hold particle-level values and not a filler.
 
     Outside the selection, a row is a filler if it holds a sentinel that no selected event could,
     or if it is the one number, in every column, that more than a twentieth of those rows hold.
     """
-    real = np.isfinite(gen).all(1)
+    real = finite_rows(gen)
     outside = real & ~gen_pass
     if outside.any() and (real & gen_pass).any():
         inside, rows = gen[real & gen_pass], gen[outside]

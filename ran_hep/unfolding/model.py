@@ -22,7 +22,7 @@ LOG_LIMIT = 30.0  # keeps every factor positive and finite in single precision
 
 def from_log(log_factors: Array) -> Array:
     """Factors from their logarithms."""
-    return np.exp(np.clip(log_factors, -LOG_LIMIT, LOG_LIMIT))
+    return np.asarray(np.exp(np.clip(log_factors, -LOG_LIMIT, LOG_LIMIT)))
 
 
 class Ensemble(nn.Module):

@@ -18,6 +18,7 @@ from ran_hep.unfolding.compute import Tabulated, Units, array, products, tensor,
 from ran_hep.unfolding.problem import Problem
 from ran_hep.unfolding.training import Inputs
 
+
 @dataclass(frozen=True)
 class State:
     """A reweighting: its factors in shape normalisation, and the nuisance strengths."""
@@ -37,7 +38,8 @@ class Moments:
         (mean,) = total(lambda r: [self.target_shares[r] @ units(inputs.target[r])], len(weights))
         self.centre = tensor(mean, self.device)
         self._responses = [
-            Tabulated(units, each, self.centre, keep=number < 2) for number, each in enumerate(inputs.responses)
+            Tabulated(units, each, self.centre, keep=number < 2)
+            for number, each in enumerate(inputs.responses)
         ]
 
         def part(rows: slice) -> list[Tensor]:

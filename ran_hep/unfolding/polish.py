@@ -132,12 +132,14 @@ def polish(moments: Moments, basis: Basis, start: Array, ridge: float | None) ->
         move = linear.gain(chosen) @ (residual + followed) - position
         before = _objective(white, residual, chosen, position)
         predicted = residual - linear.jacobian @ (basis.prior @ move)
-        settled = before - _objective(white, predicted, chosen, position + move) < max(_SETTLED, 1e-3 * before)
+        settled = before - _objective(white, predicted, chosen, position + move) < max(
+            _SETTLED, 1e-3 * before
+        )
         fresh, moved = stale, False
         for length in 0.4 ** np.arange(1 if settled else 8 if fresh else 2):
             trial = visit(position + length * move, state.strengths)
             after = _objective(white, trial[1], chosen, position + length * move)
-            if moved := after <= before + _SETTLED * (not fresh) and (trial[0].factors > 0).all():
+            if moved := after <= before + _SETTLED * (not fresh) and bool(trial[0].factors.all()):
                 position, (state, residual) = position + length * move, trial
                 break
         stale = _drift(state, measured_at, basis) > _STALE or not (moved or settled)
@@ -145,7 +147,9 @@ def polish(moments: Moments, basis: Basis, start: Array, ridge: float | None) ->
         if converged or (fresh and not moved and not settled):
             break
     coefficients = basis.prior @ position
-    return Solution(moments, basis, coefficients, state, residual, covariance, linear, chosen, strengths, converged)
+    return Solution(
+        moments, basis, coefficients, state, residual, covariance, linear, chosen, strengths, converged
+    )
 
 
 def _objective(white: Array, residual: Array, ridge: float, position: Array) -> float:

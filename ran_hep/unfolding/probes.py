@@ -52,4 +52,4 @@ def _cuts(values: Array, count: int) -> Array:
     levels = np.arange(1, count + 1) / (count + 1)
     # The margin keeps rounding from splitting the events of a discrete value.
     cuts = np.unique(np.round(np.quantile(values, levels, method="lower"), 4)) + 1e-3
-    return np.where(cuts > values.max(), cuts - 2e-3, cuts)
+    return np.asarray(np.where(cuts > values.max(), cuts - 2e-3, cuts))

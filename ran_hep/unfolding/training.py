@@ -31,7 +31,7 @@ def training_length(training: Training, problem: Problem) -> int:
     if training.steps is not None:
         return training.steps
     if training.epochs is not None:
-        return math.ceil(training.epochs * math.ceil(problem.active.sum() / training.batch_size))
+        return math.ceil(training.epochs * math.ceil(int(problem.active.sum()) / training.batch_size))
     longest = 900 if training.polish else 3000
     return int(longest * np.clip(math.sqrt(problem.size / 60_000), 0.1, 1))
 
@@ -143,7 +143,10 @@ class Game:
         """Update either network, or both from one batch."""
         rows, data_rows = self._draw(self.simulation), self._draw(self.target)
         simulation = self.inputs.responses[0].index_select(0, rows)
-        data, data_weights = self.inputs.target.index_select(0, data_rows), self.target_signs.index_select(0, data_rows)
+        data, data_weights = (
+            self.inputs.target.index_select(0, data_rows),
+            self.target_signs.index_select(0, data_rows),
+        )
         with torch.set_grad_enabled(generator):
             weights = self._weights(rows)
         with torch.set_grad_enabled(critic):

@@ -134,7 +134,7 @@ def _efficiency(problem: Problem, factors: Array, names: list[str]) -> Iterator[
         if low.any():
             inside = low[bins]
             yield (
-                f"The efficiency is below {LOW_EFFICIENCY:.0%} for {weights[inside].sum() / weights.sum():.0%} "
+                f"The efficiency is below {LOW_EFFICIENCY:.0%} for {weights @ inside / weights.sum():.0%} "
                 f"of the result, within '{name}' from {values[inside].min():.4g} to "
                 f"{values[inside].max():.4g}. There it is the simulation's guess; "
                 "tighten the gen selection."

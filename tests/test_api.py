@@ -1,0 +1,128 @@
+"""What is released keeps working, and the package keeps its shape."""
+
+import ast
+import inspect
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import typer
+
+import ran_hep
+from ran_hep.card import jets, model, training
+from ran_hep.card.section import Section
+from ran_hep.cli import app
+from tests.helpers import REPO, read
+
+FORMAT_1 = REPO / "tests" / "format_1"
+ORDER = [
+    "errors",
+    "arrays",
+    "card",
+    "read",
+    "observables",
+    "unfolding",
+    "baselines",
+    "store",
+    "report",
+    "pipeline",
+    "coffea",
+    "cli",
+    "__main__",
+]
+
+
+def card_keys():
+    sections = {
+        each
+        for module in (jets, model, training)
+        for each in vars(module).values()
+        if isinstance(each, type) and issubclass(each, Section)
+    }
+    return {each.__name__: list(each.model_fields) for each in sections}
+
+
+def surface():
+    """Every public name, argument, flag and card key. A positional argument is listed with its place."""
+    found = {f"card {name}": keys for name, keys in card_keys().items()}
+    for module in ran_hep, ran_hep.coffea:
+        for name in module.__all__:
+            thing, key = getattr(module, name), f"{module.__name__}.{name}"
+            is_error = isinstance(thing, type) and issubclass(thing, Exception)
+            parameters = (
+                [] if is_error or name == "DelphesSchema" else inspect.signature(thing).parameters.values()
+            )
+            found[key] = [
+                p.name if p.kind == p.KEYWORD_ONLY else f"{i}: {p.name}" for i, p in enumerate(parameters)
+            ]
+    for name, command in typer.main.get_command(app).commands.items():
+        found[f"ran-hep {name}"] = [flag for each in command.params for flag in each.opts]
+    return found
+
+
+def test_the_public_surface_only_grows():
+    frozen, now = json.loads((REPO / "tests" / "public_api.json").read_text()), surface()
+    assert len(frozen) > 40
+    for key, names in frozen.items():
+        assert set(names) <= set(now[key]), key
+
+
+def test_a_result_of_format_1_opens_whole(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "result", tmp_path / "result")
+    simulation, stored = FORMAT_1 / "simulation.root", read(folder / "weights.root")
+    weights = ran_hep.load_weights(folder, simulation)
+    assert np.array_equal(weights.weights, stored["ran_weight"])
+    assert set(weights.variations) == {"stat_data", "stat_mc", "training", "shift"}
+    np.testing.assert_allclose(ran_hep.apply(folder, simulation), stored["ran_weight"], rtol=1e-3)
+    assert ran_hep.histogram(folder, "x", bins=[-1, 99]).hist.sum().value == pytest.approx(
+        json.loads((folder / "summary.json").read_text())["fiducial"]["yield"]
+    )
+    ran_hep.plot(folder)
+    assert (folder / "plots" / "01_x_particle.png").exists()
+    ran_hep.export(folder, tmp_path / "events.npz")
+    assert len(ran_hep.check(FORMAT_1 / "card.json").cut_flow) == 2
+
+
+def test_imports_run_one_way():
+    for path in (REPO / "ran_hep").rglob("*.py"):
+        own = path.relative_to(REPO / "ran_hep").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if own != "__init__" else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("ran_hep"):
+                assert ORDER.index(node.module.split(".")[1]) <= ORDER.index(own), (path, node.module)
+                assert own not in {"unfolding", "baselines"} or node.module.split(".")[1] not in {
+                    "read",
+                    "observables",
+                }
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+def test_help_and_reading_load_nothing_heavy():
+    loaded = "; import sys; print(sorted({'numpy', 'torch', 'matplotlib'} & set(sys.modules)))"
+    assert python("import ran_hep.cli" + loaded).stdout == "[]\n"
+    assert python("import ran_hep; ran_hep.write_observables" + loaded).stdout == "['numpy']\n"
+
+
+def test_a_missing_extra_names_its_install_line():
+    done = python("import sys; sys.modules['coffea'] = None; import ran_hep; ran_hep.coffea")
+    assert "pip install '.[coffea]'" in done.stderr.splitlines()[-1]
+
+
+def test_the_manual_names_every_card_key_and_its_links_lead_somewhere():
+    pages = {path: path.read_text() for path in [REPO / "README.md", *(REPO / "docs").rglob("*.md")]}
+    code = " ".join(re.findall(r"`([^`\n]+)`", "".join(pages.values())))
+    assert [key for keys in card_keys().values() for key in keys if not re.search(rf"\b{key}\b", code)] == []
+    for path, text in pages.items():
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            page = (path.parent / (target or path.name)).resolve()
+            assert page.exists(), (path, target)
+            headings = re.findall(r"^#+ (.*)", pages.get(page, ""), re.MULTILINE)
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
+            ], anchor
