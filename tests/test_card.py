@@ -39,8 +39,10 @@ def loaded(folder, content):
         TEXT.replace("simulation", "Simulation").replace("files", "FILES").replace("label", "Label"),
         json.dumps(yaml.safe_load(TEXT), indent="\t"),
         f"---\n{TEXT}\n\n...\n",
+        TEXT.replace(": ", ":\xa0"),
+        TEXT + "method: RAN\nnormalize: Shape\n",
     ],
-    ids=["bom", "crlf", "utf16", "utf16be", "1e-4", "one-file", "case", "json", "markers"],
+    ids=["bom", "crlf", "utf16", "utf16be", "1e-4", "one-file", "case", "json", "markers", "nbsp", "choices"],
 )
 def test_cards_as_people_save_them(tmp_path, content):
     clean = loaded(tmp_path, TEXT)

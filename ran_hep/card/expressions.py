@@ -66,7 +66,7 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens: list[tuple[str, str, int]] = []
-        for match in _TOKEN.finditer(text.rstrip()):
+        for match in _TOKEN.finditer(text.replace("\xa0", " ").rstrip()):
             kind = str(match.lastgroup)
             word = match[kind]
             if kind != "quoted" and (word in _OTHER_SYMBOLS or word == "not"):

@@ -120,6 +120,7 @@ def read_mapping(path: Path) -> Any:
 
 def read_text(text: str, path: str) -> Any:
     """The content of YAML or JSON text. `path` starts any message."""
+    text = text.replace(":\xa0", ": ")  # as pasted from a web page
     if _is_json(text):
         text = text.replace("\t", " ")
     elif found := re.search(r"^ *(\t|\xa0)[ \t\xa0]*[^\s#]", text, re.MULTILINE):

@@ -12,7 +12,7 @@ from ran_hep.errors import InputError, suggestion
 
 
 class Section(BaseModel):
-    """An immutable group of settings. Keys may be in any case; unknown ones are refused."""
+    """An immutable group of settings. Keys and choices may be in any case; unknown ones are refused."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -40,9 +40,10 @@ class Section(BaseModel):
                 raise ValueError(f"unknown key '{key}'. {suggestion(name, cls.model_fields)}")
             if name in given:
                 raise ValueError(f"the key '{key}' is given twice, in different case. Keep one.")
-            if isinstance(item, bool) and "bool" not in str(cls.model_fields[name].annotation):
+            kind = str(cls.model_fields[name].annotation)
+            if isinstance(item, bool) and "bool" not in kind:
                 raise ValueError(f"'{key}' is {item}, but it is no switch. Give it a value.")
-            given[name] = item
+            given[name] = item.lower() if isinstance(item, str) and "Literal" in kind else item
         return cls.defaults(given) | given
 
     @classmethod

@@ -96,19 +96,17 @@ class Workers:
             self.report(stage, done, total)
             yield result
 
-    def _submit(self, job: Callable[[], Value]) -> Future[Value]:
-        future: Future[Value]
+    def _submit(self, job: Callable[[], object]) -> Any:
         if self._client is not None:
             with warnings.catch_warnings():
                 # Arrays travel with their job, and not ahead of it, so that a lost worker loses none.
                 warnings.filterwarnings("ignore", "Sending large graph")
-                future = self._client.submit(_call, job, pure=False)
-        else:
-            self._pool = self._pool or loky.ProcessPoolExecutor(
+                return self._client.submit(_call, job, pure=False)
+        if self._pool is None:
+            self._pool = loky.ProcessPoolExecutor(
                 self.count, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
             )
-            future = self._pool.submit(_call, job)
-        return future
+        return self._pool.submit(_call, job)
 
     def _window(self) -> int:
         if self._client is None:
