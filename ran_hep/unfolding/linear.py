@@ -60,6 +60,12 @@ class LinearFit:
         left, values, right = self._svd
         return np.asarray((right.T * (values / (values**2 + ridge))) @ left.T @ self.whitener)
 
+    def yielding(self, ridge: float) -> Array:
+        """The inverse of the objective's curvature: the change of θ for a change of JᵀWᵀW(b − Jθ)."""
+        _, values, right = self._svd
+        resisted = (right.T * (values**2 / (values**2 + ridge))) @ right
+        return np.asarray(self.prior @ (np.eye(len(resisted)) - resisted) @ self.prior.T / ridge)
+
     def leftover_root(self, ridge: float) -> Array:
         """A matrix R such that |Rᵀb|² is the minimum of the objective."""
         left, values, _ = self._svd

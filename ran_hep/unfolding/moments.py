@@ -144,23 +144,33 @@ class Moments:
         yields = array(shares).sum(1)
         return slopes - np.outer(mean, yields[1:] - yields[0]), slope_noise, cross_noise
 
-    def target_shifts(self, counts: Array) -> Array:
-        """The change of the residual, (units, replicas), if target events count so many times."""
+    def target_shifts(self, counts: Array, pull: Array) -> Array:
+        """The change of the residual, (units, replicas), if target events count so many times.
+
+        The counts also change the covariance C. With `pull` = C⁻¹r, that acts as a further shift.
+        """
+        along = tensor(pull, self.device)
 
         def part(rows: slice) -> list[Tensor]:
-            return [products(self._target_terms(rows), tensor(counts[rows], self.device) - 1)]
+            terms, extra = self._target_terms(rows), tensor(counts[rows], self.device) - 1
+            return [products(terms, extra * (1 - terms @ along)[:, None])]
 
         return total(part, len(counts))[0]
 
-    def simulation_shifts(self, state: State, counts: Array) -> Array:
-        """The change of the residual, (units, replicas), if simulated events count so many times."""
-        moves = tensor(self.problem.reweighted, self.device)
+    def simulation_shifts(
+        self, state: State, counts: Array, pull: Array, gen_units: Tabulated
+    ) -> tuple[Array, Array]:
+        """The same for simulated events. They also change the Jacobian J; second comes the change of JᵀC⁻¹r."""
+        moves, along = tensor(self.problem.reweighted, self.device), tensor(pull, self.device)
         prior = self._fiducial_shares(self.state(np.ones(len(counts))))
         norm = tensor(self._fiducial_shares(state) - prior, self.device)
+        detector = self._shares(state)[0] * moves
 
         def part(terms: Tensor, rows: slice) -> list[Tensor]:
-            extra = tensor(counts[rows], self.device) - 1
-            return [products(terms, extra), moves[rows] @ terms, norm[rows] @ extra]
+            extra, gen, pulls = tensor(counts[rows], self.device) - 1, gen_units[rows], terms @ along
+            pulled = extra * (pulls * moves[rows])[:, None]
+            shifts = [products(terms, extra * (1 + pulls)[:, None]), moves[rows] @ terms, norm[rows] @ extra]
+            return [*shifts, products(gen, pulled), detector[rows] @ gen, pulled.sum(0)]
 
-        direct, moving, norm_shifts = self._over_simulation(state, part)
-        return np.asarray(np.outer(moving, norm_shifts) - direct)
+        direct, moving, norm_shifts, slopes, mean, pulled = self._over_simulation(state, part)
+        return np.outer(moving, norm_shifts) - direct, slopes - np.outer(mean, pulled)

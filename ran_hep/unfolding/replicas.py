@@ -66,18 +66,26 @@ def _raw_factors(solution: Solution, changes: Array) -> Array:
 
 
 def fast_bootstrap(problem: Problem, solution: Solution, source: Source, count: int, seed: int) -> Array:
-    """Factors, (events, replicas). Each replica is one more right-hand side of the polish."""
+    """Factors, (events, replicas). Each replica is one more right-hand side of the polish.
+
+    It holds every first-order effect of the counts: on the means, on their covariance, and on the
+    Jacobian. With hundreds of means, the last two are not negligible in a small sample.
+    """
     factors = np.empty((len(problem.weights), count), dtype=np.float32)
-    moments, response = solution.moments, solution.response
+    moments, response, linear = solution.moments, solution.response, solution.linear
+    pull = linear.whitener.T @ (linear.whitener @ solution.residual)
     for group in _groups(count, len(problem.weights)):
         replicas = [Replica.draw(problem, source, seed, number) for number in group]
-        shifts = np.zeros((len(solution.residual), len(group)))
+        changes = np.zeros((len(response), len(group)))
         if source == "stat_data" or problem.backgrounds:
-            shifts += moments.target_shifts(np.column_stack([each.target for each in replicas]))
+            changes += response @ moments.target_shifts(
+                np.column_stack([each.target for each in replicas]), pull
+            )
         if source == "stat_mc":
             counts = np.column_stack([each.simulation for each in replicas])
-            shifts += moments.simulation_shifts(solution.state, counts)
-        logs = _raw_factors(solution, response @ shifts)
+            shifts, slopes = moments.simulation_shifts(solution.state, counts, pull, solution.basis.values)
+            changes += response @ shifts + linear.yielding(solution.ridge) @ slopes
+        logs = _raw_factors(solution, changes)
         for number, replica, log in zip(group, replicas, logs, strict=True):
             own, _ = replica.of(problem).normalised(from_log(log), solution.state.strengths)
             factors[:, number] = replica.on_nominal(problem, own)
