@@ -70,7 +70,7 @@ def test_claimed_errors_match_the_spread_of_pseudo_experiments():
 
 
 def test_fast_replicas_agree_with_retrained_ones():
-    fast, slow = (unfold(bootstrap=10, ensemble=2, retrain=retrain) for retrain in (False, True))
+    fast, slow = (unfold(bootstrap=40, ensemble=2, retrain=retrain) for retrain in (False, True))
     for source in "stat_data", "stat_mc":
         np.testing.assert_allclose(errors(fast, source), errors(slow, source), rtol=0.2)
     assert np.array_equal(fast.weights, unfold().weights)
@@ -84,7 +84,7 @@ def test_a_shifted_response_shifts_the_result_back():
 
 
 def test_variations_in_a_card(plain, tmp_path):
-    other = toy(7, 6000, 0.5)
+    other = toy(7, 6000, -0.2)  # as far from its result as the nominal simulation is from its own
     other["reco_x"] += 0.2
     variations = {
         "generator": {"files": write(tmp_path / "other.root", other)},

@@ -112,10 +112,18 @@ class _Further:
             return factors
         # The seed stays, so that these replicas hold as little of the training's spread as they can.
         draw = partial(Replica.draw, problem, source, self.job.fitter.seed)
-        jobs = (replace(self.job, problem=draw(number).of(problem)) for number in range(count))
+        jobs = (self._with_nominal_balance(draw(number).of(problem)) for number in range(count))
         for number, own in enumerate(self._run(stage, jobs, count)):
             factors[:, number] = draw(number).on_nominal(problem, own)
         return factors
+
+    def _with_nominal_balance(self, replica: Problem) -> FitJob:
+        """Poisson counts lower the effective size, and the ridge follows: else replicas would be stiffer."""
+        fitter = self.job.fitter
+        if solution := self.fit.solution:
+            ridge = solution.ridge * replica.size / self.task.problem.size
+            fitter = replace(fitter, training=fitter.training.model_copy(update={"ridge": ridge}))
+        return replace(self.job, fitter=fitter, problem=replica)
 
     def variations(self) -> dict[str, Array]:
         nominal, varied = self.task.problem, self.task.variations
