@@ -10,7 +10,7 @@ from analysis.observables import plain_fastjet
 from ran_hep.card.jets import Jets
 from ran_hep.observables.extract import Job, Request, Table
 from ran_hep.read.files import inspect
-from tests.helpers import DEMO, SIX, read
+from tests.helpers import DEMO, SIX, read, write
 
 NAMES = [*SIX, "pt", "eta"]
 
@@ -162,6 +162,25 @@ def test_same_values_as_the_plain_fastjet_calls(jets):
     assert np.array_equal(ours.has_jet, has_jet)
     for name, values in theirs.items():
         np.testing.assert_allclose(np.asarray(ours[name][has_jet]), values, atol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize("linked", [False, True])
+def test_the_nanoaod_v15_layout(tmp_path, linked):
+    particles = sprays(2, 50)
+    particles = particles[np.hypot(particles.eta, particles.phi) < 0.19]  # one jet, however it is found
+    expected = ran_hep.jet_observables(particles)
+    collections = {"PFCand": ak.with_field(particles, ak.ones_like(particles.pt, dtype=int) * 211, "pdgId")}
+    if linked:
+        jet = ak.zip({"pt": expected.pt, "eta": expected.eta, "phi": expected.phi, "mass": expected.m})
+        index = ak.local_index(particles.pt)
+        collections["Jet"] = ak.singletons(ak.mask(ak.fill_none(jet, 0.0, axis=-1), expected.has_jet))
+        collections["JetPFCand"] = ak.zip({"jetIdx": 0 * index, "pfCandIdx": index})
+    ours = flattened(tmp_path, write(tmp_path / "v15.root", collections, "Events"))
+    passes = ours["reco_pass"]
+    assert passes.tolist() == expected.has_jet.to_list()
+    np.testing.assert_allclose(
+        [ours[f"reco_{name}"][passes] for name in NAMES], as_matrix(expected)[:, passes], atol=1e-6
+    )
 
 
 def test_odd_events_keep_their_entry():

@@ -4,6 +4,7 @@ import pytest
 
 import ran_hep
 from analysis.cases import gaussian
+from analysis.nuisances import measured_twice, width
 from ran_hep.unfolding.result import Weights
 from tests.helpers import QUICK, read, save, toy, write
 
@@ -115,6 +116,16 @@ def test_a_nuisance_that_the_data_cannot_tell_keeps_its_prior():
     strength = result.nuisances["scale"]
     assert (strength.value, strength.error) == pytest.approx((0, 2), abs=0.3)
     assert mean(result, "scale") - mean(result) == pytest.approx(-0.1, abs=0.02)
+
+
+def test_a_resolution_that_two_measurements_reveal_is_fitted():
+    case, varied = measured_twice(0, 40_000)
+    fitted = unfold(case, nuisances={"resolution": varied})
+    strength = fitted.nuisances["resolution"]
+    assert strength.constrained
+    assert abs(strength.value - 1) < 2 * strength.error < 0.1
+    assert width(case, fitted) == pytest.approx(1, abs=0.01)
+    assert unfold(case).verdict.status == "failed"
 
 
 def test_closure_finds_the_bias_of_a_stiff_fit():

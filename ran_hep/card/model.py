@@ -124,7 +124,7 @@ class Observable(Section):
     unit: Text | None = None
     bins: tuple[float, ...] | None = None
     edges: tuple[float, ...] | None = Field(default=None, min_length=2, max_length=MAX_BINS + 1)
-    log: bool = False
+    log: bool | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:

@@ -15,6 +15,7 @@ _LINKS = {
     "reco": [
         ("JetPFCands_jetIdx", "JetPFCands_pFCandsIdx"),
         ("JetPFCand_jetIdx", "JetPFCand_pfCandIdx"),
+        ("JetPFCand_jetIdx", "JetPFCand_PFCandIdx"),
     ],
 }
 _LEPTONS = {"gen": ("GenDressedLepton",), "reco": ("Muon", "Electron")}

@@ -75,8 +75,8 @@ def note(axes: Axes, *lines: str) -> None:
 
 
 def legend(axes: Axes, **options: Any) -> None:
-    """The legend, at the top right."""
-    axes.legend(loc="upper right", fontsize=19, labelspacing=0.3, **options)
+    """The legend, by default at the top right."""
+    axes.legend(**{"loc": "upper right", "fontsize": 19, "labelspacing": 0.3} | options)
 
 
 @dataclass(frozen=True)

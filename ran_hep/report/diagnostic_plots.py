@@ -114,7 +114,7 @@ def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources
     top = min(shown.max(), 4 * np.median(shown)) if shown.any() else 1.0
     axes.set(xlabel=canvas.text(quantity.title), ylabel="Relative uncertainty [%]")
     axes.set(xlim=edges[[0, -1]], ylim=(0, 1.5 * top or 1.0))
-    canvas.legend(axes, ncols=1 + len(errors) // 6)
+    canvas.legend(axes, loc="upper center", ncols=2, frameon=True, edgecolor="none", framealpha=0.9)
     return figure
 
 
@@ -131,7 +131,8 @@ def correlation(summary: Summary, sizes: Sequence[tuple[str, int]], covariance: 
         axes.axhline(end, color="black", linewidth=1)
         axes.axvline(end, color="black", linewidth=1)
     middles, labels = np.cumsum(counts) - counts / 2, [canvas.text(label) for label, _ in sizes]
-    axes.set_xticks(middles, labels)
-    axes.set_yticks(middles, labels, rotation=90, va="center")
+    size = 22 if all(len(label) < 6 or "$" in label for label in labels) else 15
+    axes.set_xticks(middles, labels, fontsize=size, rotation=0 if size > 20 else 30)
+    axes.set_yticks(middles, labels, fontsize=size)
     axes.tick_params(which="both", length=0)
     return figure

@@ -35,6 +35,8 @@ def page(summary: Summary, pictures: Mapping[str, bytes]) -> str:
     }
     flow, distances, health, *others = tables.tables(summary)
     card = Card.parse(summary["card"], "summary").model_dump(mode="json", exclude_defaults=True)
+    if summary["card"]["training"]["recipe"] != "default":  # it has other defaults
+        card["training"] = summary["card"]["training"]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8")).render(
         summary=summary,

@@ -52,7 +52,7 @@ def describe(card: Card) -> list[Quantity]:
                 [level for level in LEVELS if getattr(each, level)],
                 label if each.label is None else each.label,
                 unit if each.unit is None else each.unit,
-                each.log if "log" in each.model_fields_set else plain and name in {"pt", "z_pt"},
+                plain and name in {"pt", "z_pt"} if each.log is None else each.log,
             )
         )
     return found

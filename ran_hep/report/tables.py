@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -93,13 +94,11 @@ def _health(summary: Summary) -> Table:
     }
     for key, (label, errors, unit) in measured.items():
         if key in fiducial:
+            value, error = fiducial[key], fiducial[errors]["total"]
+            digits = max(1 - math.floor(math.log10(error)), 0) if error else 3
             whole = "stat_data" in fiducial[errors]
-            error = (
-                f" ± {fiducial[errors]['total']:.3g}{unit}"
-                if whole
-                else f"{unit} (its error needs a bootstrap)"
-            )
-            rows.append([label, f"{fiducial[key]:.6g}{error}"])
+            rest = f" ± {error:.{digits}f}{unit}" if whole else f"{unit} (its error needs a bootstrap)"
+            rows.append([label, f"{value:.{digits}f}{rest}"])
     return Table("Result", [], rows)
 
 
