@@ -27,26 +27,23 @@ _MAX_INDEX = 100_000
 def evaluate(tree: Node, column: Callable[[str], Any], events: int) -> ak.Array:
     """The value for each event; `column` gives the array that a name stands for."""
 
-    def visit(node: Node) -> ak.Array:
-        if node.operation == "name":
-            return _doubles(column(node.name), node.name)
-        if node.operation in {"number", "pi"}:
-            return ak.Array(np.full(events, np.pi if node.operation == "pi" else node.value))
-        if node.operation == "[]" and node.operands[1].operation == "number":
-            return _element(visit(node.operands[0]), node.operands[1].value)
-        operands = [visit(each) for each in node.operands]
-        try:
-            return _apply(node.operation, operands)
-        except InputError:
-            raise
-        except (ValueError, IndexError, TypeError) as error:
-            raise InputError(
-                f"'{node.operation}' joins lists of different lengths ({', '.join(sorted(node.names))}). "
-                "Pick one entry of each, as in Jet_pt[0]."
-            ) from error
-
-    with np.errstate(all="ignore"):
-        return visit(tree)
+    if tree.operation == "name":
+        return _doubles(column(tree.name), tree.name)
+    if tree.operation in {"number", "pi"}:
+        return ak.Array(np.full(events, np.pi if tree.operation == "pi" else tree.value))
+    if tree.operation == "[]" and tree.operands[1].operation == "number":
+        return _element(evaluate(tree.operands[0], column, events), tree.operands[1].value)
+    operands = [evaluate(each, column, events) for each in tree.operands]
+    try:
+        with np.errstate(all="ignore"):
+            return _apply(tree.operation, operands)
+    except InputError:
+        raise
+    except (ValueError, IndexError, TypeError) as error:
+        raise InputError(
+            f"'{tree.operation}' joins lists of different lengths ({', '.join(sorted(tree.names))}). "
+            "Pick one entry of each, as in Jet_pt[0]."
+        ) from error
 
 
 def _doubles(values: Any, name: str) -> ak.Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import awkward as ak
@@ -42,6 +42,11 @@ class Level:
         self._built_in = built_in(chunk, kind, name, jets)
         self._remember = remember if kind in {"delphes", "pfnano"} and len(chunk) else None
         self._groups: dict[Group, dict[str, Array]] = {}
+
+    @property
+    def schema(self) -> Hashable:
+        """Equal for files in which every name means the same, so that one check serves them all."""
+        return self.kind, frozenset(self.chunk.columns.names)
 
     def has(self, name: str) -> bool:
         """Whether a name means anything here."""

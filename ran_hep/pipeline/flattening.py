@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,13 @@ from ran_hep.card.expressions import parse
 from ran_hep.card.loading import CardLike, load_card
 from ran_hep.card.model import LEVELS, Analysis, LevelName, Sample
 from ran_hep.errors import InputError
-from ran_hep.observables.extract import Job, Request
+from ran_hep.observables.extract import Job, Request, answer
+from ran_hep.observables.level import Level
 from ran_hep.observables.substructure import JET_NAMES
 from ran_hep.pipeline import requests
 from ran_hep.pipeline.reading import Reading, Tables, run_jobs
 from ran_hep.pipeline.workers import Reporter, Workers, silent
-from ran_hep.read.files import Paths, expand, find_files, refuse_repeats
+from ran_hep.read.files import Paths, expand, inspect, refuse_repeats
 from ran_hep.store.staging import PathLike, absolute, staged_file
 from ran_hep.store.trees import root_file, safe_names, write_tree
 
@@ -35,34 +36,44 @@ def _samples_by_path(card: Analysis, base: Path) -> dict[str, Sample]:
     return found
 
 
-def _reading(card: Analysis, sample: Sample, path: str) -> Reading:
-    """Ask a file for the built-in quantities that it has, and for the card's."""
-    sample = sample.model_copy(update={"files": (path,)})
-    (file,) = find_files(sample, Path.cwd(), "input")
+def _requests(card: Analysis, weight: str | None, both: Mapping[LevelName, Level]) -> dict[str, Request]:
+    """The built-in quantities that a file has, and the card's; checked without reading an event."""
     keys = safe_names([*JET_NAMES, "z_pt", *card.quantities])
     asked: dict[str, Request] = {}
-    if not file.entries:
-        return Reading("input", sample, [file])
-    with Job(file, card.jets).opened() as both:
-        for level, view in both.items():
-            texts = {name: name for name in JET_NAMES if view.has(name)}
-            with contextlib.suppress(InputError):
-                texts["z_pt"] = view.values("z_pt") and "z_pt"
-            own = {name: text for name, each in card.quantities.items() if (text := getattr(each, level))}
-            offered = {name: text for name, text in own.items() if all(map(view.has, parse(text).names))}
-            if texts or offered:
-                needed = {name: text for name, text in own.items() if name not in card.spectators}
-                asked[level] = Request(level, {keys[k]: v for k, v in (texts | needed | offered).items()})
-        if not asked:
-            raise InputError(
-                "it has no particles or jets that ran-hep knows. Name its branches in a card, with --card."
-            )
-    level = "gen" if "gen" in asked else "reco"
-    reading = Reading(
-        "input", sample, [file], asked | {requests.WEIGHT: requests.weight(level, sample.weight)}
-    )
-    reading.check(card.jets)
-    return reading
+    for level, view in both.items():
+        texts = {name: name for name in JET_NAMES if view.has(name)}
+        with contextlib.suppress(InputError):
+            view.values("z_pt")
+            texts["z_pt"] = "z_pt"
+        own = {name: text for name, each in card.quantities.items() if (text := getattr(each, level))}
+        offered = {name: text for name, text in own.items() if all(map(view.has, parse(text).names))}
+        if texts or offered:
+            needed = {name: text for name, text in own.items() if name not in card.spectators}
+            asked[level] = Request(level, {keys[k]: v for k, v in (texts | needed | offered).items()})
+    if not asked:
+        raise InputError("it has no particles or jets that ran-hep knows. Name its branches with --card.")
+    asked[requests.WEIGHT] = requests.weight("gen" if "gen" in asked else "reco", weight)
+    for request in asked.values():
+        answer(both, request)
+    return asked
+
+
+def _readings(card: Analysis, base: Path, paths: list[str], tree: str | None) -> list[Reading]:
+    """One reading for each file that has events."""
+    listed, files, readings = _samples_by_path(card, base), [], []
+    by_schema: dict[Hashable, dict[str, Request]] = {}
+    for path in paths:
+        sample = listed.get(path) or Sample(files=(path,))
+        files.append(file := inspect(path, tree or sample.tree, sample.format))
+        if file.entries:
+            with Job(file, card.jets).opened() as both:
+                if (key := (both["gen"].schema, sample.weight)) not in by_schema:
+                    by_schema[key] = _requests(card, sample.weight, both)
+            readings.append(Reading("input", sample, [file], by_schema[key]))
+    refuse_repeats(files, "input")
+    if not readings:
+        raise InputError(f"input: {paths[0]} holds no events. Give files that do.")
+    return readings
 
 
 def _layout(readings: list[Reading]) -> dict[LevelName, list[str]]:
@@ -105,16 +116,9 @@ def write_observables(
     A card gives the jet settings and further quantities; its selection is not applied.
     """
     settings, base = (Analysis(), Path.cwd()) if card is None else load_card(card, Analysis)
-    paths, known = expand(files, Path.cwd()), _samples_by_path(settings, base)
-    samples = [known.get(path) or Sample(files=(path,)) for path in paths]
-    readings = [
-        _reading(settings, sample.model_copy(update={"tree": tree or sample.tree}), path)
-        for sample, path in zip(samples, paths, strict=True)
-    ]
-    refuse_repeats([each.files[0] for each in readings], "input")
+    paths = expand(files, Path.cwd())
+    readings = _readings(settings, base, paths, tree)
     layout = _layout(readings)
-    if not layout:
-        raise InputError(f"input: {', '.join(paths)} holds no events. Give files that do.")
     jobs = [job for reading in readings for job in reading.jobs(settings.jets, cache=cache)]
     optional = set(safe_names(settings.spectators).values())
     with (

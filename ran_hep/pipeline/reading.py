@@ -10,7 +10,7 @@ from ran_hep.card.jets import Jets
 from ran_hep.card.model import Sample
 from ran_hep.errors import InputError
 from ran_hep.observables.cache import Cache, default_folder
-from ran_hep.observables.extract import Job, Request, Table
+from ran_hep.observables.extract import Job, Request, Table, answer
 from ran_hep.pipeline.workers import Workers
 from ran_hep.read.files import InputFile
 
@@ -33,9 +33,14 @@ class Reading:
         filled = [file for file in self.files if file.entries]
         if not filled:
             raise InputError(f"{self.place}: {self.files[0].path} holds no events. Give files that do.")
+        checked = set()
         try:
             for file in filled:
-                Job(file, jets, self.requests)()
+                with Job(file, jets).opened() as both:
+                    if (schema := both["gen"].schema) not in checked:
+                        checked.add(schema)
+                        for request in self.requests.values():
+                            answer(both, request)
         except InputError as error:
             raise InputError(f"{self.place}: {error}") from error.__cause__
 

@@ -58,6 +58,8 @@ def expand(patterns: Paths, base: Path) -> list[str]:
                 raise InputError(f"'{base / match}' is a folder. Name its files, as in '*.root'.")
             # The folder is resolved and the name kept: a link's own name is the one users know.
             paths.append(str((base / match).parent.resolve() / Path(match).name))
+    if not paths:
+        raise InputError("no file is given. Name at least one.")
     return paths
 
 

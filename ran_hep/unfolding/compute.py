@@ -22,7 +22,7 @@ Progress = Callable[[int, int], None]
 Units = Callable[[torch.Tensor], torch.Tensor]
 
 CHUNK = 4096
-_KEPT_VALUES = 115_000_000
+_KEPT_VALUES = 160_000_000
 DEVICES = ("auto", "cpu", "cuda", "mps")
 # torch's thread count and its global generator belong to the process, and Dask runs tasks in threads.
 _TORCH_STATE = threading.RLock()
@@ -111,27 +111,29 @@ def products(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
 class Tabulated:
     """Fixed units on fixed rows, less their centre, a chunk at a time.
 
-    Chunks are kept up to a limit and recomputed beyond it, so memory does not grow with the sample.
+    A table up to a limit is kept. A larger one is recomputed, and so takes no memory.
     """
 
     def __init__(
         self, units: Units, inputs: torch.Tensor, centre: torch.Tensor, *, keep: bool = True
     ) -> None:
         self._units, self._inputs, self._centre = units, inputs, centre
-        self._kept: dict[int, torch.Tensor] = {}
-        self._kept_rows = keep * _KEPT_VALUES // len(centre)
+        self._known: set[int] = set()
+        # One block goes back to the system when it is freed; many chunks would scatter over the heap.
+        keep = keep and len(inputs) * len(centre) <= _KEPT_VALUES
+        self._kept = centre.new_empty(len(inputs), len(centre)) if keep else None
 
     def __getitem__(self, rows: slice) -> torch.Tensor:
-        values = self._kept.get(rows.start)
-        if values is None:
-            values = self._units(self._inputs[rows]).sub_(self._centre)
-            if rows.start < self._kept_rows:
-                self._kept[rows.start] = values
-        return values
+        if self._kept is None:
+            return self._units(self._inputs[rows]).sub_(self._centre)
+        if rows.start not in self._known:
+            torch.sub(self._units(self._inputs[rows]), self._centre, out=self._kept[rows])
+            self._known.add(rows.start)
+        return self._kept[rows]
 
     def forget(self) -> None:
-        """Free the kept chunks."""
-        self._kept.clear()
+        """Free the table."""
+        self._kept = None
 
 
 def gather(function: Callable[[slice], torch.Tensor], length: int) -> Array:

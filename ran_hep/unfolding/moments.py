@@ -38,7 +38,7 @@ class Moments:
         (mean,) = total(lambda r: [self.target_shares[r] @ units(inputs.target[r])], len(weights))
         self.centre = tensor(mean, self.device)
         self._responses = [
-            Tabulated(units, each, self.centre, keep=number < 2)
+            Tabulated(units, each, self.centre, keep=number == 0)
             for number, each in enumerate(inputs.responses)
         ]
 
@@ -160,7 +160,7 @@ class Moments:
     def simulation_shifts(
         self, state: State, counts: Array, pull: Array, gen_units: Tabulated
     ) -> tuple[Array, Array]:
-        """The same for simulated events. They also change the Jacobian J; second comes the change of JᵀC⁻¹r."""
+        """The same for simulated events. They also change the Jacobian J, and so JᵀC⁻¹r, given second."""
         moves, along = tensor(self.problem.reweighted, self.device), tensor(pull, self.device)
         prior = self._fiducial_shares(self.state(np.ones(len(counts))))
         norm = tensor(self._fiducial_shares(state) - prior, self.device)
