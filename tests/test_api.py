@@ -119,7 +119,8 @@ def test_the_manual_names_every_card_key_and_its_links_lead_somewhere():
     code = " ".join(re.findall(r"`([^`\n]+)`", "".join(pages.values())))
     assert [key for keys in card_keys().values() for key in keys if not re.search(rf"\b{key}\b", code)] == []
     for path, text in pages.items():
-        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
             page = (path.parent / (target or path.name)).resolve()
             assert page.exists(), (path, target)
             headings = re.findall(r"^#+ (.*)", pages.get(page, ""), re.MULTILINE)
