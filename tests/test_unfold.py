@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ran_hep
-from analysis.cases import awkward_features, gaussian
+from analysis.cases import Case, awkward_features, gaussian
 from ran_hep import InputError, TrainingError, UnfoldingWarning
 from tests.helpers import QUICK
 
@@ -100,6 +100,26 @@ def test_data_beyond_the_simulation_are_flagged():
     data = CASE.data + 8 * (np.arange(6000) % 10 == 0)[:, None]
     with pytest.warns(UnfoldingWarning, match="does not cover the data: 10.0%"):
         assert unfold(data=data).verdict.status == "failed"
+
+
+def test_a_lone_event_in_the_tail_does_not_take_the_yield():
+    # The exact weights leave a W1 of 0.10; with an untamed covariance one event takes 97%, and W1 is 2.4.
+    gen, truth = np.random.default_rng(1).normal(size=(2, 50_000, 1))
+    gen += truth.mean() - gen.mean() - 2
+    reco, data = np.array([gen, truth]) + 0.5 * np.random.default_rng([1, 1]).normal(size=(2, 50_000, 1))
+    weights = ran_hep.unfold(gen, reco, data, seed=1).weights
+    assert weights.max() < 0.05 * weights.sum()
+    assert Case(gen, reco, data, truth, 1).score(weights) < 0.2
+
+
+def test_a_result_that_rests_on_one_event_fails_although_it_fits():
+    gen, reco, data = (np.array(each) for each in (CASE.gen, CASE.reco, CASE.data))
+    gen[0] = reco[0] = data[::5] = 6
+    with pytest.warns(UnfoldingWarning, match="One event carries"):
+        verdict = unfold(gen, reco, data).verdict
+    assert verdict.goodness.p_value > 0.01
+    assert verdict.uncovered == 0
+    assert verdict.status == "failed"
 
 
 def spoilt(values, count, filler=np.nan):

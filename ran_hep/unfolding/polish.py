@@ -20,6 +20,7 @@ from ran_hep.unfolding.model import from_log
 from ran_hep.unfolding.moments import Moments, State
 from ran_hep.unfolding.networks import HiddenUnits, Powers
 from ran_hep.unfolding.nuisance import Strengths, fit_strengths
+from ran_hep.unfolding.problem import Problem
 
 _PRIOR_EVENTS = 16_384
 _MOST_STEPS = 40
@@ -27,6 +28,8 @@ _SETTLED = 1.0  # in χ²: a further step would move the result by less than its
 _STALE = 0.15  # the r.m.s. change of the log factors after which derivatives are measured again
 _RIDGE_FLOOR = 0.03
 _RIDGE_RANGE = 30.0
+_HEAVY_SHARE = 0.3  # of the yield, times √n
+_HEAVY_FACTOR = 10.0
 
 
 class Basis:
@@ -77,6 +80,12 @@ class Solution:
         """The change of the coefficients for a change of the residual, (gen units, reco units)."""
         return np.asarray(self.basis.prior @ self.linear.gain(self.ridge))
 
+    def full_covariance(self) -> Array:
+        """The residual's covariance, with the heaviest events at their whole weight."""
+        if _tamed(self.moments.problem, self.state) is self.state:
+            return self.covariance
+        return self.moments.covariance(self.state)
+
     def forget(self) -> None:
         """Free the memory that only saves time."""
         self.moments.forget()
@@ -115,7 +124,7 @@ def polish(moments: Moments, basis: Basis, start: Array, ridge: float | None) ->
     for step in range(_MOST_STEPS):
         if stale:
             if step < _MOST_STEPS // 2:
-                covariance = moments.covariance(state)
+                covariance = moments.covariance(_tamed(problem, state))
                 white = whitener(covariance, problem.size)
             measured_at = state
             linear = LinearFit(moments.jacobian(state, basis.values), white, basis.prior)
@@ -150,6 +159,21 @@ def polish(moments: Moments, basis: Basis, start: Array, ridge: float | None) ->
     return Solution(
         moments, basis, coefficients, state, residual, covariance, linear, chosen, strengths, converged
     )
+
+
+def _tamed(problem: Problem, state: State) -> State:
+    """The state with its heaviest factors cut back, for the covariance that weighs the fit.
+
+    An event's variance grows with its factor, so in the plain χ² no event costs more than 1, however
+    heavy it is. A lone one in a tail could then take the whole yield.
+    """
+    own = problem.reco.selected_weights
+    with np.errstate(divide="ignore"):
+        heavy = _HEAVY_SHARE / math.sqrt(problem.size) * (own * state.factors).sum() / np.abs(own)
+    limits = np.maximum(heavy, _HEAVY_FACTOR)
+    if not (state.factors > limits).any():
+        return state
+    return State(np.minimum(state.factors, limits), state.strengths)
 
 
 def _objective(white: Array, residual: Array, ridge: float, position: Array) -> float:

@@ -74,7 +74,7 @@ def settle(problem: Problem, networks: Networks, training: Training, seed: int, 
         slopes = fitted.slopes[:, fitted.constrained]
         follows = slopes @ np.linalg.pinv(leftover.T @ slopes) @ leftover.T
         absorbed = follows + absorbed @ (np.eye(len(follows)) - follows)
-    test = goodness(solution.residual, solution.covariance, probes.width, absorbed)
+    test = goodness(solution.residual, solution.full_covariance(), probes.width, absorbed)
     return Fit(factors, model, test, networks.history, _strengths(problem, solution), solution, networks)
 
 

@@ -20,7 +20,7 @@ DOUBTFUL_BELOW = 0.01
 LOW_EFFICIENCY = 0.1
 _UNCOVERED, _BADLY_UNCOVERED = 0.005, 0.05
 _FEW_EFFECTIVE = 0.1
-_HEAVY_EVENT = 0.01
+_HEAVY_EVENT, _DOMINANT_EVENT = 0.01, 0.1
 _FEW_EVENTS = 50
 
 
@@ -72,8 +72,9 @@ def judge(
         elif abs(strength.pull) > 3:
             warnings.append(f"The nuisance parameter '{name}' is pulled by {strength.pull:.1f} priors.")
     warnings = list(dict.fromkeys([*warnings, *notes]))
+    failed = failed or uncovered > _BADLY_UNCOVERED or _heaviest(own, factors) > _DOMINANT_EVENT
     return Verdict(
-        "failed" if failed or uncovered > _BADLY_UNCOVERED else "caution" if warnings else "good",
+        "failed" if failed else "caution" if warnings else "good",
         test,
         effective_size(own),
         effective_size(own * factors),
@@ -117,9 +118,14 @@ def _weights(own: Array, factors: Array) -> Iterator[str]:
             f"The weights leave {kept:.1%} of the simulation's effective size: "
             "the result rests on few events. Simulate more events that are like the data."
         )
+    if (share := _heaviest(own, factors)) > _HEAVY_EVENT:
+        yield f"One event carries {share:.1%} of the result. Simulate more events like it."
+
+
+def _heaviest(own: Array, factors: Array) -> float:
+    """The largest share of one event in the result, or 0 unless the factors made it so large."""
     before, after = (np.abs(each).max() / each.sum() for each in (own, own * factors))
-    if after > max(_HEAVY_EVENT, 20 * before):
-        yield f"One event carries {after:.1%} of the result. Simulate more events like it."
+    return float(after) if after > 20 * before else 0.0
 
 
 def _efficiency(problem: Problem, factors: Array, names: list[str]) -> Iterator[str]:
