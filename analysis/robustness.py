@@ -26,12 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     problems: dict[str, Callable[[int], Case]] = {
         **{f"Jets, {n:,} events": partial(first, jets, n) for n in setup.size([1000, 10_000, 40_000], [300])},
         **{
-            f"Gaussian, {d} dimensions": partial(gaussian, events=events, dimensions=d)
+            f"Gaussian, {d}D": partial(gaussian, events=events, dimensions=d)
             for d in setup.size([1, 4, 10], [4])
         },
-        f"Gaussian, 4 dimensions, {10 * events:,} events": partial(
-            gaussian, events=10 * events, dimensions=4
-        ),
+        f"Gaussian, 4D, {10 * events:,} events": partial(gaussian, events=10 * events, dimensions=4),
         "A count, a heavy tail and a flag": partial(awkward_features, events=events),
     }
     if not setup.options.card:
