@@ -45,9 +45,9 @@ def judge(
     factors = fit.factors[problem.gen_pass]
     test, (uncovered, _) = fit.goodness, _coverage(problem, reco_names)
     figures = f"χ²/ndf = {test.chi2:.0f}/{test.ndf}, p = {test.p_value:.2g}"
-    failed = not test.p_value >= FAILED_BELOW
+    rejected, heaviest = not test.p_value >= FAILED_BELOW, _heaviest(own, factors)
     warnings = []
-    if failed:
+    if rejected:
         warnings.append(
             f"The fit failed: the reweighted simulation does not describe the data ({figures}). "
             "Look for a wrong detector response, a missing background or a missing auxiliary feature."
@@ -62,7 +62,7 @@ def judge(
     if fit.solution and not fit.solution.converged:
         warnings.append("The polish did not converge, so the weights and their errors are doubtful.")
     warnings += input_warnings(problem, gen_names, reco_names)
-    warnings += [*_weights(own, factors), *_efficiency(problem, fit.factors, gen_names)]
+    warnings += [*_weights(own, factors, heaviest), *_efficiency(problem, fit.factors, gen_names)]
     for name, strength in fit.nuisances.items():
         if not strength.constrained:
             warnings.append(
@@ -72,7 +72,7 @@ def judge(
         elif abs(strength.pull) > 3:
             warnings.append(f"The nuisance parameter '{name}' is pulled by {strength.pull:.1f} priors.")
     warnings = list(dict.fromkeys([*warnings, *notes]))
-    failed = failed or uncovered > _BADLY_UNCOVERED or _heaviest(own, factors) > _DOMINANT_EVENT
+    failed = rejected or uncovered > _BADLY_UNCOVERED or heaviest > _DOMINANT_EVENT
     return Verdict(
         "failed" if failed else "caution" if warnings else "good",
         test,
@@ -111,15 +111,15 @@ def _coverage(problem: Problem, names: list[str]) -> tuple[float, list[str]]:
     ]
 
 
-def _weights(own: Array, factors: Array) -> Iterator[str]:
+def _weights(own: Array, factors: Array, heaviest: float) -> Iterator[str]:
     kept = effective_size(own * factors) / effective_size(own)
     if kept < _FEW_EFFECTIVE:
         yield (
             f"The weights leave {kept:.1%} of the simulation's effective size: "
             "the result rests on few events. Simulate more events that are like the data."
         )
-    if (share := _heaviest(own, factors)) > _HEAVY_EVENT:
-        yield f"One event carries {share:.1%} of the result. Simulate more events like it."
+    if heaviest > _HEAVY_EVENT:
+        yield f"One event carries {heaviest:.1%} of the result. Simulate more events like it."
 
 
 def _heaviest(own: Array, factors: Array) -> float:
