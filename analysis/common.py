@@ -22,11 +22,11 @@ from matplotlib.figure import Figure
 import ran_hep
 from analysis.cases import Case
 from ran_hep.card.model import STANDARD
-from ran_hep.pipeline.assembling import Study, assemble
-from ran_hep.pipeline.planning import make_plan
-from ran_hep.pipeline.reading import read
-from ran_hep.pipeline.workers import Workers
-from ran_hep.report.canvas import Drawing
+from ran_hep.events.assembly import read_samples
+from ran_hep.events.plan import make_plan
+from ran_hep.events.samples import Samples
+from ran_hep.report.plots.canvas import Drawing
+from ran_hep.workers import Workers
 
 CHECKOUT = Path(__file__).parents[1]
 SMALL = CHECKOUT / "data_cards" / "samples"
@@ -83,16 +83,15 @@ class Setup:
         files = {name: str(self.sample(name)) for name in ("simulation", "data", "truth")}
         return files | {"observables": list(STANDARD)} | keys
 
-    def study(self, **keys: Any) -> Study:
+    def samples(self, **keys: Any) -> Samples:
         """All that the card's files hold."""
-        plan = make_plan(self.card(**keys))
         with Workers() as workers:
-            return assemble(plan, read(plan.readings, plan.card.jets, workers, cache=True))
+            return read_samples(make_plan(self.card(**keys)), workers, cache=True)
 
     def jets(self, **keys: Any) -> Case:
         """The card's events that pass at both levels, with its data and its truth."""
-        study = self.study(**keys)
-        problem, truth, names = study.task.problem, study.samples.truth, study.task.gen_names
+        samples = self.samples(**keys)
+        problem, truth, names = samples.problem, samples.truth, samples.problem.gen_names
         if truth is None:
             raise SystemExit("A study is scored against truth. Add 'truth' to the card.")
         rows = np.flatnonzero(problem.gen_pass & problem.reco.passes)[: self.size(None, 2000)]

@@ -15,8 +15,8 @@ from scipy import sparse
 from analysis.cases import Case, gaussian, reweighted
 from analysis.common import Setup
 from ran_hep.arrays import Array
+from ran_hep.problem.result import Weights
 from ran_hep.report.covariances import by_source
-from ran_hep.unfolding.result import Weights
 
 _BINS = 8
 

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from analysis.cases import Case
 from analysis.common import Setup, mean_and_spread
-from ran_hep.report.canvas import BLUE, RED
 from ran_hep.report.metrics import w1
+from ran_hep.report.plots.canvas import BLUE, RED
 
 METHODS = {"ran": ("RAN", BLUE), "omnifold": ("OmniFold", RED)}
 

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from analysis.cases import Case
 from analysis.common import Setup, mean_and_spread
 from ran_hep.arrays import Array
-from ran_hep.report import canvas
 from ran_hep.report.binning import automatic_edges
 from ran_hep.report.metrics import vlc
+from ran_hep.report.plots import canvas
 
 
 def spectra(case: Case, names: Sequence[str], factors: dict[str, Array]) -> Figure:

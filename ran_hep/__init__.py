@@ -7,38 +7,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ran_hep.commands.apply import apply
+    from ran_hep.commands.attach import attach
+    from ran_hep.commands.check import check
+    from ran_hep.commands.export import export
+    from ran_hep.commands.observables import write_observables
+    from ran_hep.commands.plot import plot
+    from ran_hep.commands.unfold import run
     from ran_hep.errors import InputError, RunError, TrainingError, UnfoldingWarning
     from ran_hep.observables.substructure import jet_observables
-    from ran_hep.pipeline.applying import apply
-    from ran_hep.pipeline.arrays import unfold
-    from ran_hep.pipeline.attaching import attach
-    from ran_hep.pipeline.checking import check
-    from ran_hep.pipeline.drawing import plot
-    from ran_hep.pipeline.flattening import write_observables
-    from ran_hep.pipeline.running import run
-    from ran_hep.report.export import export
+    from ran_hep.problem.arguments import Background, Varied
+    from ran_hep.problem.result import Result
     from ran_hep.report.spectra import covariance, histogram
     from ran_hep.store.model import load, save
     from ran_hep.store.stored import load_weights
-    from ran_hep.unfolding.construct import Background, Varied
-    from ran_hep.unfolding.result import Result
+    from ran_hep.unfolding import unfold
 
 _HOMES = {
     "errors": ("InputError", "RunError", "TrainingError", "UnfoldingWarning"),
+    "commands.apply": ("apply",),
+    "commands.attach": ("attach",),
+    "commands.check": ("check",),
+    "commands.export": ("export",),
+    "commands.observables": ("write_observables",),
+    "commands.plot": ("plot",),
+    "commands.unfold": ("run",),
     "observables.substructure": ("jet_observables",),
-    "pipeline.applying": ("apply",),
-    "pipeline.arrays": ("unfold",),
-    "pipeline.attaching": ("attach",),
-    "pipeline.checking": ("check",),
-    "pipeline.drawing": ("plot",),
-    "pipeline.flattening": ("write_observables",),
-    "pipeline.running": ("run",),
-    "report.export": ("export",),
+    "problem.arguments": ("Background", "Varied"),
+    "problem.result": ("Result",),
     "report.spectra": ("covariance", "histogram"),
     "store.model": ("load", "save"),
     "store.stored": ("load_weights",),
-    "unfolding.construct": ("Background", "Varied"),
-    "unfolding.result": ("Result",),
+    "unfolding": ("unfold",),
 }
 __all__ = [
     "Background", "InputError", "Result", "RunError", "TrainingError", "UnfoldingWarning", "Varied",

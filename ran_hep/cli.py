@@ -26,7 +26,8 @@ app = typer.Typer(
 Card = Annotated[Path, Argument(metavar="CARD", help="The data card.")]
 Result = Annotated[Path, Argument(metavar="DIR", help="The folder that 'unfold' wrote.")]
 Files = Annotated[list[str], Argument(metavar="FILE...", help="Paths, globs or URLs.")]
-Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write to.")]
+_FOLDER = Option("--output", "-o", metavar="DIR", help="The folder to write to.")
+Folder = Annotated[Path, _FOLDER]
 RootFile = Annotated[Path, Option("--output", "-o", metavar="OUT.root", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier output.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Replaces the card's seed.")]
@@ -42,14 +43,14 @@ NoPlots = Annotated[bool, Option("--no-plots", help="Leave the plots to a later 
 @contextmanager
 def _watched() -> Iterator[dict[str, Any]]:
     """The option that shows a job's progress."""
-    from ran_hep.report.terminal import progress
+    from ran_hep.report.pages.terminal import progress
 
     with progress() as report:
         yield {"progress": report}
 
 
 def _run(card: Path, output: Path | None, **options: Any) -> None:
-    from ran_hep.report.terminal import show_run
+    from ran_hep.report.pages.terminal import show_run
 
     with warnings.catch_warnings(), _watched() as watched:
         warnings.simplefilter("ignore", UnfoldingWarning)  # the verdict lists them
@@ -87,7 +88,7 @@ def init(
     tree: Tree = None,
 ) -> None:
     """Print a working card for these simulated files."""
-    from ran_hep.pipeline.starting import starter_card
+    from ran_hep.commands.init import starter_card
 
     print(starter_card(files, data or (), tree), end="")
 
@@ -97,58 +98,34 @@ def check(
     card: Card, workers: Workers = None, scheduler: Scheduler = None, no_cache: NoCache = False
 ) -> None:
     """Check a card and its files, and count the events."""
-    from ran_hep.report.terminal import show_check
+    from ran_hep.report.pages.terminal import show_check
 
     with _watched() as watched:
         found = ran_hep.check(card, workers=workers, client=scheduler, cache=not no_cache, **watched)
     show_check(found.card, found.files, found.cut_flow, found.warnings)
 
 
-@app.command()
-def unfold(
-    card: Card,
-    output: Folder,
-    seed: Seed = None,
-    method: Method = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    device: Device = "auto",
-    overwrite: Overwrite = False,
-    no_cache: NoCache = False,
-    no_plots: NoPlots = False,
-) -> None:
-    """Unfold, and write the weights, histograms, plots and report."""
-    where = {"workers": workers, "client": scheduler, "device": device, "cache": not no_cache}
-    _run(
-        card,
-        output,
-        seed=seed,
-        method=method,
-        plots=False if no_plots else None,
-        overwrite=overwrite,
-        **where,
-    )
+def _add_unfolding(name: str, summary: str, default_output: Any, **fixed: Any) -> None:
+    @app.command(name, help=summary)
+    def command(
+        card: Card,
+        output: Annotated[Path | None, _FOLDER] = default_output,
+        seed: Seed = None,
+        method: Method = None,
+        workers: Workers = None,
+        scheduler: Scheduler = None,
+        device: Device = "auto",
+        overwrite: Overwrite = False,
+        no_cache: NoCache = False,
+        no_plots: NoPlots = False,
+    ) -> None:
+        where = {"workers": workers, "client": scheduler, "device": device, "cache": not no_cache}
+        plots = False if no_plots else None
+        _run(card, output, seed=seed, method=method, plots=plots, overwrite=overwrite, **where, **fixed)
 
 
-@app.command()
-def closure(
-    card: Card,
-    output: Annotated[
-        Path | None, Option("--output", "-o", metavar="DIR", help="Also write the result.")
-    ] = None,
-    seed: Seed = None,
-    method: Method = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    device: Device = "auto",
-    overwrite: Overwrite = False,
-    no_cache: NoCache = False,
-    no_plots: NoPlots = False,
-) -> None:
-    """Unfold, and measure the method's bias on the simulation."""
-    where = {"workers": workers, "client": scheduler, "device": device, "cache": not no_cache}
-    plots = False if no_plots else None
-    _run(card, output, closure=True, seed=seed, method=method, plots=plots, overwrite=overwrite, **where)
+_add_unfolding("unfold", "Unfold, and write the weights, histograms, plots and report.", ...)
+_add_unfolding("closure", "Unfold, and measure the method's bias on the simulation.", None, closure=True)
 
 
 @app.command()

@@ -1,7 +1,5 @@
 """The errors and warnings that ran-hep raises on purpose."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import warnings

@@ -13,33 +13,21 @@ import pytest
 import typer
 
 import ran_hep
-from ran_hep.card import jets, model, training
-from ran_hep.card.section import Section
+from ran_hep.card import jets, model
 from ran_hep.cli import app
+from ran_hep.ran import settings
+from ran_hep.section import Section
 from tests.helpers import REPO, read
 
 FORMAT_1 = REPO / "tests" / "format_1"
-ORDER = [
-    "errors",
-    "arrays",
-    "card",
-    "read",
-    "observables",
-    "unfolding",
-    "baselines",
-    "store",
-    "report",
-    "pipeline",
-    "coffea",
-    "cli",
-    "__main__",
-]
+ORDER = """errors arrays section cache workers problem ran baselines methods verdict uncertainties card
+unfolding read observables events store report commands coffea cli __main__""".split()  # noqa: SIM905
 
 
 def card_keys():
     sections = {
         each
-        for module in (jets, model, training)
+        for module in (jets, model, settings)
         for each in vars(module).values()
         if isinstance(each, type) and issubclass(each, Section)
     }
@@ -90,13 +78,19 @@ def test_a_result_of_format_1_opens_whole(tmp_path):
 def test_imports_run_one_way():
     for path in (REPO / "ran_hep").rglob("*.py"):
         own = path.relative_to(REPO / "ran_hep").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if own != "__init__" else ():
+        tree = ast.parse(path.read_text())
+        # A name that is only an annotation loads nothing.
+        body = [
+            n for n in tree.body if not (isinstance(n, ast.If) and ast.unparse(n.test) == "TYPE_CHECKING")
+        ]
+        for node in ast.walk(ast.Module(body, [])) if own != "__init__" else ():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("ran_hep"):
                 assert ORDER.index(node.module.split(".")[1]) <= ORDER.index(own), (path, node.module)
-                assert own not in {"unfolding", "baselines"} or node.module.split(".")[1] not in {
-                    "read",
-                    "observables",
-                }
+
+
+def test_no_room_is_a_hall():
+    rooms = [path.parent for path in (REPO / "ran_hep").rglob("*.py") if path.name != "__init__.py"]
+    assert max(map(rooms.count, rooms)) <= 12
 
 
 def python(code):
@@ -106,6 +100,7 @@ def python(code):
 def test_help_and_reading_load_nothing_heavy():
     loaded = "; import sys; print(sorted({'numpy', 'torch', 'matplotlib'} & set(sys.modules)))"
     assert python("import ran_hep.cli" + loaded).stdout == "[]\n"
+    assert python("import ran_hep.problem.build, ran_hep.problem.result" + loaded).stdout == "['numpy']\n"
     assert python("import ran_hep; ran_hep.write_observables" + loaded).stdout == "['numpy']\n"
 
 

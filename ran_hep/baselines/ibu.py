@@ -4,20 +4,19 @@ The weight is a product of one step function for each feature, adjusted in turn 
 histogram is that feature's unfolded one. Correlations between features stay the simulation's.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.card.training import IbuSettings
 from ran_hep.errors import InputError
-from ran_hep.unfolding.compute import tensor
-from ran_hep.unfolding.fit import Fit, judged
-from ran_hep.unfolding.model import Binned
-from ran_hep.unfolding.problem import Problem
-from ran_hep.unfolding.scaling import Scaler, weighted_quantiles
+from ran_hep.problem.problem import Problem
+from ran_hep.problem.statistics import weighted_quantiles
+from ran_hep.ran.compute import tensor
+from ran_hep.ran.fit import Fit, normalised_model
+from ran_hep.ran.model import Binned
+from ran_hep.ran.scaling import Scaler
+from ran_hep.ran.settings import IbuSettings
 
 _SWEEPS = 50
 _EVENTS_A_BIN = 25
@@ -87,4 +86,4 @@ def ibu(problem: Problem, settings: IbuSettings) -> Fit:
             weights = weights * change[index]
             step += np.log(change)
     body.values = tensor(steps)
-    return judged(problem, scaler, body, {})
+    return Fit(*normalised_model(problem, scaler, body))

@@ -1,7 +1,5 @@
 """OmniFold: two classifiers in turn, as in "OmniFold: A Method to Simultaneously Unfold All Observables"."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,14 +8,14 @@ import numpy as np
 import torch
 
 from ran_hep.arrays import Array
-from ran_hep.card.training import OmniFoldSettings
 from ran_hep.errors import InputError
-from ran_hep.unfolding.compute import Progress, evaluate, seeded, stream, tensor
-from ran_hep.unfolding.fit import Fit, judged
-from ran_hep.unfolding.model import Ensemble, from_log
-from ran_hep.unfolding.networks import Perceptron
-from ran_hep.unfolding.problem import Problem
-from ran_hep.unfolding.scaling import Scaler
+from ran_hep.problem.problem import Problem
+from ran_hep.ran.compute import Progress, evaluate, seeded, stream, tensor
+from ran_hep.ran.fit import Fit, normalised_model
+from ran_hep.ran.model import Ensemble, from_log
+from ran_hep.ran.networks import Perceptron
+from ran_hep.ran.scaling import Scaler
+from ran_hep.ran.settings import OmniFoldSettings
 
 _HELD_OUT = 0.2
 _LEAST_BATCHES = 20
@@ -103,7 +101,8 @@ def iterations(
         pushed[at_gen] = from_log(evaluate(particle.network, gen))
         pushed, _ = shape.normalised(pushed)
         history = dict(zip(("step_1_loss", "step_2_loss"), np.transpose(losses), strict=True))
-        yield judged(problem, gen_scaler, Ensemble([copy.deepcopy(particle.network)], "exp"), history)
+        body = Ensemble([copy.deepcopy(particle.network)], "exp")
+        yield Fit(*normalised_model(problem, gen_scaler, body), history)
 
 
 def omnifold(

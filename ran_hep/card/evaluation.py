@@ -5,8 +5,6 @@ fails every comparison. NaN is different: a comparison with it is NaN too, unles
 logical expression decides, so that a broken event is counted and not just cut away.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,12 +1,10 @@
 """How jets are made and measured."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 from pydantic import Field
 
-from ran_hep.card.section import Section
+from ran_hep.section import Section
 
 
 class Jets(Section):

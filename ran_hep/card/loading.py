@@ -1,7 +1,5 @@
 """From the bytes of a card, as people save them, to a checked card with absolute paths."""
 
-from __future__ import annotations
-
 import codecs
 import json
 import os

@@ -1,7 +1,5 @@
 """The data card as immutable, checked values."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -15,11 +13,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
-from ran_hep.card.section import Section
-from ran_hep.card.training import Method, Replicas, Training
 from ran_hep.errors import suggestion
+from ran_hep.ran.settings import Method, Training
+from ran_hep.section import Section
+from ran_hep.uncertainties.settings import Replicas
 
 MAX_BINS = 1000
+PB_TIMES_INVERSE_FB = 1000.0
 MAX_QUANTITIES = 200
 LevelName = Literal["gen", "reco"]
 Format = Literal["delphes", "flat", "nanoaod", "pfnano", "zenodo"]

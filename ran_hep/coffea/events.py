@@ -1,7 +1,5 @@
 """coffea's events as the columns that ran-hep's readers know."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any
 

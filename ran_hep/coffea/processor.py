@@ -1,22 +1,19 @@
 """A processor that computes ran-hep's observables, and hands them to `unfold`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from coffea.processor import ProcessorABC
 
 from ran_hep.card.model import DEFAULT_AUXILIARY, STANDARD, Analysis, LevelName
 from ran_hep.coffea.events import EventColumns
 from ran_hep.errors import InputError, suggestion
+from ran_hep.events import requests
+from ran_hep.events.selection import select
 from ran_hep.observables.extract import Table, answer, levels
-from ran_hep.pipeline import requests
-from ran_hep.pipeline.selecting import select
+from ran_hep.problem.arguments import Background
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.layouts import detect_format
-from ran_hep.unfolding.construct import Background
 
 
 class Observables(ProcessorABC):  # type: ignore[misc]
@@ -97,9 +94,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         def level(dataset: str, name: LevelName) -> tuple[Any, Any]:
             # Broken events stay in as NaN, so that `unfold` counts them.
             seen = select(self.card, name, joined(dataset, name))
-            return np.where(
-                (seen.exists & ~seen.broken)[:, None], seen.features, np.nan
-            ), seen.passes | seen.broken
+            return seen.features, seen.passes | seen.broken
 
         def weights(dataset: str) -> Any:
             return joined(dataset, requests.WEIGHT).or_nan(requests.WEIGHT, flagged=False)

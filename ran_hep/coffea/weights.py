@@ -1,7 +1,5 @@
 """A result's factors for the chunk that a processor has in hand."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Any
 
@@ -10,10 +8,10 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
+from ran_hep.problem.result import Weights
 from ran_hep.report.covariances import paired
 from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
-from ran_hep.unfolding.result import Weights
 
 
 def _for_chunk(events: Any, result: PathLike, sources: Collection[str] | None) -> Weights:

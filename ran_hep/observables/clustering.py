@@ -1,7 +1,5 @@
 """The calls into fastjet."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

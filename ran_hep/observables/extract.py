@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
+from ran_hep.cache import Cache
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import LEVELS, Format, LevelName
 from ran_hep.errors import InputError
-from ran_hep.observables.cache import Cache
 from ran_hep.observables.level import Level, Remember, VariedLevel
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile

@@ -1,7 +1,5 @@
 """The built-in quantities that each format offers at each level, and how they are computed."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

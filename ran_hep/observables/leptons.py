@@ -1,7 +1,5 @@
 """Hard isolated leptons, which are not jets, and the Z boson that they or neutrinos come from."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ran_hep.arrays import Array, Mask

@@ -1,7 +1,5 @@
 """One level of one chunk: what each name in an expression means there."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 

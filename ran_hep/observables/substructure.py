@@ -1,7 +1,5 @@
 """The observables of one jet an event, from its constituents."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import awkward as ak
@@ -11,14 +9,7 @@ from ran_hep.arrays import Array
 from ran_hep.card.jets import Jets
 from ran_hep.observables import clustering
 from ran_hep.observables.leptons import dressed_leptons
-from ran_hep.observables.particles import (
-    Particles,
-    as_vectors,
-    direction,
-    distance,
-    mass_squared,
-    transverse,
-)
+from ran_hep.observables.particles import Particles, as_vectors, direction, distance, mass_squared, transverse
 
 LNRHO_FLOOR = -14.0
 KINEMATICS = ("pt", "eta", "phi", "m")

@@ -1,7 +1,5 @@
 """The one chunk type that every reader gives: some entries of some named columns."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Particles from Delphes trees."""
 
-from __future__ import annotations
-
 import awkward as ak
 import numpy as np
 

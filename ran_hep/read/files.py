@@ -1,7 +1,5 @@
 """Find a sample's files, and note what each is before any event is read."""
 
-from __future__ import annotations
-
 import glob
 import os
 from collections.abc import Iterable, Sequence

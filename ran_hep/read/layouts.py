@@ -1,7 +1,5 @@
 """Tell the formats apart by their columns."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 from ran_hep.card.model import Format

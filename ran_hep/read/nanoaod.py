@@ -1,7 +1,5 @@
 """Jets, leptons and constituents from NanoAOD, PFNano and NanoAOD v15."""
 
-from __future__ import annotations
-
 import awkward as ak
 
 from ran_hep.card.model import LevelName

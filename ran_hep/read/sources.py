@@ -1,7 +1,5 @@
 """The containers that events come in: TTree, RNTuple, Parquet and NumPy archives."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 import uuid

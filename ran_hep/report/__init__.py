@@ -1,1 +1,1 @@
-"""What is said about a result: metrics, histograms, plots, tables, the page and the exports."""
+"""What is said about a result: metrics and histograms, then plots, pages and exports."""

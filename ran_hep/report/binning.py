@@ -1,15 +1,12 @@
 """Bins that suit a sample."""
 
-from __future__ import annotations
-
 import math
 
 import hist
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.unfolding.problem import effective_size
-from ran_hep.unfolding.scaling import weighted_quantiles
+from ran_hep.problem.statistics import effective_size, weighted_quantiles
 
 Histogram = hist.Hist[hist.storage.Weight]
 Axis = hist.axis.Regular | hist.axis.Variable

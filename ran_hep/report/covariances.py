@@ -1,7 +1,5 @@
 """From the varied factors of each event to the covariance of any sums of events."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Sequence
 
@@ -9,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ran_hep.arrays import Array
-from ran_hep.unfolding.result import Weights
+from ran_hep.problem.result import Weights
 
 REPLICATED = ("stat_data", "stat_mc", "training")
 SUMW2, TOTAL = "sumw2", "total"

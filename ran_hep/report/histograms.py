@@ -1,7 +1,5 @@
 """Every histogram that is drawn, under its path in `histograms.root`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,14 +9,14 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import Card, Observable
+from ran_hep.events.samples import Listed, Samples
+from ran_hep.problem.result import Result
 from ran_hep.report import binning, covariances
 from ran_hep.report.binning import Axis, Histogram, bin_numbers
 from ran_hep.report.quantities import Normalisation, Quantity, Summary, listed
-from ran_hep.report.samples import Listed, Samples
 from ran_hep.report.spectra import MAX_CELLS
 from ran_hep.store.stored import HISTOGRAMS, Stored
 from ran_hep.store.trees import root_file, safe_names
-from ran_hep.unfolding.result import Result
 
 Histograms = dict[str, Histogram]
 _Entries = Iterator[tuple[str, Histogram]]

@@ -1,7 +1,5 @@
 """Distances between weighted samples. Weights may be negative."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ran_hep.arrays import Array

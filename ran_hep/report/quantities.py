@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ran_hep.card.model import LEVELS, Card
+from ran_hep.card.model import LEVELS, PB_TIMES_INVERSE_FB, Card
 from ran_hep.store.trees import safe_names
 
 Summary = Mapping[str, Any]
-PB_TIMES_INVERSE_FB = 1000.0
 _KNOWN = {
     "m": ("$m$", "GeV"), "M": ("$M$", ""), "w": ("$w$", ""), "tau21": (r"$\tau_{21}$", ""),
     "zg": ("$z_g$", ""), "lnrho": (r"$\ln\rho$", ""), "pt": ("$p_T$", "GeV"), "eta": (r"$\eta$", ""),

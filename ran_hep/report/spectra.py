@@ -1,7 +1,5 @@
 """Unfolded histograms of anything, in any binning, with their covariance."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -18,12 +16,12 @@ from ran_hep.card.evaluation import evaluate
 from ran_hep.card.expressions import parse
 from ran_hep.card.model import Observable
 from ran_hep.errors import InputError, suggestion
+from ran_hep.problem.arguments import matrix
+from ran_hep.problem.result import Weights
 from ran_hep.report import binning, covariances
 from ran_hep.report.binning import Histogram
 from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
-from ran_hep.unfolding.construct import matrix
-from ran_hep.unfolding.result import Weights
 
 MAX_CELLS = 3000
 Values = str | ArrayLike

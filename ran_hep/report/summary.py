@@ -1,7 +1,5 @@
 """The content of `summary.json`. `docs/outputs.md` describes each key."""
 
-from __future__ import annotations
-
 import json
 import math
 import platform
@@ -12,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ran_hep.card.model import Card
+from ran_hep.card.model import PB_TIMES_INVERSE_FB, Card
+from ran_hep.events.samples import Listed, Samples
+from ran_hep.problem.result import Result
 from ran_hep.read.files import InputFile
 from ran_hep.report import covariances, metrics
 from ran_hep.report.histograms import Histograms, below
-from ran_hep.report.quantities import PB_TIMES_INVERSE_FB, Summary, describe, listed
-from ran_hep.report.samples import Listed, Samples
+from ran_hep.report.quantities import Summary, describe, listed
 from ran_hep.store.stored import FORMAT_VERSION
-from ran_hep.unfolding.result import Result
 
 _PACKAGES = ("ran-hep", "numpy", "torch", "uproot", "awkward", "vector", "fastjet", "hist", "mplhep")
 

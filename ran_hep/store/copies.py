@@ -3,8 +3,6 @@
 uproot cannot add a branch to a Delphes tree, so ROOT does it, and only ever to a copy.
 """
 
-from __future__ import annotations
-
 import os
 import shutil
 import subprocess

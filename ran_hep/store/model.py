@@ -1,7 +1,5 @@
 """Models on disk: arrays and JSON in one safetensors file, so that loading runs no code."""
 
-from __future__ import annotations
-
 import json
 
 import numpy as np
@@ -9,10 +7,10 @@ import safetensors
 import safetensors.numpy
 
 from ran_hep.errors import InputError
+from ran_hep.problem.result import Result
+from ran_hep.ran.model import Model
 from ran_hep.store.staging import PathLike, absolute, finish_interrupted, staged_file
 from ran_hep.store.stored import FORMAT_VERSION, MODEL, check_version
-from ran_hep.unfolding.model import Model
-from ran_hep.unfolding.result import Result
 
 
 def save(model: Model | Result, path: PathLike, *, overwrite: bool = False) -> None:

@@ -4,8 +4,6 @@ A folder's new entries are written to `.partial/new` inside it. One rename, to `
 them complete; only then are old entries touched. Whoever finds `ready` later finishes the move.
 """
 
-from __future__ import annotations
-
 import contextlib
 import fcntl
 import json

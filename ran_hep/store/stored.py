@@ -1,7 +1,5 @@
 """A result's folder, read back and checked against the files that it is used with."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -15,11 +13,11 @@ import uproot
 from ran_hep.arrays import Array
 from ran_hep.card.model import Card
 from ran_hep.errors import InputError, suggestion, warn
+from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile, Paths, expand, inspect, same_events
 from ran_hep.read.sources import damage_reported, is_url
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted
 from ran_hep.store.trees import WEIGHT, WEIGHT_TREE, describe_inputs
-from ran_hep.unfolding.result import Weights
 
 FORMAT_VERSION = 1
 WEIGHTS, FEATURES, HISTOGRAMS = "weights.root", "features.root", "histograms.root"

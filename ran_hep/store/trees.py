@@ -1,7 +1,5 @@
 """Write flat TTrees, and name their branches."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,8 +10,8 @@ import numpy as np
 import uproot
 
 from ran_hep.arrays import Array
+from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile
-from ran_hep.unfolding.result import Weights
 
 WEIGHT_TREE, WEIGHT = "RAN", "ran_weight"
 _BASKET_BYTES = 8_000_000

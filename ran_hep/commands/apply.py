@@ -1,0 +1,105 @@
+"""`apply`: a stored model's weights for other simulated files."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.card.model import Card, Sample
+from ran_hep.errors import InputError, warn
+from ran_hep.events import requests
+from ran_hep.events.reading import Reading, read
+from ran_hep.events.selection import locate, select
+from ran_hep.observables.extract import Request
+from ran_hep.problem.checks import tolerate
+from ran_hep.ran.model import Model
+from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats
+from ran_hep.store.model import load
+from ran_hep.store.staging import PathLike, absolute, staged_file
+from ran_hep.store.stored import Stored
+from ran_hep.store.trees import WEIGHT, write_weights
+from ran_hep.workers import Reporter, Workers, silent
+
+
+def _reading(card: Card, files: list[InputFile]) -> Reading:
+    """The particle level, and as much of the detector level as decides which events take part."""
+
+    def asked(level: Any, change: str | Mapping[str, str] | None = None) -> Request:
+        return requests.at_level(card, level, change, without=card.spectators)
+
+    reading = Reading("input", Sample(files=("",)), files, {"gen": asked("gen")})
+    reading.check(card.jets)
+    changes = {f"{name}.reco": each.reco for name, each in card.uncertainties.nuisances.items() if each.reco}
+    for name, change in {"reco": None, **changes}.items():
+        with contextlib.suppress(InputError):
+            replace(reading, requests={name: asked("reco", change)}).check(card.jets)
+            reading = replace(reading, requests={**reading.requests, name: asked("reco", change)})
+    return reading
+
+
+def _beyond(model: Model, outside: Mask) -> Iterator[str]:
+    for name, low, high, count in zip(model.names, model.low, model.high, outside.sum(0), strict=True):
+        if count:
+            yield (
+                f"{count} of {len(outside)} events lie outside the range of '{name}' that the model was "
+                f"trained on, {low:.4g} to {high:.4g}. Their weights are guesses; ran_outside marks them."
+            )
+
+
+def apply(
+    result: PathLike,
+    files: Paths,
+    output: PathLike | None = None,
+    *,
+    tree: str | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    client: Any = None,
+    cache: bool = True,
+    progress: Reporter = silent,
+) -> Array:
+    """The factor for every entry of some simulated files; with `output`, also as a weight file.
+
+    The files are read with the jet settings and the selection of the result's card. They must come
+    from the generator that was reweighted: the factors are ratios to it.
+    """
+    stored = Stored(result)
+    card, model, paths = stored.card, load(stored.folder), expand(files, Path.cwd())
+    found = [stored.inspect(path, tree) for path in paths]
+    formats = {sample.format for sample in card.simulation} - {None}
+    if len(formats) == 1 and (kind := formats.pop()) and "flat" not in {file.format for file in found}:
+        found = [replace(file, format=kind) for file in found]
+    refuse_repeats(found, "input")
+    reading = _reading(card, found)
+    with ExitStack() as stack:
+        if output is not None:
+            inputs = [*paths, *stored.protected]
+            partial = stack.enter_context(staged_file(absolute(output), overwrite=overwrite, inputs=inputs))
+        tables = read(
+            [reading], card.jets, stack.enter_context(Workers(workers, client, progress)), cache=cache
+        )
+        gen, *others = (
+            select(card, each.level, tables["input"][name]) for name, each in reading.requests.items()
+        )
+        broken = np.any([each.broken for each in (gen, *others[:1])], axis=0)
+        active = np.any([each.passes for each in (gen, *others)], axis=0) & ~broken
+        notes = tolerate(broken, int((broken | active).sum()), "input", locate(found, int(broken.argmax())))
+        gen = gen.dropping(broken)
+        reweighted = active & gen.has_values
+        if not reweighted.any():
+            raise InputError(f"input: no event of {paths[0]} passes the card's selection. Check the files.")
+        factors = np.where(active, stored.summary["featureless_factor"], 1.0)
+        factors[reweighted] = model(gen.features[reweighted])
+        beyond, outside = model.outside(gen.features[reweighted]), np.zeros(len(factors), dtype=bool)
+        outside[reweighted] = beyond.any(1)
+        if output is not None:
+            write_weights(
+                partial, {WEIGHT: factors, "ran_selected": gen.passes, "ran_outside": outside}, found
+            )
+    warn([*notes, *_beyond(model, beyond)])
+    return factors

@@ -1,0 +1,64 @@
+"""`attach`: the weights file by file, inside copies of the inputs or beside them."""
+
+import tempfile
+from pathlib import Path
+from urllib.parse import urlparse
+
+from ran_hep.errors import InputError
+from ran_hep.read.files import InputFile, Paths, refuse_repeats
+from ran_hep.read.sources import is_url
+from ran_hep.store import copies
+from ran_hep.store.staging import PathLike, absolute, staged_folder
+from ran_hep.store.stored import Stored
+from ran_hep.store.trees import weight_branches, write_weights
+from ran_hep.workers import Reporter, silent
+
+
+def _names(files: list[InputFile], *, friends: bool) -> list[str]:
+    """The inputs' own names; numbered if they repeat, as MadGraph's do."""
+    own = [Path(urlparse(file.path).path if is_url(file.path) else file.path) for file in files]
+    names = [f"{path.stem}_ran.root" if friends else path.name for path in own]
+    if len({name.lower() for name in names}) == len(names):
+        return names
+    return [f"{number:0{len(str(len(names)))}}_{name}" for number, name in enumerate(names)]
+
+
+def attach(
+    result: PathLike,
+    output: PathLike,
+    files: Paths | None = None,
+    *,
+    friends: bool = False,
+    overwrite: bool = False,
+    progress: Reporter = silent,
+) -> list[Path]:
+    """Write copies of the simulated files whose own tree has every weight branch, and return their paths.
+
+    With `friends`, write only a small friend file for each. `files` names the inputs if they have moved.
+    """
+    stored, folder = Stored(result), absolute(output)
+    try:
+        found = (
+            stored.find(files) if files else [stored.inspect(own.path, own.tree) for own in stored.simulation]
+        )
+    except InputError as error:
+        raise InputError(f"{error} If the files have moved, name them after the result's folder.") from None
+    refuse_repeats(found, "input")
+    rows = [stored.rows_of(file) for file in found]
+    if not friends:
+        copies.root_command()
+        for file in found:
+            copies.check_attachable(file)
+    names = _names(found, friends=friends)
+    inputs = [*(file.path for file in found), *stored.protected]
+    with staged_folder(folder, names, overwrite=overwrite, inputs=inputs) as new:
+        for done, (file, own, name) in enumerate(zip(found, rows, names, strict=True)):
+            progress("Attaching", done, len(found))
+            branches = weight_branches(stored.weights(own))
+            if friends:
+                write_weights(new / name, branches, [file])
+                continue
+            with tempfile.TemporaryDirectory(dir=new) as scratch:
+                write_weights(friend := Path(scratch, "friend.root"), branches, [file])
+                copies.copy_with_branches(file, friend, new / name)
+    return [folder / name for name in names]

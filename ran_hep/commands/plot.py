@@ -1,0 +1,37 @@
+"""`plot`: draw the plots and the page, for a new result or again for a stored one."""
+
+from pathlib import Path
+
+from ran_hep.report.histograms import Histograms, read_histograms
+from ran_hep.report.pages.html import page
+from ran_hep.report.plots.catalogue import drawings
+from ran_hep.report.quantities import Summary
+from ran_hep.store.staging import PathLike, staged_folder
+from ran_hep.store.stored import PLOTS, REPORT, Stored
+from ran_hep.workers import Reporter, Workers, silent
+
+
+def draw(folder: Path, summary: Summary, histograms: Histograms | None, workers: Workers) -> None:
+    """Write `plots/` and the page. Without histograms, the page alone."""
+    pictures = {}
+    if histograms is not None:
+        jobs = drawings(summary, histograms)
+        (folder / PLOTS).mkdir()
+        for stem, files in zip(
+            jobs, workers.map("Drawing", jobs.values(), len(jobs), light=len(jobs) < 10), strict=True
+        ):
+            pictures[stem] = files["png"]
+            for suffix, content in files.items():
+                (folder / PLOTS / f"{stem}.{suffix}").write_bytes(content)
+    (folder / REPORT).write_text(page(summary, pictures), "utf-8")
+
+
+def plot(result: PathLike, *, workers: int | None = None, progress: Reporter = silent) -> None:
+    """Draw a result's plots and its page again, from its histograms and its summary."""
+    stored = Stored(result)
+    histograms = read_histograms(stored)
+    with (
+        Workers(workers, report=progress) as pool,
+        staged_folder(stored.folder, (PLOTS, REPORT), overwrite=True, inputs=stored.input_paths) as new,
+    ):
+        draw(new, stored.summary, histograms, pool)

@@ -1,0 +1,134 @@
+"""`unfold`, `closure` and `demo`: the whole job on a card. In Python it is `run`."""
+
+import json
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ran_hep.cache import Cache
+from ran_hep.card.loading import CardLike
+from ran_hep.commands.plot import draw
+from ran_hep.errors import InputError, warn
+from ran_hep.events.assembly import read_samples
+from ran_hep.events.plan import ReadingPlan, make_plan
+from ran_hep.events.samples import Samples
+from ran_hep.methods import Fitter
+from ran_hep.problem.result import Result
+from ran_hep.report.histograms import make_histograms, write_histograms
+from ran_hep.report.quantities import listed
+from ran_hep.report.summary import add_chi2, summarise, to_json
+from ran_hep.store import stored
+from ran_hep.store.model import save
+from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted, parts_folder, staged_folder
+from ran_hep.store.trees import root_file, weight_branches, write_tree, write_weights
+from ran_hep.uncertainties.sources import check_replicas
+from ran_hep.unfolding import solve
+from ran_hep.workers import Reporter, Workers, silent
+
+
+def fitter_for(plan: ReadingPlan, device: str = "auto") -> Fitter:
+    """The card's method, once it is clear that it can do what the card asks."""
+    card = plan.card
+    fitter = Fitter(card.method, card.training, card.seed, device)
+    events = sum(file.entries for file in plan.simulated_files)
+    check_replicas(fitter, card.uncertainties, card.uncertainties.nuisances, events)
+    return fitter
+
+
+def _refuse_foreign(folder: Path) -> None:
+    """Overwriting replaces an earlier result, and never files that only have its names."""
+    finish_interrupted(folder)
+    there = [folder / name for name in stored.ENTRIES if (folder / name).exists()]
+    if there and not any((folder / name).is_file() for name in (stored.WEIGHTS, stored.MODEL)):
+        raise InputError(
+            f"output: {there[0]} exists, and is no part of a ran-hep result. Choose another output."
+        )
+
+
+def _write_features(path: Path, samples: Samples, summary: Mapping[str, Any]) -> None:
+    levels = {"gen": samples.gen, "reco": samples.reco[0]}
+    columns = {f"{at}_{each.key}": levels[at][each.name] for each in listed(summary) for at in each.levels}
+    flags = {"ran_selected": samples.problem.gen_pass, "ran_reco_selected": samples.problem.reco.passes}
+    with root_file(path) as file:
+        write_tree(file, "features", [columns | flags])
+
+
+def _report(
+    plan: ReadingPlan, samples: Samples, result: Result, folder: Path | None, workers: Workers
+) -> dict[str, Any]:
+    inputs = {"simulation": plan.simulated_files}
+    inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.simulation) :]}
+    found = summarise(plan.card, inputs, samples.cut_flow, samples, result)
+    histograms = make_histograms(plan.card, samples, result, found)
+    add_chi2(found, histograms)
+    text = to_json(found)
+    summary: dict[str, Any] = json.loads(text)
+    if folder is not None:
+        write_weights(folder / stored.WEIGHTS, weight_branches(result), plan.simulated_files)
+        _write_features(folder / stored.FEATURES, samples, summary)
+        write_histograms(folder / stored.HISTOGRAMS, histograms)
+        save(result, folder / stored.MODEL)
+        (folder / SUMMARY).write_text(text, "utf-8")
+        draw(folder, summary, histograms if plan.card.plots else None, workers)
+    return summary
+
+
+def run(
+    card: CardLike,
+    output: PathLike | None = None,
+    *,
+    seed: int | None = None,
+    method: str | None = None,
+    closure: bool | None = None,
+    plots: bool | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    client: Any = None,
+    device: str = "auto",
+    cache: bool = True,
+    progress: Reporter = silent,
+) -> Result:
+    """Read a card's files, unfold, and write the result.
+
+    Args:
+        card: The path of a card, or its content as a mapping.
+        output: The folder to write to. Without one, nothing is written.
+        seed: Replaces the card's `seed`.
+        method: Replaces the card's `method`.
+        closure: Replaces the card's `uncertainties.closure`.
+        plots: Replaces the card's `plots`.
+        overwrite: Replace an earlier result in `output`.
+        workers: The number of local processes.
+        client: A Dask client, or a scheduler's address, to use instead of local processes.
+        device: "auto", "cpu", "cuda" or "mps".
+        cache: Keep and reuse the observables of clustered files.
+        progress: Is told a stage's name, how much of it is done, and how much there is.
+
+    Returns:
+        The result. Each reason to doubt it is also raised as an `UnfoldingWarning`.
+    """
+    uncertainties = None if closure is None else {"closure": closure}
+    plan = make_plan(card, {"seed": seed, "method": method, "plots": plots, "uncertainties": uncertainties})
+    fitter = fitter_for(plan, device)
+    folder = new = parts = None
+    with ExitStack() as stack:
+        pool = stack.enter_context(Workers(workers, client, progress))
+        if output is not None:
+            folder = absolute(output)
+            _refuse_foreign(folder)
+            inputs = [file.path for reading in plan.readings for file in reading.files]
+            new = stack.enter_context(
+                staged_folder(folder, stored.ENTRIES, overwrite=overwrite, inputs=inputs)
+            )
+            parts = Cache(parts_folder(folder))
+        samples = read_samples(plan, pool, cache=cache)
+        result = solve(samples.problem, fitter, plan.card.uncertainties, pool, parts)
+        warnings = (*result.verdict.warnings, *samples.truth_notes)
+        result = replace(result, verdict=replace(result.verdict, warnings=warnings))
+        # matplotlib's settings belong to a process, and Dask would share them between threads.
+        pool.release()
+        summary = _report(plan, samples, result, new, stack.enter_context(Workers(workers, report=progress)))
+    warn(warnings)
+    return replace(result, summary=summary, folder=folder)

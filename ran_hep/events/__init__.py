@@ -1,0 +1,1 @@
+"""From a card's files to selected, weighted events."""

@@ -1,0 +1,57 @@
+"""One fit by any method."""
+
+from dataclasses import dataclass
+
+from ran_hep.baselines.ibu import ibu
+from ran_hep.baselines.moment_unfolding import moment_unfolding
+from ran_hep.baselines.omnifold import omnifold
+from ran_hep.errors import InputError
+from ran_hep.problem.problem import Problem
+from ran_hep.ran.compute import Progress, own_threads, pick_device
+from ran_hep.ran.fit import Fit, Networks
+from ran_hep.ran.recipe import fit_with_networks, train_networks
+from ran_hep.ran.settings import Method, Training
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """A method with its settings."""
+
+    method: Method
+    training: Training
+    seed: int
+    device: str = "auto"
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether a fit's response to the data is known, which fast replicas need."""
+        return self.method == "moments" or (self.method == "ran" and self.training.polish)
+
+    def check(self, nuisances: list[str], *, fast_replicas: bool) -> None:
+        """Refuse, before any work, what the method cannot do."""
+        pick_device(self.device)
+        what = f"the method {self.method}" if self.method != "ran" else "a recipe without the polish"
+        if nuisances and not (self.method == "ran" and self.is_linear):
+            raise InputError(
+                f"uncertainties: {what} cannot fit nuisance parameters ({', '.join(nuisances)}). "
+                "Use the method ran with training.polish, or make them variations."
+            )
+        if fast_replicas and not self.is_linear:
+            raise InputError(
+                f"uncertainties: {what} has no fast replicas. Set 'retrain: true' to train each one."
+            )
+
+    def __call__(
+        self, problem: Problem, progress: Progress | None = None, networks: Networks | None = None
+    ) -> Fit:
+        """Fit a problem. Given the `networks` of a similar one, the RAN only repeats its polish."""
+        device, report = pick_device(self.device), progress or (lambda _done, _total: None)
+        with own_threads():
+            if self.method == "ibu":
+                return ibu(problem, self.training.ibu)
+            if self.method == "moments":
+                return moment_unfolding(problem, self.training.moments, device)
+            if self.method == "omnifold":
+                return omnifold(problem, self.training.omnifold, self.seed, device, report)
+            networks = networks or train_networks(problem, self.training, self.seed, device, report)
+            return fit_with_networks(problem, networks, self.training, self.seed, device)

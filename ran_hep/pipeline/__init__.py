@@ -1,1 +1,0 @@
-"""The stages in order. This is the only package that knows them all."""

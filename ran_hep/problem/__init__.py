@@ -1,0 +1,1 @@
+"""What is unfolded and what comes back, and the checks on both. NumPy alone."""

@@ -1,0 +1,75 @@
+"""A caller's arrays of any kind as plain ones, and the types that wrap them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.errors import InputError
+
+
+@dataclass(frozen=True)
+class Background:
+    """Detector-level events to subtract from the data. `events` scales the sum of their weights."""
+
+    reco: ArrayLike
+    weights: ArrayLike | None = None
+    events: float | None = None
+
+
+@dataclass(frozen=True)
+class Varied:
+    """The simulated events through another detector response, or with other weights.
+
+    What is left out stays nominal. `prior` counts where this is a nuisance parameter.
+    """
+
+    reco: ArrayLike | None = None
+    reco_pass: ArrayLike | None = None
+    weights: ArrayLike | None = None
+    prior: float = 1.0
+
+
+def _numbers(values: Any, name: str) -> Array:
+    if getattr(values, "fields", None):
+        values = np.ma.column_stack([values[field].to_numpy() for field in values.fields])
+    try:
+        values = values.to_numpy() if hasattr(values, "layout") else values
+        return np.asarray(np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers ({error}). Give one row an event.") from None
+
+
+def matrix(values: ArrayLike, name: str, rows: int | None = None, width: int | None = None) -> Array:
+    """Features as (events, features) doubles. One feature may come as a plain vector."""
+    features = _numbers(values, name)
+    features = features[:, None] if features.ndim == 1 else features
+    if features.ndim != 2 or not features.shape[1]:
+        raise InputError(f"{name} has the shape {features.shape}. Give (events, features).")
+    if rows is not None and len(features) != rows:
+        raise InputError(f"{name} has {len(features)} rows, but gen has {rows}. Pair them by event.")
+    if width is not None and features.shape[1] != width:
+        raise InputError(
+            f"{name} has {features.shape[1]} features, but reco has {width}. Give both the same."
+        )
+    return features
+
+
+def vector(values: ArrayLike | None, name: str, rows: int) -> Array:
+    """One finite number an event; 1 by default."""
+    numbers = np.ones(rows) if values is None else _numbers(values, name)
+    if numbers.shape != (rows,):
+        raise InputError(f"{name} has the shape {numbers.shape}. Give one value an event: ({rows},).")
+    if len(bad := np.flatnonzero(~np.isfinite(numbers))):
+        raise InputError(
+            f"{name}: {len(bad)} of {rows} are not finite; the first is {numbers[bad[0]]} "
+            f"at entry {bad[0]}. Mend or remove those events."
+        )
+    return numbers
+
+
+def flags(values: ArrayLike | None, name: str, rows: int) -> Mask:
+    """One truth value an event; true by default."""
+    return np.asarray(vector(values, name, rows) != 0)

@@ -1,0 +1,131 @@
+"""Find fillers and broken events, and refuse what cannot be unfolded."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.errors import InputError
+from ran_hep.problem.problem import Problem
+
+SENTINELS = tuple(sign * size for size in (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0) for sign in (-1, 1))
+LEAST_EVENTS = 4
+_FEW, _FEW_SHARE = 5, 0.01
+_UNIT_RATIO = 200.0
+
+
+def is_sentinel(values: Array) -> Mask:
+    """Which values are of the kind that marks a missing one, such as -999."""
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), np.array(SENTINELS, dtype=np.float32))
+
+
+def finite_rows(features: Array) -> Mask:
+    """Which rows hold neither NaN nor infinity."""
+    return np.asarray(np.isfinite(features).all(1))
+
+
+def real_rows(gen: Array, gen_pass: Mask) -> Mask:
+    """Which rows hold particle-level values and not a filler.
+
+    Outside the selection, a row is a filler if it holds a sentinel that no selected event could,
+    or if it is the one number, in every column, that more than a twentieth of those rows hold.
+    """
+    real = finite_rows(gen)
+    outside = real & ~gen_pass
+    if outside.any() and (real & gen_pass).any():
+        inside, rows = gen[real & gen_pass], gen[outside]
+        beyond = (rows < inside.min(0)) | (rows > inside.max(0))
+        filler = (is_sentinel(rows) & beyond).any(1)
+        level = np.ptp(rows, axis=1) == 0
+        values, counts = np.unique(rows[level, 0], return_counts=True)
+        if counts.max(initial=0) > max(0.05 * len(rows), 1 if gen.shape[1] == 1 else 0):
+            filler |= level & (rows[:, 0] == values[counts.argmax()])
+        real[outside] = ~filler
+    return np.asarray(real)
+
+
+def tolerate(broken: Mask, considered: int, place: str, first: str = "") -> list[str]:
+    """A warning if a few events are not finite, and an error if many are."""
+    count = int(broken.sum())
+    if not count:
+        return []
+    first = first or f"entry {broken.argmax()}"
+    what = f"{place}: {count} of {considered} events hold NaN or infinity (first: {first})"
+    if count > max(min(_FEW, considered / 10), _FEW_SHARE * considered):
+        raise InputError(
+            f"{what}, too many to drop. Mend them, or exclude them with a selection or a pass flag."
+        )
+    return [f"{what}; they were dropped."]
+
+
+def check_sum(weights: Array, place: str) -> None:
+    """Refuse weights that do not add up to a positive number."""
+    if weights.sum() <= 1e-12 * np.abs(weights).sum():
+        raise InputError(
+            f"{place}: the weights of its {len(weights)} events sum to {weights.sum():.6g} "
+            f"({np.sum(weights < 0)} are negative). The sum must be positive: check the weights."
+        )
+
+
+def check_problem(problem: Problem) -> None:
+    """Refuse a problem that no method can solve."""
+    _check_samples(problem)
+    for name, varied in problem.variations.items():
+        try:
+            _check_samples(varied)
+        except InputError as error:
+            raise InputError(f"variation {name}: {error}") from None
+    for name, factors in problem.stress.items():
+        used = factors[problem.reweighted]
+        if len(bad := used[~(np.isfinite(used) & (used > 0))]):
+            raise InputError(
+                f"stress {name}: it is {bad[0]:g} for an event, and {len(bad)} are not positive numbers. "
+                "Give a factor above zero, such as exp(0.01 * m)."
+            )
+
+
+def _check_samples(problem: Problem) -> None:
+    samples = {
+        "simulation at particle level": problem.weights[problem.gen_pass],
+        "simulation at detector level": problem.reco.weights[problem.reco.passes],
+        "data": problem.data.weights,
+    } | {
+        f"nuisance {name}": each.response.weights[each.response.passes]
+        for name, each in problem.nuisances.items()
+    }
+    for place, weights in samples.items():
+        if len(weights) < LEAST_EVENTS:
+            raise InputError(
+                f"{place}: the selection keeps {len(weights)} events, and at least {LEAST_EVENTS} "
+                "are needed. Loosen the selection or add events."
+            )
+        check_sum(weights, place)
+    if not (problem.reco.passes & problem.has_gen & (problem.weights != 0)).any():
+        raise InputError("simulation: no event exists at both levels. Check the pass flags.")
+    yields = {name: each.weights.sum() for name, each in problem.backgrounds.items()}
+    for name, each in problem.backgrounds.items():
+        if each.weights.any():
+            check_sum(each.weights, f"backgrounds.{name}")
+    if sum(yields.values()) >= problem.data.weights.sum():
+        listed = ", ".join(f"{name} {value:.6g}" for name, value in yields.items())
+        raise InputError(
+            f"backgrounds: after the selection they expect {sum(yields.values()):.6g} events "
+            f"({listed}), but the data have {problem.data.weights.sum():.6g}. Check their yields."
+        )
+    others = {"data": problem.data} | {f"backgrounds.{k}": v for k, v in problem.backgrounds.items()}
+    for place, sample in others.items():
+        if len(sample.weights) >= LEAST_EVENTS:
+            _check_units(
+                problem.reco.features[problem.reco.passes], sample.features, place, problem.reco_names
+            )
+
+
+def _check_units(simulation: Array, other: Array, place: str, names: Sequence[str]) -> None:
+    ours, theirs = (np.quantile(np.abs(each), [0.5, 0.9], axis=0) for each in (simulation, other))
+    for name, one, two in zip(names, ours.T, theirs.T, strict=True):
+        if min(*one, *two) > 0 and (np.abs(np.log(two / one)) > np.log(_UNIT_RATIO)).all():
+            raise InputError(
+                f"{place}: '{name}' is typically {two[0]:.4g}, but {one[0]:.4g} in the simulation. "
+                "Is one in MeV and the other in GeV? Give both the same unit."
+            )

@@ -1,0 +1,157 @@
+"""The one problem type that every method takes. It has no place for truth."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.problem.statistics import effective_size
+
+
+@dataclass(frozen=True)
+class Events:
+    """Selected detector-level events, (events, features), with their weights."""
+
+    features: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Response:
+    """The simulation at detector level, one row an event. Rows that do not pass hold zeros."""
+
+    features: Array
+    passes: Mask
+    weights: Array
+
+    @cached_property
+    def selected_weights(self) -> Array:
+        """The weights, with 0 for events that do not pass."""
+        return np.where(self.passes, self.weights, 0.0)
+
+    def take(self, rows: Array) -> Response:
+        """The response of some of the events."""
+        return Response(self.features[rows], self.passes[rows], self.weights[rows])
+
+
+@dataclass(frozen=True)
+class Nuisance:
+    """A varied response. Strength 0 is the nominal one, 1 this one; `prior` is a Gaussian width."""
+
+    response: Response
+    prior: float = 1.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Paired simulation, the data, and what to subtract from the data.
+
+    `has_gen` marks the rows of `gen` that hold real values; the others hold zeros.
+    `gen_pass` implies `has_gen`. `variations` are the same problem under each systematic change,
+    `stress` holds further factors for the closure test, and `notes` are warnings about the input.
+    """
+
+    gen: Array
+    has_gen: Mask
+    gen_pass: Mask
+    weights: Array
+    reco: Response
+    data: Events
+    backgrounds: Mapping[str, Events] = field(default_factory=dict)
+    nuisances: Mapping[str, Nuisance] = field(default_factory=dict)
+    normalise: Literal["shape", "data"] = "shape"
+    gen_names: Sequence[str] = ()
+    reco_names: Sequence[str] = ()
+    variations: Mapping[str, Problem] = field(default_factory=dict)
+    stress: Mapping[str, Array] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    @cached_property
+    def target(self) -> Events:
+        """What the reweighted simulation must match: the data, then backgrounds with weight -w."""
+        others = self.backgrounds.values()
+        return Events(
+            np.concatenate([self.data.features, *(sample.features for sample in others)]),
+            np.concatenate([self.data.weights, *(-sample.weights for sample in others)]),
+        )
+
+    @property
+    def responses(self) -> list[Response]:
+        """The nominal response, then that of each nuisance parameter."""
+        return [self.reco, *(nuisance.response for nuisance in self.nuisances.values())]
+
+    @cached_property
+    def active(self) -> Mask:
+        """The simulated events that take part in the fit."""
+        return np.asarray(np.any([self.gen_pass, *(each.passes for each in self.responses)], axis=0))
+
+    @cached_property
+    def reweighted(self) -> Mask:
+        """The simulated events that get their factor from the model."""
+        return self.active & self.has_gen
+
+    @cached_property
+    def size(self) -> float:
+        """The effective number of events in a comparison of the simulation with the data."""
+        sizes = effective_size(self.reco.selected_weights), effective_size(self.target.weights)
+        return sizes[0] * sizes[1] / sum(sizes)
+
+    def mixture(self, strengths: Array | None) -> Array:
+        """The share of each of `responses` in the detector model at these nuisance strengths."""
+        if strengths is None:
+            strengths = np.zeros(len(self.nuisances))
+        return np.concatenate([[1 - strengths.sum()], strengths])
+
+    def detector_weights(self, strengths: Array | None = None) -> Array:
+        """Each event's weight at detector level, before its factor."""
+        pairs = zip(self.mixture(strengths), self.responses, strict=True)
+        return np.asarray(sum(share * each.selected_weights for share, each in pairs))
+
+    def normalised(self, raw: Array, strengths: Array | None = None) -> tuple[Array, float]:
+        """Turn a model's output for every event into factors; also give the constant applied.
+
+        The factors keep the sum of weights in the particle-level selection. Fakes without
+        particle-level features keep their share of it. `normalise: data` then scales all events
+        that took part, so that the detector-level yield is that of the data less backgrounds.
+        """
+        fiducial = np.where(self.gen_pass, self.weights, 0.0)
+        raw = np.where(self.reweighted, raw, 0.0)
+        constant = fiducial.sum() / (fiducial * raw).sum()
+        factors = np.where(self.reweighted, constant * raw, 1.0)
+        if self.normalise == "data":
+            scale = self.target.weights.sum() / (self.detector_weights(strengths) * factors).sum()
+            return np.where(self.active, scale * factors, 1.0), float(constant * scale)
+        return factors, float(constant)
+
+    def with_response(self, response: Response) -> Problem:
+        """The problem with another nominal response, whose weights then hold at both levels.
+
+        Nuisance parameters are dropped: their responses are changes of the old one.
+        """
+        return replace(self, weights=response.weights, reco=response, nuisances={})
+
+    def with_simulation_scaled(self, by: Array) -> Problem:
+        """The problem with each simulated event's weight multiplied, at both levels."""
+
+        def scaled(response: Response) -> Response:
+            return replace(response, weights=response.weights * by)
+
+        nuisances = {
+            name: replace(each, response=scaled(each.response)) for name, each in self.nuisances.items()
+        }
+        return replace(self, weights=self.weights * by, reco=scaled(self.reco), nuisances=nuisances)
+
+    def with_target_scaled(self, by: Array) -> Problem:
+        """The problem with the weight of each event of `target` multiplied."""
+        samples = [self.data, *self.backgrounds.values()]
+        parts = np.split(by, np.cumsum([len(sample.weights) for sample in samples])[:-1])
+        data, *others = (
+            replace(sample, weights=sample.weights * part)
+            for sample, part in zip(samples, parts, strict=True)
+        )
+        return replace(self, data=data, backgrounds=dict(zip(self.backgrounds, others, strict=True)))

@@ -1,0 +1,103 @@
+"""What an unfolding gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from ran_hep.arrays import Array, Mask
+
+if TYPE_CHECKING:
+    from ran_hep.ran.model import Model
+
+
+@dataclass(frozen=True)
+class Strength:
+    """A fitted nuisance parameter. If the data do not constrain it, it keeps its prior."""
+
+    value: float
+    error: float
+    prior: float
+    constrained: bool
+
+    @property
+    def pull(self) -> float:
+        """The value in units of the prior's width."""
+        return self.value / self.prior
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """A χ² between the data and the reweighted simulation.
+
+    If `calibrated`, it allows for what the fit absorbed. If not, the p-value is an upper limit.
+    """
+
+    chi2: float
+    ndf: int
+    p_value: float
+    calibrated: bool
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The health of a result. Sizes are Kish's effective numbers of particle-level events."""
+
+    status: Literal["good", "caution", "failed"]
+    goodness: Goodness
+    effective_size_before: float
+    effective_size: float
+    largest_weights: tuple[float, ...]
+    uncovered: float
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Weights:
+    """Factors for every simulated event.
+
+    `weights` are factors on `own_weights`. `variations` holds factors of the same kind by source:
+    (events, replicas) for `stat_data`, `stat_mc`, `training` and `closure`, else (events,).
+    """
+
+    weights: Array
+    own_weights: Array
+    selected: Mask
+    variations: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Weights):
+    """The weights with their model and their verdict. Print it to see whether to trust it.
+
+    A run on a card also fills `summary`, the content of `summary.json`, and the `folder` that it wrote.
+    """
+
+    model: Model
+    verdict: Verdict
+    method: str
+    history: Mapping[str, Array]
+    nuisances: Mapping[str, Strength]
+    closure_tests: tuple[str, ...] = ()
+    ridge: float | None = None
+    summary: dict[str, Any] = field(default_factory=dict)
+    folder: Path | None = None
+
+    @property
+    def fiducial_yield(self) -> float:
+        """The sum of weights at particle level: the measured yield, with `normalise="data"`."""
+        return float((self.own_weights * self.weights)[self.selected].sum())
+
+    def __repr__(self) -> str:
+        verdict, test = self.verdict, self.verdict.goodness
+        lines = [
+            f"Result of {self.method} for {len(self.weights)} simulated events: {verdict.status}",
+            f"  detector-level fit: chi2/ndf = {test.chi2:.1f}/{test.ndf}, p = {test.p_value:.2g}",
+            f"  effective size: {verdict.effective_size:.0f} of {verdict.effective_size_before:.0f}",
+            f"  largest weight: {verdict.largest_weights[0]:.3g}",
+            *(f"  {k}: {v.value:.3f} +- {v.error:.3f}" for k, v in self.nuisances.items()),
+            *(f"  warning: {warning}" for warning in verdict.warnings),
+        ]
+        return "\n".join(lines)

@@ -1,0 +1,185 @@
+"""Devices, threads and seeds: what makes a fit repeat exactly on any number of cores."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from ran_hep.arrays import Array
+from ran_hep.errors import InputError, suggestion
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+Progress = Callable[[int, int], None]
+Units = Callable[[torch.Tensor], torch.Tensor]
+
+CHUNK = 4096
+_KEPT_VALUES = 160_000_000
+DEVICES = ("auto", "cpu", "cuda", "mps")
+# torch's thread count and its global generator belong to the process, and Dask runs tasks in threads.
+_TORCH_STATE = threading.RLock()
+_threads: list[int] = []
+
+
+def pick_device(name: str) -> torch.device:
+    """The torch device for `auto`, `cpu`, `cuda` or `mps`. `auto` takes CUDA if it is there."""
+    present = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.mps.is_available()}
+    if name == "auto":
+        return torch.device("cuda" if present["cuda"] else "cpu")
+    if name not in present:
+        raise InputError(f"device: '{name}' is unknown. {suggestion(name, DEVICES)}")
+    if not present[name]:
+        raise InputError(f"device: torch finds no '{name}' device on this machine. Use 'cpu'.")
+    return torch.device(name)
+
+
+def stream(seed: int, *purpose: int) -> np.random.Generator:
+    """An independent random stream for each purpose."""
+    return np.random.default_rng([seed, len(purpose), *purpose])
+
+
+@contextmanager
+def seeded(rng: np.random.Generator) -> Iterator[None]:
+    """Seed torch's global generator, which layers draw from as they are built, then restore it."""
+    with _TORCH_STATE, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(rng.integers(2**62)))
+        yield
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Run each torch and BLAS operation on one thread, and leave the parallel work to `in_threads`.
+
+    Sums then run in the same order whatever the number of cores, and small matrices go faster.
+    """
+    with _TORCH_STATE:
+        before = torch.get_num_threads()
+        _threads.append(before)
+        torch.set_num_threads(1)
+        try:
+            with threadpool_limits(1, "blas"):
+                yield
+        finally:
+            _threads.pop()
+            torch.set_num_threads(before)
+
+
+def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+    """Map in order, on as many threads as torch would have used."""
+    work = list(items)
+    count = min(_threads[0] if _threads else 1, len(work), os.cpu_count() or 1)
+    if count <= 1:
+        yield from map(function, work)
+        return
+    pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        yield from pool.map(function, work)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def chunks(length: int) -> list[slice]:
+    """Slices that cover `length` rows, each small enough for its features to stay in cache."""
+    return [slice(start, start + CHUNK) for start in range(0, length, CHUNK)]
+
+
+def tensor(values: Array, device: torch.device | str = "cpu") -> torch.Tensor:
+    """A single-precision copy of an array."""
+    return torch.from_numpy(np.array(values, dtype=np.float32)).to(device)
+
+
+def array(values: torch.Tensor) -> Array:
+    """A double-precision copy of a tensor."""
+    return values.detach().cpu().numpy().astype(np.float64)
+
+
+def products(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+    """firstᵀ·second. On a CPU, NumPy's BLAS is the faster, and halves the work if both are the same."""
+    if first.device.type != "cpu":
+        return first.T @ second
+    return torch.from_numpy(first.numpy().T @ second.numpy())
+
+
+class Tabulated:
+    """Fixed units on fixed rows, less their centre, a chunk at a time.
+
+    A table up to a limit is kept. A larger one is recomputed, and so takes no memory.
+    """
+
+    def __init__(
+        self, units: Units, inputs: torch.Tensor, centre: torch.Tensor, *, keep: bool = True
+    ) -> None:
+        self._units, self._inputs, self._centre = units, inputs, centre
+        self._known: set[int] = set()
+        # One block goes back to the system when it is freed; many chunks would scatter over the heap.
+        keep = keep and len(inputs) * len(centre) <= _KEPT_VALUES
+        self._kept = centre.new_empty(len(inputs), len(centre)) if keep else None
+
+    def __getitem__(self, rows: slice) -> torch.Tensor:
+        if self._kept is None:
+            return self._units(self._inputs[rows]).sub_(self._centre)
+        if rows.start not in self._known:
+            torch.sub(self._units(self._inputs[rows]), self._centre, out=self._kept[rows])
+            self._known.add(rows.start)
+        return self._kept[rows]
+
+    def forget(self) -> None:
+        """Free the table."""
+        self._kept = None
+
+
+def gather(function: Callable[[slice], torch.Tensor], length: int) -> Array:
+    """What `function` gives for each chunk, end to end and without gradients."""
+
+    def part(rows: slice) -> Array:
+        with torch.no_grad():
+            return array(function(rows))
+
+    return np.concatenate(list(in_threads(part, chunks(max(length, 1)))))
+
+
+def total(function: Callable[[slice], Sequence[torch.Tensor]], length: int) -> list[Array]:
+    """Sum what `function` gives for each chunk, in double precision and in a fixed order."""
+
+    def part(rows: slice) -> list[Array]:
+        with torch.no_grad():
+            return [array(value) for value in function(rows)]
+
+    parts = in_threads(part, chunks(length))
+    sums = next(parts)
+    for values in parts:
+        for so_far, value in zip(sums, values, strict=True):
+            so_far += value
+    return sums
+
+
+def evaluate(network: Units, inputs: torch.Tensor) -> Array:
+    """A network's output on any number of rows."""
+    return gather(lambda rows: network(inputs[rows]), len(inputs))
+
+
+class Sampler:
+    """Draws rows with probability in proportion to |weight|.
+
+    A drawn row then counts with its sign alone, so weights of any spread cost no batch variance.
+    """
+
+    def __init__(self, weights: Array) -> None:
+        self._rows = np.flatnonzero(weights)
+        sizes = np.abs(weights[self._rows])
+        self._cumulative = None if np.ptp(sizes) == 0 else np.cumsum(sizes) / sizes.sum()
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` row numbers, with replacement."""
+        uniform = rng.random(count)
+        if self._cumulative is None:
+            picks = (uniform * len(self._rows)).astype(np.int64)
+        else:
+            picks = np.searchsorted(self._cumulative, uniform)
+        return self._rows[np.minimum(picks, len(self._rows) - 1)]

@@ -1,0 +1,67 @@
+"""What every method returns, and the steps that all of them end with."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.errors import TrainingError
+from ran_hep.problem.problem import Problem
+from ran_hep.problem.result import Strength
+from ran_hep.ran.compute import tensor
+from ran_hep.ran.model import Body, Ensemble, Model, Readout
+from ran_hep.ran.networks import HiddenUnits
+from ran_hep.ran.polish.solver import Minimum
+from ran_hep.ran.scaling import Scaler
+
+
+@dataclass(frozen=True)
+class Networks:
+    """What the game leaves behind. A slightly different problem can be polished with the same."""
+
+    gen_scaler: Scaler
+    reco_scaler: Scaler
+    generators: Ensemble
+    gen_units: HiddenUnits
+    reco_units: HiddenUnits
+    history: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One unfolding, without uncertainties. `minimum` is there if the method ends in a polish."""
+
+    factors: Array
+    model: Model
+    history: Mapping[str, Array] = field(default_factory=dict)
+    nuisances: Mapping[str, Strength] = field(default_factory=dict)
+    minimum: Minimum | None = None
+    networks: Networks | None = None
+    probes: int = 0  # how many of the polish's last detector-level units are probes
+
+
+def readout(minimum: Minimum) -> Readout:
+    """The polished generator, as a module of its own."""
+    body = Readout(copy.deepcopy(minimum.basis.units))
+    body.centre, body.coefficients = minimum.basis.centre.clone(), tensor(minimum.coefficients)
+    return body
+
+
+def normalised_model(
+    problem: Problem, scaler: Scaler, body: Body, strengths: Array | None = None
+) -> tuple[Array, Model]:
+    """The normalised model and its factors. They come from the model as stored, so both agree."""
+    seen = problem.gen[problem.reweighted]
+    model = Model(scaler, body.cpu().eval(), seen.min(0), seen.max(0))
+    raw = np.ones(len(problem.gen))
+    raw[problem.reweighted] = model(seen)
+    with np.errstate(all="ignore"):
+        factors, constant = problem.normalised(raw, strengths)
+    if not (np.isfinite(factors).all() and (factors > 0).all()):
+        raise TrainingError(
+            "The training diverged: its weights are not all finite and positive. "
+            "Lower the learning rates, or raise training.ridge."
+        )
+    return factors, replace(model, constant=constant)

@@ -1,0 +1,183 @@
+"""The adversarial game between one generator and one critic. Both recipes run this loop."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ran_hep.arrays import Array
+from ran_hep.errors import TrainingError
+from ran_hep.problem.problem import Problem
+from ran_hep.ran import objective
+from ran_hep.ran.compute import Sampler, seeded, tensor
+from ran_hep.ran.networks import Perceptron, output_function
+from ran_hep.ran.optimiser import Optimiser
+from ran_hep.ran.scaling import Scaler
+from ran_hep.ran.settings import Training
+
+_WARM_UP = 30
+_PRETRAINING_RATE = 1e-3
+
+
+def training_length(training: Training, problem: Problem) -> int:
+    """The number of cycles. Without a setting it grows with the sample, up to a limit."""
+    if training.steps is not None:
+        return training.steps
+    if training.epochs is not None:
+        return math.ceil(training.epochs * math.ceil(int(problem.active.sum()) / training.batch_size))
+    longest = 900 if training.polish else 3000
+    return int(longest * np.clip(math.sqrt(problem.size / 60_000), 0.1, 1))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A problem's features as the networks see them."""
+
+    gen: Tensor
+    responses: list[Tensor]
+    target: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, gen: Scaler, reco: Scaler, device: torch.device) -> Inputs:
+        """Scale the features. Rows without values are set to the centre; they carry no weight."""
+        return cls(
+            tensor(gen(problem.gen) * problem.reweighted[:, None], device),
+            [tensor(reco(r.features) * r.passes[:, None], device) for r in problem.responses],
+            tensor(reco(problem.target.features), device),
+        )
+
+
+class Game:
+    """A generator, a critic and their optimisers."""
+
+    def __init__(
+        self, problem: Problem, inputs: Inputs, training: Training, rng: np.random.Generator
+    ) -> None:
+        self.training, self.inputs, self.rng = training, inputs, rng
+        self.device = inputs.gen.device
+        with seeded(rng):
+            self.generator = Perceptron(
+                inputs.gen.shape[1],
+                training.generator_layers,
+                training.activation,
+                normalisation="batch" if training.normalisation_layers else None,
+                dropout=training.dropout,
+            ).to(self.device)
+            self.critic = Perceptron(
+                inputs.target.shape[1],
+                training.critic_layers,
+                training.activation,
+                normalisation="layer" if training.normalisation_layers else None,
+                dropout=training.dropout,
+                spectral=training.spectral_norm,
+                clamp=training.clamp,
+            ).to(self.device)
+        self.optimisers = [Optimiser(each, training.optimiser) for each in (self.generator, self.critic)]
+        self._critic_steps, self._penalty = itertools.count(), 0.0
+        # Misses matter to the game only through the normalisation of fakes without features.
+        self.has_bare_fakes = bool((problem.reco.passes & ~problem.has_gen).any())
+        drawn = problem.active if self.has_bare_fakes else problem.reco.passes
+        self.simulation = Sampler(np.where(drawn, problem.weights, 0.0))
+        self.target = Sampler(problem.target.weights)
+        signs = np.sign(problem.weights)
+        self.reco_signs = tensor(signs * problem.reco.passes, self.device)
+        self.gen_signs = tensor(signs * problem.gen_pass, self.device)
+        self.has_gen = torch.tensor(problem.has_gen, device=self.device)
+        self.target_signs = tensor(np.sign(problem.target.weights), self.device)
+
+    def train(self, cycles: int, tick: Callable[[], None], stop: threading.Event) -> Array:
+        """Train, and return the Wasserstein estimate and the gradient penalty of each cycle."""
+        training = self.training
+        self._start_at_identity()
+        history = np.zeros((cycles, 2))
+        for cycle in range(cycles):
+            if stop.is_set():
+                break
+            pace = min((cycle + 1) / _WARM_UP, 1 - cycle / cycles) if training.decay else 1.0
+            if training.critic_steps == training.generator_steps == 1:
+                history[cycle] = self._step(pace, critic=True, generator=True)
+            else:
+                for _ in range(training.critic_steps):
+                    history[cycle] = self._step(pace, critic=True, generator=False)
+                for _ in range(training.generator_steps):
+                    self._step(pace, critic=False, generator=True)
+            if not np.isfinite(history[cycle]).all():
+                raise TrainingError(
+                    f"The training diverged in cycle {cycle + 1}. Lower training.generator_rate "
+                    f"({training.generator_rate:g}) and training.critic_rate ({training.critic_rate:g})."
+                )
+            tick()
+        self.generator.eval()
+        self.critic.eval()
+        return history
+
+    def _draw(self, sampler: Sampler) -> Tensor:
+        return torch.from_numpy(sampler.draw(self.training.batch_size, self.rng)).to(self.device)
+
+    def _start_at_identity(self) -> None:
+        """Pretrain towards g = 1, or else get there at once with a last layer of zeros."""
+        if not self.training.pretraining_steps:
+            torch.nn.init.zeros_(self.generator.last.weight)
+            return
+        for _ in range(self.training.pretraining_steps):
+            factors = output_function(self.generator(self.inputs.gen[self._draw(self.simulation)]))
+            torch.autograd.backward((factors - 1).square().mean())
+            self.optimisers[0].step(_PRETRAINING_RATE)
+        self.optimisers[0] = Optimiser(self.generator, self.training.optimiser)
+
+    def _weights(self, rows: Tensor) -> Tensor:
+        factors = output_function(self.generator(self.inputs.gen.index_select(0, rows)))
+        if self.has_bare_fakes:
+            mean = objective.shares(self.gen_signs[rows]) @ factors
+            factors = torch.where(self.has_gen[rows], factors / mean.clamp(min=1e-6), 1.0)
+        return factors * self.reco_signs.index_select(0, rows)
+
+    def _step(self, pace: float, *, critic: bool, generator: bool) -> tuple[float, float]:
+        """Update either network, or both from one batch."""
+        rows, data_rows = self._draw(self.simulation), self._draw(self.target)
+        simulation = self.inputs.responses[0].index_select(0, rows)
+        data, data_weights = (
+            self.inputs.target.index_select(0, data_rows),
+            self.target_signs.index_select(0, data_rows),
+        )
+        with torch.set_grad_enabled(generator):
+            weights = self._weights(rows)
+        with torch.set_grad_enabled(critic):
+            scores = self.critic(torch.cat([simulation, data]))
+        shares = objective.signed_shares(weights, data_weights)
+        loss = distance = torch.zeros((), device=self.device)
+        if generator:
+            loss = objective.wasserstein(scores.detach(), shares)
+        if critic:
+            training, shares = self.training, shares.detach()
+            # The critic maximises the distance but minimises the penalties.
+            distance = objective.wasserstein(scores, shares)
+            loss = loss - distance
+            if training.moment_penalty:
+                loss = loss + training.moment_penalty * objective.second_moment(scores, shares)
+            if training.penalty_strength and next(self._critic_steps) % training.penalty_every == 0:
+                points = self._between(simulation, weights.detach(), data)
+                penalty = objective.gradient_penalty(self.critic, points, training.penalty)
+                loss = loss + training.penalty_every * training.penalty_strength * penalty
+                self._penalty = training.penalty_strength * penalty.item()
+        torch.autograd.backward(loss)
+        if generator:
+            self.optimisers[0].step(pace * self.training.generator_rate)
+        if critic:
+            self.optimisers[1].step(pace * self.training.critic_rate)
+        return distance.item(), self._penalty
+
+    def _between(self, simulation: Tensor, weights: Tensor, data: Tensor) -> Tensor:
+        """Random points between data events and events drawn from the reweighted simulation."""
+        count = max(round(self.training.penalty_fraction * len(data)), 1)
+        uniform = tensor(self.rng.random((2, count)), self.device)
+        cumulative = weights.abs().cumsum(0)
+        picks = torch.searchsorted(cumulative, uniform[0] * cumulative[-1]).clamp(max=len(data) - 1)
+        return torch.lerp(simulation[picks], data[:count], uniform[1, :, None])

@@ -1,0 +1,165 @@
+"""Trained models: each maps particle-level input to a weight, and can describe itself as data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.errors import InputError
+from ran_hep.ran.compute import evaluate, own_threads, seeded, stream, tensor
+from ran_hep.ran.networks import HiddenUnits, Perceptron, Powers, output_function
+from ran_hep.ran.scaling import Scaler
+
+LOG_LIMIT = 30.0  # keeps every factor positive and finite in single precision
+
+
+def from_log(log_factors: Array) -> Array:
+    """Factors from their logarithms."""
+    return np.asarray(np.exp(np.clip(log_factors, -LOG_LIMIT, LOG_LIMIT)))
+
+
+class Ensemble(nn.Module):
+    """The mean log factor of some networks: log F(s) for generators, s for classifiers."""
+
+    def __init__(self, networks: Sequence[Perceptron], link: str) -> None:
+        super().__init__()
+        self.networks = nn.ModuleList(networks)
+        self.link = link
+        self.shape = {"kind": "ensemble", "networks": [n.shape for n in networks], "link": link}
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        scores = torch.stack([network(inputs) for network in self.networks])
+        if self.link == "F":
+            scores = output_function(scores).clamp(min=1e-30).log()
+        return scores.mean(0)
+
+
+class Readout(nn.Module):
+    """A log factor that is linear in fixed units."""
+
+    centre: Tensor
+    coefficients: Tensor
+
+    def __init__(self, units: HiddenUnits | Powers) -> None:
+        super().__init__()
+        self.units = units
+        self.register_buffer("centre", torch.zeros(sum(units.widths)))
+        self.register_buffer("coefficients", torch.zeros(sum(units.widths)))
+        self.shape = {"kind": "powers" if isinstance(units, Powers) else "readout", **units.shape}
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        values: Tensor = self.units(inputs)
+        return (values - self.centre) @ self.coefficients
+
+
+class Binned(nn.Module):
+    """A log factor that is a sum of one step function for each input."""
+
+    edges: Tensor
+    values: Tensor
+
+    def __init__(self, inputs: int, bins: int) -> None:
+        super().__init__()
+        self.register_buffer("edges", torch.full((inputs, bins - 1), torch.inf))
+        self.register_buffer("values", torch.zeros(inputs, bins))
+        self.shape = {"kind": "binned", "inputs": inputs, "bins": bins}
+
+    def index(self, inputs: Tensor) -> Tensor:
+        """The bin of each value, (inputs, events)."""
+        return torch.searchsorted(self.edges, inputs.T.contiguous())
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.values.gather(1, self.index(inputs)).sum(0)
+
+
+Body = Ensemble | Readout | Binned
+
+
+def _build(shape: Mapping[str, Any]) -> Body:
+    networks = [Perceptron(**each) for each in shape.get("networks", [])]
+    match shape["kind"]:
+        case "ensemble":
+            return Ensemble(networks, shape["link"])
+        case "readout":
+            return Readout(HiddenUnits(networks, shape["random_units"], 1.0))
+        case "powers":
+            return Readout(Powers(shape["inputs"], shape["order"]))
+        case "binned":
+            return Binned(shape["inputs"], shape["bins"])
+    raise ValueError(f"unknown kind of model '{shape['kind']}'")
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Call it on particle-level features to get the factors on the events' own weights."""
+
+    scaler: Scaler
+    body: Body
+    low: Array
+    high: Array
+    constant: float = 1.0
+    names: tuple[str, ...] = ()
+
+    def __call__(self, gen: ArrayLike | Mapping[str, ArrayLike]) -> Array:
+        """Factors for (events, features) in the order of `names`, or for columns by name."""
+        features = self._matrix(gen)
+        with own_threads():
+            return self.constant * from_log(evaluate(self.body, tensor(self.scaler(features))))
+
+    def __repr__(self) -> str:
+        return f"Model({self.body.shape['kind']} of {', '.join(self.names) or len(self.low)})"
+
+    def outside(self, gen: ArrayLike | Mapping[str, ArrayLike]) -> Mask:
+        """Which values, (events, features), lie beyond the range that the model was trained on."""
+        features = self._matrix(gen)
+        return (features < self.low) | (features > self.high)
+
+    def _matrix(self, gen: Any) -> Array:
+        keys = gen.keys() if hasattr(gen, "keys") else getattr(gen, "fields", None)
+        if keys is not None and len(keys) and self.names:
+            if missing := [name for name in self.names if name not in keys]:
+                raise InputError(f"gen: the model needs the columns {missing} too. Add them.")
+            gen = np.ma.column_stack([np.ma.asarray(gen[name]) for name in self.names])
+        features = np.ma.filled(np.ma.asarray(gen, dtype=np.float64), np.nan)
+        features = features[:, None] if features.ndim == 1 else features
+        if features.ndim != 2 or features.shape[1] != len(self.low):
+            order = f", in the order {', '.join(self.names)}" if self.names else ""
+            raise InputError(f"gen has the shape {features.shape}. Give (events, {len(self.low)}){order}.")
+        if bad := np.count_nonzero(~np.isfinite(features).all(1)):
+            raise InputError(f"gen: {bad} events are missing or not finite. Leave them out.")
+        return np.asarray(features)
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The model as plain settings and arrays, which `restore` takes back."""
+        scaler = asdict(self.scaler)
+        settings = {
+            "body": self.body.shape,
+            "soften": scaler.pop("soften"),
+            "constant": self.constant,
+            "names": list(self.names),
+        }
+        arrays = {f"body.{key}": value.numpy() for key, value in self.body.state_dict().items()}
+        arrays |= {f"scaler.{key}": value for key, value in scaler.items()}
+        return settings, arrays | {"low": self.low, "high": self.high}
+
+    @classmethod
+    def restore(cls, settings: Mapping[str, Any], arrays: Mapping[str, Array]) -> Model:
+        """Rebuild a model from `describe`'s output. Nothing in it is run as code."""
+
+        def group(prefix: str) -> dict[str, Array]:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        # On the meta device no memory is taken until the stored arrays prove the shapes right.
+        with seeded(stream(0)), torch.device("meta"):
+            body = _build(settings["body"])
+        body.load_state_dict({k: torch.tensor(v) for k, v in group("body.").items()}, assign=True)
+        scaler = Scaler(**group("scaler."), soften=settings["soften"])
+        constant, names = float(settings["constant"]), tuple(settings["names"])
+        return cls(scaler, body.eval(), arrays["low"], arrays["high"], constant, names)

@@ -1,0 +1,1 @@
+"""The generator's last layer, solved on all events."""

@@ -1,0 +1,174 @@
+"""Detector-level means of fixed units over all events, with their derivatives and covariance.
+
+With φ(x) the detector-level units, the residual is r = mean φ over the target less mean φ over the
+reweighted simulation.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ran_hep.arrays import Array
+from ran_hep.problem.problem import Problem
+from ran_hep.ran.compute import Tabulated, Units, array, products, tensor, total
+from ran_hep.ran.game import Inputs
+
+
+@dataclass(frozen=True)
+class State:
+    """A reweighting: its factors in shape normalisation, and the nuisance strengths."""
+
+    factors: Array
+    strengths: Array
+
+
+class DetectorMeans:
+    """The residual of one problem in one set of detector-level units."""
+
+    def __init__(self, problem: Problem, inputs: Inputs, units: Units) -> None:
+        self.problem = replace(problem, normalise="shape")
+        self.inputs, self.units, self.device = inputs, units, inputs.gen.device
+        weights = problem.target.weights
+        self.target_shares = tensor(weights / weights.sum(), self.device)
+        (mean,) = total(lambda r: [self.target_shares[r] @ units(inputs.target[r])], len(weights))
+        self.centre = tensor(mean, self.device)
+        self._responses = [
+            Tabulated(units, each, self.centre, keep=number == 0)
+            for number, each in enumerate(inputs.responses)
+        ]
+
+        def part(rows: slice) -> list[Tensor]:
+            terms = self._target_terms(rows)
+            return [terms.sum(0), products(terms, terms)]
+
+        # Rounding leaves a remainder in the centre, which matters for units that hardly vary.
+        self.remainder, self.target_covariance = total(part, len(weights))
+
+    def forget(self) -> None:
+        """Free the memory that only saves time."""
+        for each in self._responses:
+            each.forget()
+
+    def state(self, raw: Array, strengths: Array | None = None) -> State:
+        """The state for a model's output on every event."""
+        if strengths is None:
+            strengths = np.zeros(len(self.problem.nuisances))
+        return State(self.problem.normalised(raw)[0], strengths)
+
+    def _target_terms(self, rows: slice) -> Tensor:
+        values = self.units(self.inputs.target[rows])
+        return values.sub_(self.centre).mul_(self.target_shares[rows, None])
+
+    def _shares(self, state: State) -> Tensor:
+        """Each event's share of the detector-level yield under each response, (responses, events)."""
+        norm = (self.problem.detector_weights(state.strengths) * state.factors).sum()
+        weights = np.stack([each.selected_weights for each in self.problem.responses])
+        return tensor(weights * (state.factors / norm), self.device)
+
+    def _terms(self, shares: Tensor, rows: slice) -> list[Tensor]:
+        return [each[rows] * share[rows, None] for each, share in zip(self._responses, shares, strict=True)]
+
+    def _mixed(self, terms: list[Tensor], state: State) -> Tensor:
+        mixed = terms[0]
+        for strength, varied in zip(state.strengths, terms[1:], strict=True):
+            mixed = mixed + float(strength) * (varied - terms[0])
+        return mixed
+
+    def _over_simulation(
+        self, state: State, function: Callable[[Tensor, slice], Sequence[Tensor]]
+    ) -> list[Array]:
+        shares = self._shares(state)
+        return total(
+            lambda rows: function(self._mixed(self._terms(shares, rows), state), rows),
+            len(state.factors),
+        )
+
+    def covariance(self, state: State) -> Array:
+        """The covariance of the residual, from the finite size of all samples."""
+        (simulation,) = self._over_simulation(state, lambda terms, _: [products(terms, terms)])
+        return np.asarray(simulation + self.target_covariance)
+
+    def residual(self, state: State) -> Array:
+        """The target's means less the reweighted simulation's."""
+        shares = self._shares(state)
+
+        def part(rows: slice) -> list[Tensor]:
+            sums = [share[rows] @ each[rows] for each, share in zip(self._responses, shares, strict=True)]
+            return [self._mixed(sums, state)]
+
+        return np.asarray(self.remainder - total(part, len(state.factors))[0])
+
+    def _fiducial_shares(self, state: State) -> Array:
+        fiducial = self.problem.weights * self.problem.gen_pass * state.factors
+        return np.asarray(fiducial / fiducial.sum())
+
+    def jacobian(self, state: State, gen_units: Tabulated) -> Array:
+        """The derivative of the simulation's means by the coefficient of each unit."""
+        moves = tensor(self.problem.reweighted, self.device)
+        detector = self.problem.detector_weights(state.strengths) * state.factors
+        detector = detector / detector.sum() * self.problem.reweighted
+        shares = tensor(np.stack([detector, self._fiducial_shares(state)]), self.device)
+
+        def part(terms: Tensor, rows: slice) -> list[Tensor]:
+            gen, everything = gen_units[rows], terms.sum(0)
+            terms = terms.mul_(moves[rows, None])
+            return [everything, terms.sum(0), products(terms, gen), shares[:, rows] @ gen]
+
+        mean, moving, product, (on_detector, on_fiducial) = self._over_simulation(state, part)
+        # The last term comes from the normalisation, and vanishes unless some fakes cannot move.
+        unmoved = np.outer(moving - mean * detector.sum(), on_fiducial)
+        return np.asarray(product - np.outer(mean, on_detector) - unmoved)
+
+    def nuisance_slopes(self, state: State, metric: Array) -> tuple[Array, Array, Array]:
+        """How the means move with each strength, (units, nuisances), and the noise in that.
+
+        Measured with `metric`·`metric`ᵀ, the two other results are what the simulation's finite size
+        adds, on average, to slope·slope and to slope·mean.
+        """
+        shares, root = self._shares(state), tensor(metric, self.device)
+
+        def part(rows: slice) -> list[Tensor]:
+            terms = self._terms(shares, rows)
+            changes = torch.stack([varied - terms[0] for varied in terms[1:]])
+            mixed = self._mixed(terms, state)
+            measured = (changes @ root).flatten(1)
+            noise = measured @ measured.T, measured @ (mixed @ root).flatten()
+            return [changes.sum(1).T, mixed.sum(0), *noise]
+
+        slopes, mean, slope_noise, cross_noise = total(part, len(state.factors))
+        yields = array(shares).sum(1)
+        return slopes - np.outer(mean, yields[1:] - yields[0]), slope_noise, cross_noise
+
+    def target_shifts(self, counts: Array, pull: Array) -> Array:
+        """The change of the residual, (units, replicas), if target events count so many times.
+
+        The counts also change the covariance C. With `pull` = C⁻¹r, that acts as a further shift.
+        """
+        along = tensor(pull, self.device)
+
+        def part(rows: slice) -> list[Tensor]:
+            terms, extra = self._target_terms(rows), tensor(counts[rows], self.device) - 1
+            return [products(terms, extra * (1 - terms @ along)[:, None])]
+
+        return total(part, len(counts))[0]
+
+    def simulation_shifts(
+        self, state: State, counts: Array, pull: Array, gen_units: Tabulated
+    ) -> tuple[Array, Array]:
+        """The same for simulated events. They also change the Jacobian J, and so JᵀC⁻¹r, given second."""
+        moves, along = tensor(self.problem.reweighted, self.device), tensor(pull, self.device)
+        prior = self._fiducial_shares(self.state(np.ones(len(counts))))
+        norm = tensor(self._fiducial_shares(state) - prior, self.device)
+        detector = self._shares(state)[0] * moves
+
+        def part(terms: Tensor, rows: slice) -> list[Tensor]:
+            extra, gen, pulls = tensor(counts[rows], self.device) - 1, gen_units[rows], terms @ along
+            pulled = extra * (pulls * moves[rows])[:, None]
+            shifts = [products(terms, extra * (1 + pulls)[:, None]), moves[rows] @ terms, norm[rows] @ extra]
+            return [*shifts, products(gen, pulled), detector[rows] @ gen, pulled.sum(0)]
+
+        direct, moving, norm_shifts, slopes, mean, pulled = self._over_simulation(state, part)
+        return np.outer(moving, norm_shifts) - direct, slopes - np.outer(mean, pulled)

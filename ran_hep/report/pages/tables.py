@@ -1,0 +1,161 @@
+"""A summary as words and tables, for the terminal and for the page alike."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ran_hep.report.quantities import Summary, listed
+from ran_hep.store.stored import WEIGHTS
+
+VERDICTS = {
+    "good": "Good: the reweighted simulation describes the data.",
+    "caution": "Caution: read the warnings before you use these weights.",
+    "failed": "Failed: do not use these weights.",
+}
+_STEPS = {
+    "read": "Read",
+    "not_finite": "Dropped: not finite",
+    "gen_exists": "Exist at particle level",
+    "gen_selected": "Pass the gen selection",
+    "reco_exists": "Exist at detector level",
+    "reco_selected": "Pass the reco selection",
+    "both_selected": "Pass both",
+}
+_MARKS = {"observables": "", "auxiliary": " (auxiliary)", "spectators": " (spectator)"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text. The header may be empty."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def _number(value: float | None, form: str = ".4f") -> str:
+    return "" if value is None else format(value, form)
+
+
+def cut_flow(flow: Mapping[str, Mapping[str, int]]) -> Table:
+    """Events at each step, for each sample."""
+    rows = [
+        [label, *(_number(counts.get(step), ",") for counts in flow.values())]
+        for step, label in _STEPS.items()
+        if any(counts.get(step) for counts in flow.values())
+    ]
+    names = [
+        place.removesuffix(".files").rpartition("variations.")[2].removeprefix("backgrounds.")
+        for place in flow
+    ]
+    return Table("Cut flow", ["Events", *names], rows)
+
+
+def _distances(summary: Summary) -> Table:
+    levels = summary["metrics"]
+    words = {"detector": "To data", "particle": "To truth"}
+    columns = [(level, when) for level in levels for when in ("before", "after")]
+    rows = [
+        [each.name + _MARKS[each.role]]
+        + [
+            _number(levels[level]["quantities"].get(each.name, {}).get(f"w1_{when}"))
+            for level, when in columns
+        ]
+        for each in listed(summary)
+    ]
+    rows.append(
+        ["Mean of the observables", *(_number(levels[level][f"score_{when}"]) for level, when in columns)]
+    )
+    return Table(
+        "W1, in standard deviations", ["", *(f"{words[level]}, {when}" for level, when in columns)], rows
+    )
+
+
+def _health(summary: Summary) -> Table:
+    found, fiducial = summary["diagnostics"], summary["fiducial"]
+    test = found["goodness"]
+    p_value = f"p {'=' if test['calibrated'] else '≤'} {test['p_value']:.2g}"
+    rows = [
+        ["Detector-level fit", f"χ²/ndf = {test['chi2']:.1f}/{test['ndf']}, {p_value}"],
+        ["Effective sample size", f"{found['effective_size']:,.0f} of {found['effective_size_before']:,.0f}"],
+        ["Largest weights", ", ".join(f"{each:.3g}" for each in found["largest_weights"])],
+        [
+            "Efficiency, purity",
+            f"{_number(fiducial['efficiency'], '.3f')}, {_number(fiducial['purity'], '.3f')}",
+        ],
+    ]
+    measured = {
+        "yield": ("Fiducial yield", "yield_errors", ""),
+        "cross_section_pb": ("Fiducial cross-section", "cross_section_errors_pb", " pb"),
+    }
+    for key, (label, errors, unit) in measured.items():
+        if key in fiducial:
+            value, error = fiducial[key], fiducial[errors]["total"]
+            digits = max(1 - math.floor(math.log10(error)), 0) if error else 3
+            whole = "stat_data" in fiducial[errors]
+            rest = f" ± {error:.{digits}f}{unit}" if whole else f"{unit} (its error needs a bootstrap)"
+            rows.append([label, f"{value:.{digits}f}{rest}"])
+    return Table("Result", [], rows)
+
+
+def tables(summary: Summary) -> Iterator[Table]:
+    """The tables that end a run."""
+    yield cut_flow(summary["cut_flow"])
+    yield _distances(summary)
+    yield _health(summary)
+    if nuisances := summary["nuisances"]:
+        rows = [
+            [
+                name,
+                *(f"{each[key]:.3f}" for key in ("value", "error", "pull")),
+                "the data" if each["constrained"] else "its prior alone",
+            ]
+            for name, each in nuisances.items()
+        ]
+        yield Table("Nuisance parameters", ["", "Value", "Error", "Pull", "Held by"], rows)
+    if closure := summary["closure"]:
+        names = next(iter(closure.values()))
+        rows = [[name, *(_number(test[name]) for test in closure.values())] for name in names]
+        yield Table("Closure: the W1 that is left, in standard deviations", ["", *closure], rows)
+
+
+def against_truth(summary: Summary) -> Iterator[Table]:
+    """χ² and the VLC divergence, if there is a truth."""
+    if particle := summary["metrics"].get("particle"):
+        rows = [
+            [
+                name,
+                f"{row['chi2']:.1f}/{row['ndf']}",
+                *(f"{100 * row[f'vlc_{k}']:.3f}" for k in ("before", "after", "floor")),
+            ]
+            for name, row in particle["quantities"].items()
+            if "vlc_after" in row
+        ]
+        yield Table("Against truth", ["", "χ²/ndf", "VLC × 100, before", "after", "floor"], rows)
+
+
+def inputs(summary: Summary) -> Table:
+    """The files that were read."""
+    rows = [
+        [place, file["path"], f"{file['entries']:,}", file["uuid"]]
+        for place, files in summary["inputs"].items()
+        for file in files
+    ]
+    return Table("Inputs", ["Sample", "File", "Entries", "UUID"], rows)
+
+
+def root_lines(summary: Summary, folder: Path, macro: Path) -> list[str]:
+    """C++ that reads the weights beside the simulation, if that is in TTrees."""
+    files, weights = summary["inputs"]["simulation"], json.dumps(str(folder / WEIGHTS), ensure_ascii=False)
+    if any(file["container"] != "ttree" for file in files):
+        return [f'ROOT::RDataFrame frame("RAN", {weights});']
+    if len(files) > 3 or len({file["tree"] for file in files}) > 1:
+        return [f'#include "{macro}"', f"TChain *chain = ran_chain({weights});"]
+    return [
+        f"TChain chain({json.dumps(files[0]['tree'])});",
+        *(f"chain.AddFile({json.dumps(file['path'], ensure_ascii=False)});" for file in files),
+        f'chain.AddFriend("RAN", {weights});',
+        'chain.Draw("ran_weight", "ran_selected");',
+    ]

@@ -1,0 +1,108 @@
+"""Progress bars and tables on the terminal."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import rich.box
+import rich.console
+import rich.progress
+import rich.table
+
+from ran_hep.card.model import Card
+from ran_hep.read.files import InputFile
+from ran_hep.report.pages import tables
+from ran_hep.report.quantities import Summary
+from ran_hep.store.copies import MACROS
+from ran_hep.store.stored import ENTRIES
+
+_COLOURS = {"good": "bold green", "caution": "bold yellow", "failed": "bold red"}
+
+
+def _console() -> rich.console.Console:
+    console = rich.console.Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 120
+    return console
+
+
+def say(line: str, style: str | None = None) -> None:
+    """Print a line as it is, so that it can be copied."""
+    _console().print(line, style=style, soft_wrap=True)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A reporter that draws a bar for each stage, or, in a log, writes a line for each."""
+    console = rich.console.Console(stderr=True, markup=False, highlight=False)
+    stages: dict[str, rich.progress.TaskID] = {}
+    columns = *rich.progress.Progress.get_default_columns(), rich.progress.TimeElapsedColumn()
+    with rich.progress.Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bars:
+
+        def report(stage: str, done: int, total: int) -> None:
+            if stage not in stages:
+                stages[stage] = bars.add_task(stage)
+                if not console.is_terminal:
+                    console.print(f"{stage} ...")
+            bars.update(stages[stage], completed=done, total=total)
+
+        yield report
+
+
+def show_table(table: tables.Table) -> None:
+    """Print a table."""
+    say(f"\n{table.title}", "bold")
+    drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_header=bool(table.header), show_edge=False)
+    for number, name in enumerate(table.header):
+        drawn.add_column(name, justify="right" if number else "left", overflow="fold")
+    for row in table.rows:
+        drawn.add_row(*row)
+    _console().print(drawn)
+
+
+def show_warnings(warnings: Iterable[str]) -> None:
+    """Print warnings."""
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+def show_run(summary: Summary, folder: Path | None) -> None:
+    """Print what a run ends with. The verdict comes last, where the eye is."""
+    for table in tables.tables(summary):
+        show_table(table)
+    if folder is not None:
+        shown = Path(os.path.relpath(folder)) if folder.is_relative_to(Path.cwd()) else folder
+        say(f"\nWritten to {shown}", "bold")
+        say("  " + "  ".join(name for name in ENTRIES if (folder / name).exists()))
+        say("\nIn ROOT", "bold")
+        for line in tables.root_lines(summary, shown, MACROS / "ran_weights.C"):
+            say(f"  {line}")
+    status = summary["diagnostics"]["status"]
+    say(f"\n{tables.VERDICTS[status]}", _COLOURS[status])
+    show_warnings(summary["diagnostics"]["warnings"])
+
+
+def show_check(
+    card: Card,
+    files: Mapping[str, Sequence[InputFile]],
+    flow: Mapping[str, Mapping[str, int]],
+    warnings: Sequence[str],
+) -> None:
+    """Print what `check` found."""
+
+    def kinds(values: Iterable[str | None]) -> str:
+        return ", ".join(dict.fromkeys(filter(None, values)))
+
+    rows = [
+        [place, str(len(own)), kinds(file.format for file in own), kinds(file.tree for file in own)]
+        for place, own in files.items()
+    ]
+    show_table(tables.Table("Samples", ["", "Files", "Format", "Tree"], rows))
+    show_table(tables.cut_flow(flow))
+    say(f"\nThe networks will see {', '.join(card.features('gen'))} at particle level")
+    say(f"and {', '.join(card.features('reco'))} at detector level.")
+    say("The card is ready to run.", _COLOURS["caution" if warnings else "good"])
+    show_warnings(warnings)

@@ -1,0 +1,69 @@
+"""What every group of settings has in common: its keys are checked, and its errors are readable."""
+
+import reprlib
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from ran_hep.errors import InputError, suggestion
+
+
+class Section(BaseModel):
+    """An immutable group of settings. Keys and choices may be in any case; unknown ones are refused."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        """Turn a short form of the section into its mapping."""
+        return {} if value is None else value
+
+    @classmethod
+    def defaults(cls, _given: dict[str, Any]) -> dict[str, Any]:
+        """Defaults that depend on other keys."""
+        return {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, value: Any) -> Any:
+        value = cls.expand(value)
+        if not isinstance(value, Mapping):
+            return value
+        given: dict[str, Any] = {}
+        for key, item in value.items():
+            name = str(key).strip().lower().replace("-", "_")
+            name = "normalise" if name == "normalize" else name
+            if name not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggestion(name, cls.model_fields)}")
+            if name in given:
+                raise ValueError(f"the key '{key}' is given twice, in different case. Keep one.")
+            kind = str(cls.model_fields[name].annotation)
+            if isinstance(item, bool) and "bool" not in kind:
+                raise ValueError(f"'{key}' is {item}, but it is no switch. Give it a value.")
+            given[name] = item.lower() if isinstance(item, str) and "Literal" in kind else item
+        return cls.defaults(given) | given
+
+    @classmethod
+    def parse(cls, value: Any, place: str) -> Self:
+        """Check `value`; `place` starts the message if it is wrong."""
+        try:
+            return cls.model_validate(value)
+        except ValidationError as error:
+            raise InputError(f"{place}: {_describe(error)}") from None
+
+
+def _describe(error: ValidationError) -> str:
+    errors = error.errors()
+    first = next((each for each in errors if each["type"] == "value_error"), errors[0])
+    # pydantic also lists the branch of a union, and the place in a list that may have one entry.
+    parts = [str(part) for part in first["loc"] if part not in {0, "str"}]
+    path = ".".join(part for part in parts if "[" not in part)
+    if first["type"] == "missing":
+        return f"the key '{path}' is missing. Add it."
+    if first["type"] == "value_error":
+        reason = str(first["ctx"]["error"])
+    else:
+        wanted = "Input should be keys with values" if first["type"] == "model_type" else first["msg"]
+        reason = f"{reprlib.repr(first['input'])} is not accepted. {wanted}."
+    return f"{path}: {reason}" if path else reason

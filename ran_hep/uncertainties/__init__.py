@@ -1,0 +1,1 @@
+"""Replicas, variations, nuisance parameters and the closure test."""

@@ -1,0 +1,58 @@
+"""The method's bias, measured on the simulation alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.problem.problem import Events, Problem
+from ran_hep.ran.compute import stream
+
+_CLOSURE = 12
+_STRESS = 0.2  # the spread of a stress function's logarithm
+
+
+def stress_functions(problem: Problem) -> dict[str, Array]:
+    """Factors to put on top of the result: none, a tilt of every feature, and a bump in each."""
+    rows = problem.reweighted
+    ranks = np.column_stack(
+        [np.searchsorted(np.sort(values), values) / len(values) for values in problem.gen[rows].T]
+    )
+    signs = (-1.0) ** (np.arange(ranks.shape[1]) // 2)
+    functions = {"like_data": np.ones(len(rows))}
+    for name, shape in {"tilt": ranks, "bump": np.exp(-(((ranks - 0.6) / 0.2) ** 2))}.items():
+        log = shape @ signs
+        functions[name] = np.ones(len(rows))
+        functions[name][rows] = np.exp(_STRESS * (log - log.mean()) / max(log.std(), 1e-9))
+    return functions
+
+
+def injected(problem: Problem, factors: Array, stress: Array) -> Array:
+    """The factors that play the part of nature, with the result's particle-level yield."""
+    own = problem.weights * problem.gen_pass
+    return np.asarray(factors * stress * (own @ factors) / (own @ (factors * stress)))
+
+
+def halves(problem: Problem, nature: Array, seed: int) -> list[Problem]:
+    """Two problems: each half of the simulation unfolds the other, reweighted by `nature`."""
+    first = stream(seed, _CLOSURE).random(len(nature)) < 0.5
+    problems = []
+    for own in (first, ~first):
+        other = ~own & problem.reco.passes
+        data = Events(problem.reco.features[other], (problem.weights * nature)[other])
+        parts = problem.gen[own], problem.has_gen[own], problem.gen_pass[own], problem.weights[own]
+        problems.append(Problem(*parts, problem.reco.take(own), data))
+    return problems
+
+
+def leftover(problem: Problem, nature: Array, raw: list[Array]) -> Array:
+    """Unfolded less injected factors, from the two halves' models on all events.
+
+    The halves differ by chance, and each direction sees that with the opposite sign: the mean is
+    left with the bias alone.
+    """
+    passes = problem.reco.passes
+    data = Events(problem.reco.features[passes], (problem.weights * nature)[passes])
+    whole = replace(problem, data=data, backgrounds={}, nuisances={})
+    unfolded = np.mean([whole.normalised(each)[0] for each in raw], axis=0)
+    return np.where(whole.active, unfolded - nature, 0.0)

@@ -1,0 +1,177 @@
+"""The whole method: `solve` takes a problem, and `unfold` takes arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ran_hep.cache import Cache
+from ran_hep.card.model import Analysis, check_source_name
+from ran_hep.errors import InputError, warn
+from ran_hep.methods import Fitter
+from ran_hep.problem.arguments import Background, Varied, flags, matrix, vector
+from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
+from ran_hep.problem.checks import check_sum
+from ran_hep.problem.problem import Problem
+from ran_hep.problem.result import Result
+from ran_hep.ran.settings import Method, Training
+from ran_hep.uncertainties.closure import stress_functions
+from ran_hep.uncertainties.jobs import FitJob
+from ran_hep.uncertainties.settings import Replicas
+from ran_hep.uncertainties.sources import Sources, check_replicas
+from ran_hep.verdict.verdict import judge
+from ran_hep.workers import Workers
+
+
+def solve(
+    problem: Problem, fitter: Fitter, settings: Replicas, workers: Workers, parts: Cache | None = None
+) -> Result:
+    """The fit, its verdict, and every uncertainty that was asked for. `parts` keeps finished refits."""
+    check_replicas(fitter, settings, problem.nuisances, len(problem.weights))
+    fit = fitter(problem, partial(workers.report, "Training"))
+    verdict = judge(problem, fit)
+    tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
+    job = FitJob(fitter, replace(problem, variations={}), parts=parts)
+    return Result(
+        fit.factors,
+        problem.weights,
+        problem.gen_pass,
+        Sources(problem, settings, fit, job, workers).factors(tests),
+        model=replace(fit.model, names=tuple(problem.gen_names)),
+        verdict=verdict,
+        method=fitter.method,
+        history=fit.history,
+        nuisances=fit.nuisances,
+        closure_tests=tuple(tests),
+        ridge=fit.minimum.ridge if fit.minimum else None,
+    )
+
+
+def unfold(
+    gen: ArrayLike,
+    reco: ArrayLike,
+    data: ArrayLike,
+    *,
+    seed: int = 0,
+    weights: ArrayLike | None = None,
+    data_weights: ArrayLike | None = None,
+    gen_pass: ArrayLike | None = None,
+    reco_pass: ArrayLike | None = None,
+    has_gen: ArrayLike | None = None,
+    backgrounds: Mapping[str, Background | ArrayLike] | None = None,
+    normalise: Literal["shape", "data"] = "shape",
+    method: Method = "ran",
+    training: Training | Mapping[str, Any] | str | None = None,
+    bootstrap: int = 0,
+    ensemble: int | None = None,
+    retrain: bool = False,
+    closure: bool = False,
+    stress: Mapping[str, ArrayLike] | None = None,
+    variations: Mapping[str, Varied | ArrayLike] | None = None,
+    nuisances: Mapping[str, Varied | ArrayLike] | None = None,
+    names: Sequence[str] | None = None,
+    device: str = "auto",
+    workers: int | None = None,
+    client: Any = None,
+) -> Result:
+    """Find the factors on the simulated events' weights that make `reco` match `data`.
+
+    Args:
+        gen: The simulation at particle level, (events, features).
+        reco: The same events at detector level; the number of features may differ.
+        data: The selected data, with the features of `reco`.
+        seed: The same seed gives the same weights.
+        weights: The simulated events' own weights, of any sign.
+        data_weights: The data's weights, such as sWeights.
+        gen_pass: Which simulated events pass the particle-level selection.
+        reco_pass: Which pass the detector-level selection. Other rows of `reco` are ignored.
+        has_gen: Which rows of `gen` hold real values. By default: all that are finite and no filler.
+        backgrounds: Samples to subtract from the data, by name.
+        normalise: "shape" keeps the simulation's particle-level yield; "data" measures it.
+        method: "ran", or one of the baselines "omnifold", "ibu" and "moments".
+        training: A recipe's name, or the keys of a card's `training` section.
+        bootstrap: The number of replicas for the data, and for the simulation.
+        ensemble: The number of members for the training's spread; by default up to 10 with `bootstrap`.
+        retrain: Train every replica and variation anew instead of solving for it.
+        closure: Measure the method's bias on the simulation.
+        stress: Further factors for the closure test, one for each simulated event, by name.
+        variations: Systematic variations by name; an array stands for a varied `reco`.
+        nuisances: Variations whose strength is fitted.
+        names: The names of the features of `gen`, for messages and for the model.
+        device: "auto", "cpu", "cuda" or "mps".
+        workers: The number of local processes for retrainings.
+        client: A Dask client, or a scheduler's address, for retrainings.
+
+    Returns:
+        The result. Each reason to doubt it is also raised as an `UnfoldingWarning`.
+    """
+    replicas = {"bootstrap": bootstrap, "ensemble": ensemble, "retrain": retrain, "closure": closure}
+    options = {"seed": seed, "normalise": normalise, "method": method, "training": training}
+    settings = Analysis.parse(options | {"uncertainties": replicas}, "unfold")
+    particle = matrix(gen, "gen")
+    count = len(particle)
+    own, at_gen = vector(weights, "weights", count), flags(gen_pass, "gen_pass", count)
+    detector = Rows("reco", matrix(reco, "reco", count), flags(reco_pass, "reco_pass", count), own)
+    real = None if has_gen is None else flags(has_gen, "has_gen", count)
+    variations, nuisances, width = variations or {}, nuisances or {}, detector.features.shape[1]
+    if both := set(nuisances) & set(variations):
+        raise InputError(f"unfold: '{both.pop()}' is both a variation and a nuisance. Keep one.")
+    problem = build_problem(
+        Paired(Rows("gen and reco", particle, at_gen, own), detector, real),
+        _measured(Background(data, data_weights), "data", width),
+        backgrounds={k: _measured(v, f"backgrounds.{k}", width) for k, v in (backgrounds or {}).items()},
+        variations={k: Systematic(_varied(v, k, detector)) for k, v in variations.items()},
+        nuisances={k: (_varied(v, k, detector), _prior(v, k)) for k, v in nuisances.items()},
+        stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
+        names=_names(names, particle.shape[1], width),
+        normalise=settings.normalise,
+    )
+    fitter = Fitter(settings.method, settings.training, settings.seed, device)
+    with Workers(workers, client) as pool:
+        result = solve(problem, fitter, settings.uncertainties, pool)
+    warn(result.verdict.warnings)
+    return result
+
+
+def _measured(sample: Background | ArrayLike, place: str, width: int) -> Rows:
+    given = sample if isinstance(sample, Background) else Background(sample)
+    features = matrix(given.reco, place, width=width)
+    weights = vector(given.weights, f"{place}: weights", len(features))
+    if given.events is not None:
+        check_sum(weights, place)
+        weights = weights * vector([given.events], f"{place}: events", 1) / weights.sum()
+    return Rows(place, features, np.ones(len(features), dtype=bool), weights)
+
+
+def _varied(change: Varied | ArrayLike, name: str, nominal: Rows) -> Rows:
+    try:
+        check_source_name(name)
+    except ValueError as error:
+        raise InputError(f"unfold: {error}") from None
+    given = change if isinstance(change, Varied) else Varied(change)
+    count, width = nominal.features.shape
+    return Rows(
+        name,
+        nominal.features if given.reco is None else matrix(given.reco, name, count, width),
+        nominal.selected if given.reco_pass is None else flags(given.reco_pass, name, count),
+        nominal.weights if given.weights is None else vector(given.weights, f"{name}: weights", count),
+    )
+
+
+def _prior(change: Varied | ArrayLike, name: str) -> float:
+    prior = change.prior if isinstance(change, Varied) else 1.0
+    if not 0 < prior < np.inf:
+        raise InputError(f"{name}: the prior is {prior}. Give a positive width.")
+    return prior
+
+
+def _names(names: Sequence[str] | None, *widths: int) -> tuple[list[str], list[str]]:
+    gen, reco = ([f"feature {i}" for i in range(width)] for width in widths)
+    if names is None:
+        return gen, reco
+    if len(names) != len(gen):
+        raise InputError(f"names has {len(names)} entries, but gen has {len(gen)} features. Match them.")
+    return list(names), list(names) if len(reco) == len(gen) else reco

@@ -1,1 +1,0 @@
-"""The RAN on plain arrays: no files and no plots."""

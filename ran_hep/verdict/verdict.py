@@ -1,0 +1,146 @@
+"""The status of a result, and every reason to doubt it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.problem.checks import is_sentinel
+from ran_hep.problem.problem import Problem
+from ran_hep.problem.result import Verdict
+from ran_hep.problem.statistics import effective_size, weighted_quantiles
+from ran_hep.ran.compute import own_threads
+from ran_hep.ran.fit import Fit
+from ran_hep.verdict.goodness import goodness
+
+FAILED_BELOW = 1e-3
+DOUBTFUL_BELOW = 0.01
+LOW_EFFICIENCY = 0.1
+_UNCOVERED, _BADLY_UNCOVERED = 0.005, 0.05
+_FEW_EFFECTIVE = 0.1
+_HEAVY_EVENT, _DOMINANT_EVENT = 0.01, 0.1
+_FEW_EVENTS = 50
+
+
+def judge(problem: Problem, fit: Fit) -> Verdict:
+    """Run every check."""
+    own = problem.weights[problem.gen_pass]
+    factors = fit.factors[problem.gen_pass]
+    with own_threads():
+        test = goodness(problem, fit)
+    uncovered, _ = _coverage(problem)
+    figures = f"χ²/ndf = {test.chi2:.0f}/{test.ndf}, p = {test.p_value:.2g}"
+    rejected, heaviest = not test.p_value >= FAILED_BELOW, _heaviest(own, factors)
+    warnings = []
+    if rejected:
+        warnings.append(
+            f"The fit failed: the reweighted simulation does not describe the data ({figures}). "
+            "Look for a wrong detector response, a missing background or a missing auxiliary feature."
+        )
+    elif test.p_value < DOUBTFUL_BELOW:
+        warnings.append(f"The fit is poor ({figures}). Look at the detector-level plots.")
+    if problem.size < _FEW_EVENTS:
+        warnings.append(
+            f"The comparison rests on {problem.size:.0f} effective events: too few to test the fit, "
+            "and the result stays close to the simulation."
+        )
+    if fit.minimum and not fit.minimum.converged:
+        warnings.append("The polish did not converge, so the weights and their errors are doubtful.")
+    warnings += input_warnings(problem)
+    warnings += [*_weights(own, factors, heaviest), *_efficiency(problem, fit.factors)]
+    for name, strength in fit.nuisances.items():
+        if not strength.constrained:
+            warnings.append(
+                f"The data cannot tell the nuisance parameter '{name}' from the physics: "
+                "only its prior holds it."
+            )
+        elif abs(strength.pull) > 3:
+            warnings.append(f"The nuisance parameter '{name}' is pulled by {strength.pull:.1f} priors.")
+    warnings = list(dict.fromkeys([*warnings, *problem.notes]))
+    failed = rejected or uncovered > _BADLY_UNCOVERED or heaviest > _DOMINANT_EVENT
+    return Verdict(
+        "failed" if failed else "caution" if warnings else "good",
+        test,
+        effective_size(own),
+        effective_size(own * factors),
+        tuple(np.sort(factors)[::-1][:5].tolist()),
+        uncovered,
+        tuple(warnings),
+    )
+
+
+def input_warnings(problem: Problem) -> list[str]:
+    """The warnings that need no fit."""
+    return [
+        *_coverage(problem)[1],
+        *_sentinels("simulation", problem.gen[problem.gen_pass], problem.gen_names),
+        *_sentinels("simulation", problem.reco.features[problem.reco.passes], problem.reco_names),
+        *_sentinels("data or background", problem.target.features, problem.reco_names),
+    ]
+
+
+def _coverage(problem: Problem) -> tuple[float, list[str]]:
+    """The largest share of the data beyond the simulation's range, if it is more than chance."""
+    simulation = problem.reco.features[problem.reco.selected_weights != 0]
+    target = problem.target
+    low, high = simulation.min(0), simulation.max(0)
+    outside = (target.features < low) | (target.features > high)
+    shares = target.weights @ outside / target.weights.sum()
+    chance = 12 / len(simulation) + 5 / len(problem.data.weights)
+    found = np.flatnonzero(shares > max(_UNCOVERED, chance)).tolist()
+    return float(shares[found].max(initial=0.0)), [
+        f"The simulation does not cover the data: {shares[i]:.1%} of the data lie outside its range "
+        f"of '{problem.reco_names[i]}', {low[i]:.4g} to {high[i]:.4g}. No weight can reach them. "
+        "Check units and cuts, or simulate that region."
+        for i in found
+    ]
+
+
+def _weights(own: Array, factors: Array, heaviest: float) -> Iterator[str]:
+    kept = effective_size(own * factors) / effective_size(own)
+    if kept < _FEW_EFFECTIVE:
+        yield (
+            f"The weights leave {kept:.1%} of the simulation's effective size: "
+            "the result rests on few events. Simulate more events that are like the data."
+        )
+    if heaviest > _HEAVY_EVENT:
+        yield f"One event carries {heaviest:.1%} of the result. Simulate more events like it."
+
+
+def _heaviest(own: Array, factors: Array) -> float:
+    """The largest share of one event in the result, or 0 unless the factors made it so large."""
+    before, after = (np.abs(each).max() / each.sum() for each in (own, own * factors))
+    return float(after) if after > 20 * before else 0.0
+
+
+def _efficiency(problem: Problem, factors: Array) -> Iterator[str]:
+    weights = (problem.weights * factors)[problem.gen_pass]
+    seen = problem.reco.passes[problem.gen_pass]
+    if seen.mean() > 0.995:
+        return
+    levels = np.linspace(0, 1, int(np.clip(len(weights) // 100, 1, 40)) + 1)[1:-1]
+    for name, values in zip(problem.gen_names, problem.gen[problem.gen_pass].T, strict=True):
+        bins = np.searchsorted(np.unique(weighted_quantiles(values, weights, levels)), values)
+        low = np.bincount(bins, np.abs(weights) * seen) < LOW_EFFICIENCY * np.bincount(bins, np.abs(weights))
+        if low.any():
+            inside = low[bins]
+            yield (
+                f"The efficiency is below {LOW_EFFICIENCY:.0%} for {weights @ inside / weights.sum():.0%} "
+                f"of the result, within '{name}' from {values[inside].min():.4g} to "
+                f"{values[inside].max():.4g}. There it is the simulation's guess; "
+                "tighten the gen selection."
+            )
+
+
+def _sentinels(sample: str, features: Array, names: Sequence[str]) -> Iterator[str]:
+    for name, values in zip(names, features.T, strict=True):
+        for end in {values.min(), values.max()}:
+            rest = values[values != end]
+            count = len(values) - len(rest)
+            if count < 3 or not is_sentinel(np.array([end]))[0]:
+                continue
+            if not len(rest) or np.abs(rest - end).min() > 0.05 * abs(end) or count > 0.01 * len(values):
+                yield (
+                    f"'{name}' is exactly {end:g} in {count} selected events of the {sample}. "
+                    "If that marks a missing value, cut those events with the selection."
+                )
