@@ -54,7 +54,7 @@ def add_weights(
     """Add the factors to a coffea `Weights`, with a modifier for each variation.
 
     A variation `x` gives `ran_xUp`, and `ran_xDown` from its partner or else by reflection. With
-    `replicas`, there are also `ran_stat_data_0Up` and so on.
+    `replicas`, there are also `ran_stat_data_0Up`, `ran_prior_0Up` and so on.
     """
     branches = Stored(result).summary["branches"]
     found = _for_chunk(events, result, [key for key, shape in branches.items() if replicas or not shape])

@@ -1,15 +1,22 @@
 // Reads ran-hep's weights in ROOT, and checks that they belong to the files at hand.
 //
 //    .L ran_weights.C
-//    TChain *chain = ran_chain("out/weights.root");   // the run's own files, with the friend added
-//    ran_add_friend(my_chain, "out/weights.root");    // or a chain of your own, if the files moved
+//    TChain *chain = ran_chain("out/weights.root");      // the run's own files, with the friend added
+//    ran_add_friend(my_chain, "out/weights.root");       // or a chain of your own, if the files moved
+//    auto covariance = ran_fill(*chain, "gen_m", th1);   // the unfolded spectrum, with its total errors
 //
 // A friend tree of other or reordered files gives wrong numbers without an error. These throw instead.
 #include <TChain.h>
 #include <TFile.h>
+#include <TH1.h>
+#include <TLeaf.h>
+#include <TMatrixD.h>
 #include <TObjString.h>
+#include <TTreeFormula.h>
 #include <TUUID.h>
 
+#include <cmath>
+#include <map>
 #include <memory>
 #include <sstream>
 #include <stdexcept>
@@ -78,4 +85,139 @@ TChain *ran_chain(const char *weights)
       chain->AddFile(input.path.c_str(), TTree::kMaxEntries, input.tree.c_str());
    ran_add_friend(*chain, weights);
    return chain.release();
+}
+
+// For each varied factor of a source, a histogram's bins.
+using RanSums = std::vector<std::vector<double>>;
+
+// The names after "ran_weight_", each with its number of factors for one event.
+std::map<std::string, int> ran_variations(TTree &tree)
+{
+   const TLeaf *nominal = tree.LoadTree(0) < 0 ? nullptr : tree.GetLeaf("ran_weight");
+   if (!nominal || !tree.GetLeaf("ran_own_weight"))
+      throw std::runtime_error(std::string(tree.GetName()) + " lacks a run's weights: call ran_add_friend");
+   const std::string prefix = "ran_weight_";
+   std::map<std::string, int> found;
+   for (auto *leaf : TRangeDynCast<TLeaf>(nominal->GetBranch()->GetTree()->GetListOfLeaves()))
+      if (const std::string name = leaf->GetName(); name.rfind(prefix, 0) == 0)
+         found[name.substr(prefix.size())] = leaf->GetLenStatic();
+   return found;
+}
+
+// x_up with x_down, or xUp with xDown, is the one source x.
+void ran_pair(std::map<std::string, RanSums> &sums)
+{
+   const std::pair<TString, TString> endings[] = {{"_up", "_down"}, {"_Up", "_Down"}, {"Up", "Down"}};
+   for (const auto &[name, ups] : std::map<std::string, RanSums>(sums))
+      for (const auto &[up, down] : endings) {
+         if (!TString(name).EndsWith(up))
+            continue;
+         const std::string stem = name.substr(0, name.size() - up.Length()), partner = stem + down.Data();
+         if (!stem.empty() && sums.count(partner) && !sums.count(stem) && stem != "sumw2" && stem != "total") {
+            sums[stem] = {ups[0], sums[partner][0]};
+            sums.erase(name);
+            sums.erase(partner);
+         }
+         break;
+      }
+}
+
+// Replicas spread about their own mean, and any other source about the nominal result.
+TMatrixD ran_spread(const RanSums &sums, const std::vector<double> &nominal, bool replicated)
+{
+   const int count = sums.size(), bins = nominal.size();
+   TMatrixD shifts(count, bins);
+   for (int bin = 0; bin < bins; ++bin) {
+      double mean = 0;
+      for (const auto &each : sums)
+         mean += each[bin] / count;
+      for (int k = 0; k < count; ++k)
+         shifts(k, bin) = (sums[k][bin] - (replicated ? mean : nominal[bin])) / std::sqrt(count - replicated);
+   }
+   return TMatrixD(shifts, TMatrixD::kTransposeMult, shifts);
+}
+
+// The closure test measures the same bias as the prior, so it keeps only the variance that it has beyond it.
+void ran_keep_excess(TMatrixD &closure, const TMatrixD &prior)
+{
+   std::vector<double> scale;
+   for (int i = 0; i < closure.GetNrows(); ++i)
+      scale.push_back(closure(i, i) > prior(i, i) ? std::sqrt(1 - prior(i, i) / closure(i, i)) : 0);
+   for (int i = 0; i < closure.GetNrows(); ++i)
+      for (int j = 0; j < closure.GetNcols(); ++j)
+         closure(i, j) *= scale[i] * scale[j];
+}
+
+// Sets a histogram to the unfolded spectrum of an expression with one value for an event, with the total errors.
+// Returns the covariance of each source and of "total". Rows are ROOT's bin numbers, so 0 is the underflow.
+std::map<std::string, TMatrixD> ran_fill(TTree &tree, const char *expression, TH1 &histogram)
+{
+   if (histogram.GetDimension() != 1)
+      throw std::runtime_error(std::string(histogram.GetName()) + " has several axes: give ran_fill a TH1D");
+   const auto variations = ran_variations(tree);
+   const int bins = histogram.GetNcells();
+   std::vector<std::unique_ptr<TTreeFormula>> formulas;
+   auto formula = [&](const std::string &text) {
+      formulas.push_back(std::make_unique<TTreeFormula>("", text.c_str(), &tree));
+      if (!formulas.back()->GetNdim())
+         throw std::runtime_error("cannot evaluate " + text + ": check its branches");
+      return formulas.back().get();
+   };
+   auto *value = formula(expression), *own = formula("ran_selected * ran_own_weight"), *factor = formula("ran_weight");
+   std::map<std::string, RanSums> sums;
+   std::vector<std::pair<TTreeFormula *, RanSums *>> varied;
+   for (const auto &[name, count] : variations)
+      varied.emplace_back(formula("ran_weight_" + name), &(sums[name] = RanSums(count, std::vector<double>(bins))));
+
+   std::vector<double> nominal(bins);
+   TMatrixD sumw2(bins, bins);
+   int file = -1;
+   for (Long64_t entry = 0; tree.LoadTree(entry) >= 0; ++entry) {
+      if (file != tree.GetTreeNumber())
+         for (auto &each : formulas)
+            each->UpdateFormulaLeaves();
+      file = tree.GetTreeNumber();
+      const double weight = own->EvalInstance();
+      const int values = weight == 0 ? 0 : value->GetNdata();
+      if (values > 1)
+         throw std::runtime_error(std::string(expression) + " has several values for an event: pick one, as in x[0]");
+      const double x = values ? value->EvalInstance() : NAN;
+      if (!std::isfinite(x))
+         continue;
+      const int bin = histogram.FindFixBin(x);
+      const double unfolded = weight * factor->EvalInstance();
+      nominal[bin] += unfolded;
+      sumw2(bin, bin) += unfolded * unfolded;
+      for (auto [factors, into] : varied)
+         for (int k = 0, count = factors->GetNdata(); k < count; ++k)
+            (*into)[k][bin] += weight * factors->EvalInstance(k);
+   }
+
+   // A card's own variation may be called prior too. It has one factor for an event, and no draws.
+   std::string prior;
+   for (const char *name : {"prior", "fit_prior"})
+      if (variations.count(name) && variations.at(name) > 1)
+         prior = name;
+   ran_pair(sums);
+   std::map<std::string, TMatrixD> found;
+   if (!sums.count("stat_mc"))
+      found.emplace("sumw2", sumw2);
+   for (const auto &[name, each] : sums) {
+      const bool replicated = name == "stat_data" || name == "stat_mc" || name == "training" || name == prior;
+      found.emplace(name, ran_spread(each, nominal, replicated));
+   }
+   if (found.count(prior) && found.count("closure"))
+      ran_keep_excess(found.at("closure"), found.at(prior));
+   TMatrixD total(bins, bins);
+   for (const auto &each : found)
+      total += each.second;
+   found.emplace("total", total);
+   if (!sums.count("stat_data"))
+      Warning("ran_fill", "the run had no bootstrap, so these errors are not the uncertainty");
+   histogram.Reset();
+   for (int bin = 0; bin < bins; ++bin) {
+      histogram.SetBinContent(bin, nominal[bin]);
+      histogram.SetBinError(bin, std::sqrt(total(bin, bin)));
+   }
+   return found;
 }

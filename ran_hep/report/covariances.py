@@ -1,7 +1,7 @@
 """From the varied factors of each event to the covariance of any sums of events."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from ran_hep.arrays import Array
 from ran_hep.problem.result import Weights
 
 REPLICATED = ("stat_data", "stat_mc", "training")
-SUMW2, TOTAL = "sumw2", "total"
+CLOSURE, SUMW2, TOTAL = "closure", "sumw2", "total"
 _COLUMNS_AT_ONCE = 16
 
 
@@ -32,12 +32,30 @@ def paired(names: Iterable[str]) -> dict[str, list[str]]:
     return sources
 
 
+def prior_source(shapes: Mapping[str, Sequence[int]]) -> str | None:
+    """The name of the draws of what the data cannot see, given each branch's shape for one event.
+
+    A card's own variation may be called `prior` too. It has one factor for an event, and no draws.
+    """
+    return next((name for name in ("prior", "fit_prior") if shapes.get(name)), None)
+
+
+def _excess(closure: Array, prior: Array) -> Array:
+    """The closure's covariance, scaled in each bin to the variance that it has beyond the prior's."""
+    own = np.diag(closure)
+    beyond = np.maximum(own - np.diag(prior), 0)
+    scale = np.sqrt(np.divide(beyond, own, out=np.zeros(len(own)), where=own > 0))
+    return np.asarray(closure * np.outer(scale, scale))
+
+
 def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[str, Array]:
     """The covariance of the sums, end to end, for each source and in total.
 
     Replicas spread about their own mean. Every other source is the mean square of its shifts from
     the nominal result. Without replicas of the simulation, its sum of squared weights stands in.
+    The prior and the closure test measure the same bias, so a bin's total holds only the larger.
     """
+    prior = prior_source({name: each.shape[1:] for name, each in weights.variations.items()})
     matrix = sparse.csr_array(sparse.vstack(matrices))
     nominal = matrix @ weights.weights
     found = {}
@@ -53,6 +71,9 @@ def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[st
                 for start in range(0, block.shape[1], _COLUMNS_AT_ONCE)
             ]
         )
-        shifts = sums - (sums.mean(1) if source in REPLICATED else nominal)[:, None]
-        found[source] = shifts @ shifts.T / (sums.shape[1] - (source in REPLICATED))
+        replicated = source in {*REPLICATED, prior}
+        shifts = sums - (sums.mean(1) if replicated else nominal)[:, None]
+        found[source] = shifts @ shifts.T / (sums.shape[1] - replicated)
+    if prior and CLOSURE in found:
+        found[CLOSURE] = _excess(found[CLOSURE], found[prior])
     return found | {TOTAL: np.sum(list(found.values()), axis=0)}

@@ -62,6 +62,20 @@ def test_the_macro_chains_the_right_files_and_refuses_others(full, toys):
     assert "sim_1.root is not the file" in printed
 
 
+def test_the_macro_fills_a_spectrum_with_its_total_errors(full):
+    printed = in_root(
+        f"""TChain *chain = ran_chain("{full.folder}/weights.root"); TH1D h("h", "", 6, 0, 3);
+        ran_fill(*chain, "gen_x + gen_y", h);
+        for (int i = 0; i < 8; ++i) printf("= %.12g\\n= %.12g\\n", h.GetBinContent(i), h.GetBinError(i));
+        try {{ ran_fill(*chain, "gen_z", h); }} catch (std::runtime_error &e) {{ puts(e.what()); }}""",
+        MACRO,
+    )
+    ours = ran_hep.histogram(full.folder, "x + y", bins=(6, 0, 3)).hist
+    expected = np.column_stack([ours.values(flow=True), ours.variances(flow=True) ** 0.5])
+    np.testing.assert_allclose(numbers(printed), expected.ravel(), rtol=1e-6)
+    assert "cannot evaluate gen_z" in printed
+
+
 def test_attach_and_friends_with_repeated_names(plain, tmp_path):
     files = []
     for number, events in enumerate([900, 0, 700]):

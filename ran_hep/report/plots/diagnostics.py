@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ran_hep.arrays import Array
 from ran_hep.report.binning import Histogram
+from ran_hep.report.covariances import CLOSURE, prior_source
 from ran_hep.report.histograms import Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.canvas import BLUE, GREY, ORANGE, RED
@@ -98,6 +99,14 @@ def training(summary: Summary, series: Histograms) -> Figure:
     return figure
 
 
+def _labels(summary: Summary) -> dict[str, str]:
+    """What the built-in sources are called in this result."""
+    labels = dict(SOURCES)
+    if prior := prior_source(summary["branches"]):
+        labels |= {prior: "Prior (unseen by data)", CLOSURE: "Closure beyond prior"}
+    return labels
+
+
 def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources: Histograms) -> Figure:
     """The relative uncertainty of each bin, by source."""
     figure, axes = canvas.single(summary)
@@ -106,7 +115,7 @@ def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources
     colours, dashes = cycle((BLUE, ORANGE, RED, *canvas.MORE_COLOURS)), cycle(("-", "--", "-.", ":"))
     for name, each in errors.items():
         style = ("black", "-", 3.5) if name == "total" else (next(colours), next(dashes), 2.5)
-        label = SOURCES.get(name, name)
+        label = _labels(summary).get(name, name)
         axes.stairs(each, edges, baseline=None, label=label, color=style[0], ls=style[1], lw=style[2])
     shown = errors["total"][np.isfinite(errors["total"])]
     top = min(shown.max(), 4 * np.median(shown)) if shown.any() else 1.0
