@@ -4,6 +4,7 @@ from ran_hep.errors import InputError, warn
 from ran_hep.report.export import hepdata
 from ran_hep.report.export.table import TABLES, event_table, write_table
 from ran_hep.report.histograms import read_histograms
+from ran_hep.report.quantities import bootstrapped
 from ran_hep.store.staging import PathLike, absolute, staged_file, staged_folder
 from ran_hep.store.stored import Stored
 
@@ -31,7 +32,7 @@ def export(result: PathLike, output: PathLike, *, overwrite: bool = False) -> No
             hepdata.write_submission(new, stored.summary, read_histograms(stored))
     if stored.summary["diagnostics"]["status"] == "failed":
         warn(["The verdict on this result is 'failed'. Do not publish it."])
-    if "stat_data" not in stored.summary["branches"]:
+    if not bootstrapped(stored.summary):
         warn(
             ["The export lacks the data's statistical error. Unfold with 'uncertainties: {bootstrap: 100}'."]
         )

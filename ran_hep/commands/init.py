@@ -18,13 +18,16 @@ _MOST = 12
 _NOT_OBSERVABLES = re.compile(r"pass|weight|event|^n[A-Z]", re.IGNORECASE)
 _GEN = re.compile(r"(?i:gen|truth|true|mc|particle)_?(?P<a>.+)|(?P<b>.+)_(?i:gen|truth|true|mc)")
 _RECO = ("reco_{}", "Reco_{}", "reco{}", "Reco{}", "rec_{}", "det_{}", "{}_reco", "{}_rec", "{}_det", "{}")
-_FURTHER = """
+_FURTHER = """\
+uncertainties:
+  bootstrap: 30                # enough for error bars; use hundreds for a covariance, and 0 with a baseline
+  # closure: true              # a cross-check of the method's bias
+
 # selection: {{gen: "{name} > 0", reco: "{name} > 0"}}
 # auxiliary: []                # more features for the networks; default: pt and eta, where they exist
 # spectators: []               # drawn with the weights, but not trained on
 # backgrounds: {{top: {{files: [top.root], events: 600}}}}
 # normalise: data              # measure the yield, and with a luminosity the cross-section
-# uncertainties: {{bootstrap: 100, closure: true}}
 # experiment: {{name: My experiment, label: Preliminary, energy: 13.6}}
 """
 

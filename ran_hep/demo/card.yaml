@@ -4,4 +4,5 @@ simulation: {files: [simulation.root]}
 data: {files: [data.root]}
 truth: {files: [data.root]}
 observables: [m, M, w, tau21, zg, lnrho]
+uncertainties: {bootstrap: 30}
 experiment: {name: Delphes, label: Simulation, energy: 14}

@@ -62,6 +62,11 @@ def listed(summary: Summary) -> list[Quantity]:
     return [Quantity(**each) for each in summary["quantities"]]
 
 
+def bootstrapped(summary: Summary) -> bool:
+    """Whether the run had a bootstrap. Without one, its errors are only a part of the uncertainty."""
+    return "stat_data" in summary["branches"]
+
+
 @dataclass(frozen=True)
 class Normalisation:
     """What multiplies each sample's histogram, before the division by the bin width, and what that gives."""

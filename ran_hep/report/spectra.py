@@ -103,6 +103,7 @@ def histogram(
 
     Returns:
         The histogram and its covariances. Their rows follow `hist.values().ravel()`.
+        Without a bootstrap, "total" is only a part of the uncertainty.
     """
     source = _Source(result)
     parts = [source.binned(x, bins, "x"), *([] if y is None else [source.binned(y, y_bins, "y")])]

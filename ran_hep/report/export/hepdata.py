@@ -10,7 +10,7 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.errors import RunError, optional
 from ran_hep.report.histograms import Histograms, below, in_joint_covariance
-from ran_hep.report.quantities import Normalisation, Quantity, Summary, listed
+from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped, listed
 
 FOLDER, ARCHIVE = "submission", "submission.tar.gz"
 _DIGITS = 7
@@ -34,7 +34,8 @@ class _Writer:
 
     def _table(self, name: str, description: str, *variables: Any) -> Any:
         table = self.lib.Table(name)
-        table.description, table.location = description, "Unfolded with ran-hep"
+        caveat = "" if bootstrapped(self.summary) else " The errors are incomplete: there was no bootstrap."
+        table.description, table.location = description + caveat, "Unfolded with ran-hep"
         if energy := self.summary["card"]["experiment"]["energy"]:
             table.keywords["cmenergies"] = [1000 * energy]
         for variable in variables:

@@ -9,7 +9,7 @@ import yaml
 
 from ran_hep.card.model import Card
 from ran_hep.report.pages import tables
-from ran_hep.report.quantities import Summary
+from ran_hep.report.quantities import Summary, bootstrapped
 
 _SECTIONS = {
     "Particle level": ("particle",),
@@ -40,6 +40,7 @@ def page(summary: Summary, pictures: Mapping[str, bytes]) -> str:
         summary=summary,
         verdict=tables.VERDICTS[summary["diagnostics"]["status"]],
         health=health,
+        caveat="" if bootstrapped(summary) else tables.NO_BOOTSTRAP,
         sections={title: shown for title, shown in sections.items() if shown},
         tables=[distances, *others, *tables.against_truth(summary), flow, tables.inputs(summary)],
         card=yaml.safe_dump(card, sort_keys=False, allow_unicode=True, default_flow_style=None),

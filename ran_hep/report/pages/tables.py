@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from ran_hep.report.quantities import Summary, listed
+from ran_hep.report.quantities import Summary, bootstrapped, listed
 from ran_hep.store.stored import WEIGHTS
 
 VERDICTS = {
@@ -14,6 +14,10 @@ VERDICTS = {
     "caution": "Caution: read the warnings before you use these weights.",
     "failed": "Failed: do not use these weights.",
 }
+NO_BOOTSTRAP = (
+    "This run has no bootstrap, so the unfolded spectra have no error bars, and the stored errors are not "
+    "their uncertainty. Add 'uncertainties: {bootstrap: 30}' to the card."
+)
 _STEPS = {
     "read": "Read",
     "not_finite": "Dropped: not finite",
@@ -94,7 +98,7 @@ def _health(summary: Summary) -> Table:
         if key in fiducial:
             value, error = fiducial[key], fiducial[errors]["total"]
             digits = max(1 - math.floor(math.log10(error)), 0) if error else 3
-            whole = "stat_data" in fiducial[errors]
+            whole = bootstrapped(summary)
             rest = f" ± {error:.{digits}f}{unit}" if whole else f"{unit} (its error needs a bootstrap)"
             rows.append([label, f"{value:.{digits}f}{rest}"])
     return Table("Result", [], rows)
@@ -133,7 +137,8 @@ def against_truth(summary: Summary) -> Iterator[Table]:
             for name, row in particle["quantities"].items()
             if "vlc_after" in row
         ]
-        yield Table("Against truth", ["", "χ²/ndf", "VLC × 100, before", "after", "floor"], rows)
+        chi2 = "χ²/ndf" if bootstrapped(summary) else "χ²/ndf, with incomplete errors"
+        yield Table("Against truth", ["", chi2, "VLC × 100, before", "after", "floor"], rows)
 
 
 def inputs(summary: Summary) -> Table:

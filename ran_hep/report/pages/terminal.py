@@ -13,7 +13,7 @@ import rich.table
 from ran_hep.card.model import Card
 from ran_hep.read.files import InputFile
 from ran_hep.report.pages import tables
-from ran_hep.report.quantities import Summary
+from ran_hep.report.quantities import Summary, bootstrapped
 from ran_hep.store.copies import MACROS
 from ran_hep.store.stored import ENTRIES
 
@@ -80,6 +80,8 @@ def show_run(summary: Summary, folder: Path | None) -> None:
         say("\nIn ROOT", "bold")
         for line in tables.root_lines(summary, shown, MACROS / "ran_weights.C"):
             say(f"  {line}")
+    if not bootstrapped(summary):
+        say(f"\n{tables.NO_BOOTSTRAP}", "yellow")
     status = summary["diagnostics"]["status"]
     say(f"\n{tables.VERDICTS[status]}", _COLOURS[status])
     show_warnings(summary["diagnostics"]["warnings"])

@@ -14,7 +14,7 @@ from ran_hep.report.covariances import CLOSURE, prior_source
 from ran_hep.report.histograms import Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.canvas import BLUE, GREY, ORANGE, RED
-from ran_hep.report.quantities import Quantity, Summary
+from ran_hep.report.quantities import Quantity, Summary, bootstrapped
 
 SOURCES = {
     "stat_data": "Data statistics",
@@ -104,7 +104,7 @@ def _labels(summary: Summary) -> dict[str, str]:
     labels = dict(SOURCES)
     if prior := prior_source(summary["branches"]):
         labels |= {prior: "Prior (unseen by data)", CLOSURE: "Closure beyond prior"}
-    return labels
+    return labels if bootstrapped(summary) else labels | {"total": "Incomplete sum: no bootstrap"}
 
 
 def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources: Histograms) -> Figure:
@@ -132,7 +132,8 @@ def correlation(summary: Summary, sizes: Sequence[tuple[str, int]], covariance: 
     mesh = axes.pcolormesh(
         _ratio(covariance.values(), np.outer(errors, errors)), cmap="RdBu_r", vmin=-1, vmax=1, rasterized=True
     )
-    figure.colorbar(mesh, axes.inset_axes((1.02, 0, 0.04, 1)), label="Correlation")
+    label = "Correlation" if bootstrapped(summary) else "Correlation (incomplete: no bootstrap)"
+    figure.colorbar(mesh, axes.inset_axes((1.02, 0, 0.04, 1)), label=label)
     counts = np.array([count for _, count in sizes])
     for end in np.cumsum(counts)[:-1]:
         axes.axhline(end, color="black", linewidth=1)

@@ -17,7 +17,7 @@ from ran_hep.report.binning import Histogram
 from ran_hep.report.histograms import Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.canvas import BLUE, GREY, ORANGE, RED
-from ran_hep.report.quantities import Normalisation, Quantity, Summary
+from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped
 from ran_hep.store.trees import safe_names
 
 METHODS = {"ran": "RAN", "omnifold": "OmniFold", "ibu": "IBU", "moments": "Moment Unfolding"}
@@ -135,23 +135,24 @@ def particle(summary: Summary, quantity: Quantity, histograms: Histograms) -> Fi
         )
 
     generation, total = curve("generation"), curve("unfolded", "total")
-    unfolded = curve("unfolded", "stat_data", "stat_mc", "sumw2")
+    unfolded = curve("unfolded", "stat_data", "stat_mc")
     truth = curve("truth") if "truth" in histograms else None
     reference = truth or generation
     if truth:
         truth.draw(upper, "Truth", errors=False, histtype="fill", color=BLUE, alpha=0.55)
     generation.draw(upper, "Generation", **_BEFORE)
-    if summary["branches"]:
+    if whole := bootstrapped(summary):
         total.band(upper, RED, "Total uncertainty")
         total.over(reference).band(lower, RED)
-    unfolded.draw(upper, f"Unfolded ({METHODS[summary['method']]})", color="black", **_POINTS)
+    points = _POINTS | {"color": "black", "errors": whole}
+    unfolded.draw(upper, f"Unfolded ({METHODS[summary['method']]})", **points)
     reference.over(reference).band(lower, GREY)
     if truth:
         generation.over(truth).draw(lower, edges=False, **_BEFORE)
-    unfolded.over(reference).draw(lower, color="black", **_POINTS)
+    unfolded.over(reference).draw(lower, **points)
     upper.set_ylabel(canvas.text(norm.title(quantity)))
     lower.set_ylabel("Ratio to truth" if truth else "Ratio to gen.")
-    bars = "" if "stat_data" in summary["branches"] else "Bars: simulation stat. only"
+    bars = "Bars: statistical" if whole else "No errors: needs a bootstrap"
     failed = "THE FIT FAILED" if summary["diagnostics"]["status"] == "failed" else ""
     canvas.note(upper, "Particle level", ROLES[quantity.role], bars, failed)
     ratios = [generation.over(reference), total.over(reference)]
