@@ -38,6 +38,7 @@ Device = Annotated[str, Option(metavar="auto|cpu|cuda|mps", help="Where the netw
 Tree = Annotated[str | None, Option(metavar="NAME", help="The tree to read, if there are several.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Neither keep nor reuse clustered observables.")]
 NoPlots = Annotated[bool, Option("--no-plots", help="Leave the plots to a later 'ran-hep plot'.")]
+Strict = Annotated[bool, Option("--strict", help="Exit with status 3 if the verdict is 'failed'.")]
 
 
 @contextmanager
@@ -49,13 +50,16 @@ def _watched() -> Iterator[dict[str, Any]]:
         yield {"progress": report}
 
 
-def _run(card: Path, output: Path | None, **options: Any) -> None:
+def _run(card: Path, output: Path | None, *, strict: bool, **options: Any) -> None:
     from ran_hep.report.pages.terminal import show_run
 
     with warnings.catch_warnings(), _watched() as watched:
         warnings.simplefilter("ignore", UnfoldingWarning)  # the verdict lists them
         done = ran_hep.run(card, output, **options, **watched)
     show_run(done.summary, done.folder)
+    if strict and done.verdict.status == "failed":
+        print("Error: the verdict is 'failed', and --strict was given. See the warnings.", file=sys.stderr)
+        raise typer.Exit(3)
 
 
 def _version(asked: bool) -> None:
@@ -75,10 +79,14 @@ def _options(
 
 @app.command()
 def demo(
-    output: Folder = Path("ran-hep-demo"), overwrite: Overwrite = False, workers: Workers = None
+    output: Folder = Path("ran-hep-demo"),
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    strict: Strict = False,
 ) -> None:
     """Unfold the Delphes sample that comes with the package."""
-    _run(Path(__file__).with_name("demo") / "card.yaml", output, overwrite=overwrite, workers=workers)
+    card = Path(__file__).with_name("demo") / "card.yaml"
+    _run(card, output, strict=strict, overwrite=overwrite, workers=workers)
 
 
 @app.command()
@@ -118,10 +126,11 @@ def _add_unfolding(name: str, summary: str, default_output: Any, **fixed: Any) -
         overwrite: Overwrite = False,
         no_cache: NoCache = False,
         no_plots: NoPlots = False,
+        strict: Strict = False,
     ) -> None:
         where = {"workers": workers, "client": scheduler, "device": device, "cache": not no_cache}
-        plots = False if no_plots else None
-        _run(card, output, seed=seed, method=method, plots=plots, overwrite=overwrite, **where, **fixed)
+        replaced = {"seed": seed, "method": method, "plots": False if no_plots else None}
+        _run(card, output, strict=strict, overwrite=overwrite, **replaced, **where, **fixed)
 
 
 _add_unfolding("unfold", "Unfold, and write the weights, histograms, plots and report.", ...)
@@ -215,7 +224,7 @@ def _with_data_repeated(words: Sequence[str]) -> list[str]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command and exit: with 0 when done, 2 on bad input, and 1 on anything else."""
+    """Run a command and exit: 0 when done, 2 on bad input, 3 on a strict failure, 1 on anything else."""
 
     def terminated(*_: object) -> None:
         raise KeyboardInterrupt
