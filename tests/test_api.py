@@ -4,12 +4,9 @@ import ast
 import inspect
 import json
 import re
-import shutil
 import subprocess
 import sys
 
-import numpy as np
-import pytest
 import typer
 
 import ran_hep
@@ -17,9 +14,8 @@ from ran_hep.card import jets, model
 from ran_hep.cli import app
 from ran_hep.ran import settings
 from ran_hep.section import Section
-from tests.helpers import REPO, read
+from tests.helpers import REPO
 
-FORMAT_1 = REPO / "tests" / "format_1"
 ORDER = """errors arrays section cache workers problem ran baselines methods verdict uncertainties card
 unfolding read observables events store report commands coffea cli __main__""".split()  # noqa: SIM905
 
@@ -57,22 +53,6 @@ def test_the_public_surface_only_grows():
     assert len(frozen) > 40
     for key, names in frozen.items():
         assert set(names) <= set(now[key]), key
-
-
-def test_a_result_of_format_1_opens_whole(tmp_path):
-    folder = shutil.copytree(FORMAT_1 / "result", tmp_path / "result")
-    simulation, stored = FORMAT_1 / "simulation.root", read(folder / "weights.root")
-    weights = ran_hep.load_weights(folder, simulation)
-    assert np.array_equal(weights.weights, stored["ran_weight"])
-    assert set(weights.variations) == {"stat_data", "stat_mc", "training", "shift"}
-    np.testing.assert_allclose(ran_hep.apply(folder, simulation), stored["ran_weight"], rtol=1e-3)
-    assert ran_hep.histogram(folder, "x", bins=[-1, 99]).hist.sum().value == pytest.approx(
-        json.loads((folder / "summary.json").read_text())["fiducial"]["yield"]
-    )
-    ran_hep.plot(folder)
-    assert (folder / "plots" / "01_x_particle.png").exists()
-    ran_hep.export(folder, tmp_path / "events.npz")
-    assert len(ran_hep.check(FORMAT_1 / "card.json").cut_flow) == 2
 
 
 def test_imports_run_one_way():

@@ -19,7 +19,7 @@ from ran_hep.read.sources import damage_reported, is_url
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted
 from ran_hep.store.trees import WEIGHT, WEIGHT_TREE, describe_inputs
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 WEIGHTS, FEATURES, HISTOGRAMS = "weights.root", "features.root", "histograms.root"
 MODEL, PLOTS, REPORT = "model.safetensors", "plots", "report.html"
 ENTRIES = (WEIGHTS, FEATURES, HISTOGRAMS, MODEL, PLOTS, REPORT, SUMMARY)
@@ -27,9 +27,10 @@ ENTRIES = (WEIGHTS, FEATURES, HISTOGRAMS, MODEL, PLOTS, REPORT, SUMMARY)
 
 def check_version(version: object, path: Path) -> None:
     """Refuse what a later release wrote."""
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade ran-hep."
+            f"{path} has format version {version}, and this release reads 1 to {FORMAT_VERSION}. "
+            "Upgrade ran-hep."
         )
 
 

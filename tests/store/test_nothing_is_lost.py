@@ -137,8 +137,8 @@ def test_a_mixed_or_newer_folder_is_refused(plain, toys, earlier, tmp_path):
     shutil.copy(tmp_path / "other" / "weights.root", earlier)
     with pytest.raises(InputError, match="another run"):
         ran_hep.load_weights(earlier)
-    save(earlier / "summary.json", json.loads((earlier / "summary.json").read_text()) | {"format_version": 2})
-    with pytest.raises(InputError, match="format version 2"):
+    save(earlier / "summary.json", json.loads((earlier / "summary.json").read_text()) | {"format_version": 9})
+    with pytest.raises(InputError, match="format version 9"):
         ran_hep.load_weights(earlier)
 
 

@@ -1,0 +1,53 @@
+"""A result of every released format opens whole, and gives the figures that it gave."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import uproot
+
+import ran_hep
+from ran_hep.store.stored import FORMAT_VERSION
+from tests.helpers import read
+from tests.store.freeze import example, freeze
+from tests.test_shipped_files import local_paths
+
+
+def opens_whole(frozen, version, scratch):
+    folder = shutil.copytree(frozen / "result", scratch / "result")
+    simulation, stored = frozen / "simulation.root", read(folder / "weights.root")
+    summary = json.loads((folder / "summary.json").read_text())
+    assert summary["format_version"] == version
+    weights = ran_hep.load_weights(folder, simulation)
+    assert np.array_equal(weights.weights, stored["ran_weight"])
+    assert set(weights.variations) == {"stat_data", "stat_mc", "training", "shift"}
+    np.testing.assert_allclose(ran_hep.apply(folder, simulation), stored["ran_weight"], rtol=1e-3)
+    ran_hep.save(ran_hep.load(folder), scratch / "saved")
+    gen = read(simulation, "events")
+    columns = {name: gen[f"gen_{name}"] for name in "xy"}
+    assert np.array_equal(ran_hep.load(scratch / "saved")(columns), ran_hep.load(folder)(columns))
+    with uproot.open(folder / "histograms.root") as file:
+        edges, total = file["gen/x/unfolded"].axis().edges(), file["gen/x/covariance_total"].values()
+    spectrum, covariance = ran_hep.histogram(folder, "x", bins=edges)
+    assert spectrum.sum(flow=True).value == pytest.approx(summary["fiducial"]["yield"])
+    np.testing.assert_allclose(covariance["total"], total, rtol=1e-4, atol=1e-3)
+    ran_hep.plot(folder)
+    assert (folder / "plots" / "01_x_particle.png").exists()
+    ran_hep.export(folder, scratch / "events.npz")
+    assert len(ran_hep.check(frozen / "card.json").cut_flow) == 2
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_frozen_result_opens_whole(version, tmp_path):
+    if version == FORMAT_VERSION and not example(version).exists():
+        pytest.skip("this format is not frozen yet: python -m tests.store.freeze")
+    opens_whole(example(version), version, tmp_path)
+
+
+def test_a_new_example_is_small_and_names_no_machine(tmp_path):
+    frozen = freeze(tmp_path / "frozen")
+    files = [path for path in frozen.rglob("*") if path.is_file()]
+    assert sum(path.stat().st_size for path in files) < 1_000_000
+    assert not set().union(*map(local_paths, files))
+    opens_whole(frozen, FORMAT_VERSION, tmp_path)
