@@ -1,15 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_VENV ?= .venv-oldest
+CONSTRAINTS ?= constraints.txt
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL = $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 
-.PHONY: demo test lint
+# PyPI's torch for Linux brings gigabytes of CUDA, which only an NVIDIA GPU can use.
+ifeq ($(shell uname -s),Linux)
+TORCH_INDEX ?= $(shell nvidia-smi -L >/dev/null 2>&1 || echo https://download.pytorch.org/whl/cpu)
+endif
+
+.PHONY: demo test test-oldest lint
 
 demo: $(VENV)/installed
 	$(BIN)/ran-hep demo --overwrite
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest
+
+test-oldest: $(OLDEST_VENV)/oldest.txt
+	$(MAKE) test VENV=$(OLDEST_VENV) CONSTRAINTS=$<
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -19,10 +29,22 @@ lint: $(VENV)/installed-dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
+# Each lower bound as an exact version, so a bound must name a release that installs beside the others.
+$(OLDEST_VENV)/oldest.txt: pyproject.toml
+	mkdir -p $(@D)
+	grep -oE '"[A-Za-z0-9_.-]+>=[^",;]+' $< | sed -e 's/"//' -e 's/>=/==/' > $@
+
+# Only torch itself comes from that index. What it needs is installed with the package.
+$(VENV)/tried-torch-index: $(CONSTRAINTS) | $(BIN)/python
+	@test -z "$(TORCH_INDEX)" \
+	|| $(INSTALL) --no-deps --retries 1 --timeout 5 --index-url "$(TORCH_INDEX)" torch 2>$@.log \
+	|| echo "Could not get torch from TORCH_INDEX (see $@.log). Using pip's usual index, which may bring gigabytes of CUDA."
+	@touch $@
+
+$(VENV)/installed: pyproject.toml $(VENV)/tried-torch-index
+	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[dev]'
+$(VENV)/installed-dev: pyproject.toml $(VENV)/tried-torch-index
+	$(INSTALL) --editable '.[dev]'
 	touch $@ $(VENV)/installed
