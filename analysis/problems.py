@@ -28,8 +28,6 @@ Binning = Mapping[int, ArrayLike]
 
 def angles(*columns: int) -> dict[str, Any]:
     """The options of `unfold` that declare these columns to be angles."""
-    if "periods" not in inspect.signature(ran_hep.unfold).parameters:
-        return {}
     return {"periods": dict.fromkeys(columns, 2 * np.pi)}
 
 

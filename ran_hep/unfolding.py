@@ -17,6 +17,8 @@ from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Result
+from ran_hep.ran.compute import own_threads
+from ran_hep.ran.polish.sensitivity import Sensitivity
 from ran_hep.ran.settings import Method, Training
 from ran_hep.uncertainties.closure import stress_functions
 from ran_hep.uncertainties.jobs import FitJob
@@ -35,12 +37,17 @@ def solve(
     verdict = judge(problem, fit)
     tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
     job = FitJob(fitter, replace(problem, variations={}), parts=parts)
+    model, sensitivity = replace(fit.model, names=tuple(problem.gen_names)), None
+    if fit.minimum and fit.networks and fit.networks.units:
+        with own_threads():
+            sensitivity = Sensitivity.of(problem, fit.minimum, model, fit.networks.units[1])
     return Result(
         fit.factors,
         problem.weights,
         problem.gen_pass,
         Sources(problem, settings, fit, job, workers).factors(tests),
-        model=replace(fit.model, names=tuple(problem.gen_names)),
+        model=model,
+        sensitivity=sensitivity,
         verdict=verdict,
         method=fitter.method,
         history=fit.history,
@@ -73,6 +80,7 @@ def unfold(
     variations: Mapping[str, Varied | ArrayLike] | None = None,
     nuisances: Mapping[str, Varied | ArrayLike] | None = None,
     names: Sequence[str] | None = None,
+    periods: Mapping[int, float] | None = None,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -101,6 +109,7 @@ def unfold(
         variations: Systematic variations by name; an array stands for a varied `reco`.
         nuisances: Variations whose strength is fitted.
         names: The names of the features of `gen`, for messages and for the model.
+        periods: The period of each column that is an angle, at both levels.
         device: "auto", "cpu", "cuda" or "mps".
         workers: The number of local processes for retrainings.
         client: A Dask client, or a scheduler's address, for retrainings.
@@ -128,6 +137,7 @@ def unfold(
         stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
         names=_names(names, particle.shape[1], width),
         normalise=settings.normalise,
+        periods=_periods(periods or {}, particle.shape[1], width),
     )
     fitter = Fitter(settings.method, settings.training, settings.seed, device)
     with Workers(workers, client) as pool:
@@ -166,6 +176,18 @@ def _prior(change: Varied | ArrayLike, name: str) -> float:
     if not 0 < prior < np.inf:
         raise InputError(f"{name}: the prior is {prior}. Give a positive width.")
     return prior
+
+
+def _periods(periods: Mapping[int, float], *widths: int) -> tuple[dict[int, float], dict[int, float]]:
+    for column, period in periods.items():
+        if column not in range(max(widths)):
+            raise InputError(f"periods: {column!r} is no column. Give a number from 0 to {max(widths) - 1}.")
+        if not 0 < period < np.inf:
+            raise InputError(
+                f"periods: that of column {column} is {period}. Give a positive one, such as 2π."
+            )
+    gen, reco = ({k: float(v) for k, v in periods.items() if k < width} for width in widths)
+    return gen, reco
 
 
 def _names(names: Sequence[str] | None, *widths: int) -> tuple[list[str], list[str]]:

@@ -8,8 +8,9 @@ from ran_hep.ran.compute import stream
 from ran_hep.ran.fit import Fit, normalised_model, readout
 from ran_hep.ran.game import Inputs
 from ran_hep.ran.networks import Powers
+from ran_hep.ran.polish.basis import Basis
 from ran_hep.ran.polish.residual import DetectorMeans
-from ran_hep.ran.polish.solver import Basis, polish
+from ran_hep.ran.polish.solver import polish
 from ran_hep.ran.scaling import Scaler
 
 _RIDGE = 1e-2  # only keeps the solution unique where features repeat

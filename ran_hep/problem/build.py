@@ -70,6 +70,7 @@ def build_problem(
     stress: Mapping[str, Array],
     names: tuple[Sequence[str], Sequence[str]],
     normalise: Literal["shape", "data"],
+    periods: tuple[Mapping[int, float], Mapping[int, float]] = ({}, {}),
     notes: Sequence[str] = (),
 ) -> Problem:
     """Drop broken events, blank what has no values, and check. A nuisance comes with its prior."""
@@ -92,7 +93,9 @@ def build_problem(
         real = real_rows(gen.features, passes) if sample.has_gen is None else sample.has_gen
         real = (real & finite_rows(gen.features)) | passes
         blanked, reco = np.where(real[:, None], gen.features, 0.0), response(sample.reco, sample)
-        return Problem(blanked, real, passes, gen.weights, reco, measured, subtracted, {}, normalise, *names)
+        return Problem(
+            blanked, real, passes, gen.weights, reco, measured, subtracted, {}, normalise, *names, periods
+        )
 
     measured, subtracted = events(data), {name: events(rows) for name, rows in backgrounds.items()}
     fitted = {name: Nuisance(response(rows, simulation), prior) for name, (rows, prior) in nuisances.items()}

@@ -54,6 +54,7 @@ class Problem:
     `has_gen` marks the rows of `gen` that hold real values; the others hold zeros.
     `gen_pass` implies `has_gen`. `variations` are the same problem under each systematic change,
     `stress` holds further factors for the closure test, and `notes` are warnings about the input.
+    `periods` holds the angles among the columns of each level.
     """
 
     gen: Array
@@ -67,9 +68,11 @@ class Problem:
     normalise: Literal["shape", "data"] = "shape"
     gen_names: Sequence[str] = ()
     reco_names: Sequence[str] = ()
+    periods: tuple[Mapping[int, float], Mapping[int, float]] = ({}, {})
     variations: Mapping[str, Problem] = field(default_factory=dict)
     stress: Mapping[str, Array] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    origin: Response | None = None
 
     @cached_property
     def target(self) -> Events:
@@ -82,8 +85,9 @@ class Problem:
 
     @property
     def responses(self) -> list[Response]:
-        """The nominal response, then that of each nuisance parameter."""
-        return [self.reco, *(nuisance.response for nuisance in self.nuisances.values())]
+        """The nominal response, then that of each nuisance parameter, then any other `origin`."""
+        origin = [self.origin] if self.origin else []
+        return [self.reco, *(nuisance.response for nuisance in self.nuisances.values()), *origin]
 
     @cached_property
     def active(self) -> Mask:
@@ -105,12 +109,25 @@ class Problem:
         """The share of each of `responses` in the detector model at these nuisance strengths."""
         if strengths is None:
             strengths = np.zeros(len(self.nuisances))
+        if self.origin:
+            return np.concatenate([[1], strengths, [-strengths.sum()]])
         return np.concatenate([[1 - strengths.sum()], strengths])
 
     def detector_weights(self, strengths: Array | None = None) -> Array:
         """Each event's weight at detector level, before its factor."""
         pairs = zip(self.mixture(strengths), self.responses, strict=True)
         return np.asarray(sum(share * each.selected_weights for share, each in pairs))
+
+    def detector_level(self, factors: Array, strengths: Array | None = None) -> tuple[Events, Events]:
+        """The data, and their model: the backgrounds, and the simulation scaled to the rest of the yield."""
+        scale = self.target.weights.sum() / (self.detector_weights(strengths) @ factors)
+        parts = [
+            Events(each.features[each.passes], (scale * share * each.weights * factors)[each.passes])
+            for share, each in zip(self.mixture(strengths), self.responses, strict=True)
+            if share
+        ] + list(self.backgrounds.values())
+        features, weights = zip(*((each.features, each.weights) for each in parts), strict=True)
+        return self.data, Events(np.concatenate(features), np.concatenate(weights))
 
     def normalised(self, raw: Array, strengths: Array | None = None) -> tuple[Array, float]:
         """Turn a model's output for every event into factors; also give the constant applied.
@@ -131,9 +148,11 @@ class Problem:
     def with_response(self, response: Response) -> Problem:
         """The problem with another nominal response, whose weights then hold at both levels.
 
-        Nuisance parameters are dropped: their responses are changes of the old one.
+        Nuisance parameters stay changes of the old one, their `origin`.
         """
-        return replace(self, weights=response.weights, reco=response, nuisances={})
+        return replace(
+            self, weights=response.weights, reco=response, origin=self.reco if self.nuisances else None
+        )
 
     def with_simulation_scaled(self, by: Array) -> Problem:
         """The problem with each simulated event's weight multiplied, at both levels."""

@@ -11,6 +11,7 @@ from ran_hep.arrays import Array, Mask
 
 if TYPE_CHECKING:
     from ran_hep.ran.model import Model
+    from ran_hep.ran.polish.sensitivity import Sensitivity
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,16 @@ class Goodness:
 
 
 @dataclass(frozen=True)
+class Misfit:
+    """The detector-level place where the fit is worst. The p-value allows for all the places searched."""
+
+    features: tuple[str, ...]
+    place: str
+    significance: float
+    p_value: float
+
+
+@dataclass(frozen=True)
 class Verdict:
     """The health of a result. Sizes are Kish's effective numbers of particle-level events."""
 
@@ -52,6 +63,7 @@ class Verdict:
     largest_weights: tuple[float, ...]
     uncovered: float
     warnings: tuple[str, ...]
+    misfit: Misfit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +71,7 @@ class Weights:
     """Factors for every simulated event.
 
     `weights` are factors on `own_weights`. `variations` holds factors of the same kind by source:
-    (events, replicas) for `stat_data`, `stat_mc`, `training` and `closure`, else (events,).
+    (events, replicas) for `stat_data`, `stat_mc`, `training`, `prior` and `closure`, else (events,).
     """
 
     weights: Array
@@ -84,6 +96,7 @@ class Result(Weights):
     ridge: float | None = None
     summary: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None
+    sensitivity: Sensitivity | None = None
 
     @property
     def fiducial_yield(self) -> float:

@@ -12,8 +12,8 @@ from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Strength
 from ran_hep.ran.compute import tensor
 from ran_hep.ran.model import Body, Ensemble, Model, Readout
-from ran_hep.ran.networks import HiddenUnits
 from ran_hep.ran.polish.solver import Minimum
+from ran_hep.ran.polish.units import LevelUnits
 from ran_hep.ran.scaling import Scaler
 
 
@@ -24,9 +24,8 @@ class Networks:
     gen_scaler: Scaler
     reco_scaler: Scaler
     generators: Ensemble
-    gen_units: HiddenUnits
-    reco_units: HiddenUnits
     history: Mapping[str, Array]
+    units: tuple[LevelUnits, LevelUnits] | None = None  # of the particle and the detector level
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,6 @@ class Fit:
     nuisances: Mapping[str, Strength] = field(default_factory=dict)
     minimum: Minimum | None = None
     networks: Networks | None = None
-    probes: int = 0  # how many of the polish's last detector-level units are probes
 
 
 def readout(minimum: Minimum) -> Readout:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,8 +15,10 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 from ran_hep.ran.compute import evaluate, own_threads, seeded, stream, tensor
 from ran_hep.ran.networks import HiddenUnits, Perceptron, Powers, output_function
+from ran_hep.ran.polish.units import LevelUnits
 from ran_hep.ran.scaling import Scaler
 
+Module = TypeVar("Module", bound=nn.Module)
 LOG_LIMIT = 30.0  # keeps every factor positive and finite in single precision
 
 
@@ -31,7 +33,7 @@ class Ensemble(nn.Module):
     def __init__(self, networks: Sequence[Perceptron], link: str) -> None:
         super().__init__()
         self.networks = nn.ModuleList(networks)
-        self.link = link
+        self.members, self.link = list(networks), link
         self.shape = {"kind": "ensemble", "networks": [n.shape for n in networks], "link": link}
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -47,12 +49,15 @@ class Readout(nn.Module):
     centre: Tensor
     coefficients: Tensor
 
-    def __init__(self, units: HiddenUnits | Powers) -> None:
+    def __init__(self, units: LevelUnits | HiddenUnits | Powers) -> None:
         super().__init__()
         self.units = units
         self.register_buffer("centre", torch.zeros(sum(units.widths)))
         self.register_buffer("coefficients", torch.zeros(sum(units.widths)))
-        self.shape = {"kind": "powers" if isinstance(units, Powers) else "readout", **units.shape}
+        self.shape = {
+            "kind": {Powers: "powers", HiddenUnits: "readout", LevelUnits: "polished"}[type(units)],
+            **units.shape,
+        }
 
     def forward(self, inputs: Tensor) -> Tensor:
         values: Tensor = self.units(inputs)
@@ -87,13 +92,28 @@ def _build(shape: Mapping[str, Any]) -> Body:
     match shape["kind"]:
         case "ensemble":
             return Ensemble(networks, shape["link"])
-        case "readout":
+        case "polished":
+            return Readout(LevelUnits.empty(shape))
+        case "readout":  # format version 1
             return Readout(HiddenUnits(networks, shape["random_units"], 1.0))
         case "powers":
             return Readout(Powers(shape["inputs"], shape["order"]))
         case "binned":
             return Binned(shape["inputs"], shape["bins"])
     raise ValueError(f"unknown kind of model '{shape['kind']}'")
+
+
+def under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """The arrays whose names start with `prefix`, without it."""
+    return {key.removeprefix(prefix): each for key, each in arrays.items() if key.startswith(prefix)}
+
+
+def restored(build: Callable[[], Module], state: Mapping[str, Array]) -> Module:
+    """A module with a stored state. It takes no memory until the arrays have proved its shapes right."""
+    with seeded(stream(0)), torch.device("meta"):
+        module = build()
+    module.load_state_dict({key: torch.tensor(each) for key, each in state.items()}, assign=True)
+    return module.eval()
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,28 +158,20 @@ class Model:
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The model as plain settings and arrays, which `restore` takes back."""
-        scaler = asdict(self.scaler)
         settings = {
             "body": self.body.shape,
-            "soften": scaler.pop("soften"),
+            "soften": self.scaler.soften,
             "constant": self.constant,
             "names": list(self.names),
         }
         arrays = {f"body.{key}": value.numpy() for key, value in self.body.state_dict().items()}
-        arrays |= {f"scaler.{key}": value for key, value in scaler.items()}
+        arrays |= {f"scaler.{key}": value for key, value in self.scaler.describe().items()}
         return settings, arrays | {"low": self.low, "high": self.high}
 
     @classmethod
     def restore(cls, settings: Mapping[str, Any], arrays: Mapping[str, Array]) -> Model:
         """Rebuild a model from `describe`'s output. Nothing in it is run as code."""
-
-        def group(prefix: str) -> dict[str, Array]:
-            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
-        # On the meta device no memory is taken until the stored arrays prove the shapes right.
-        with seeded(stream(0)), torch.device("meta"):
-            body = _build(settings["body"])
-        body.load_state_dict({k: torch.tensor(v) for k, v in group("body.").items()}, assign=True)
-        scaler = Scaler(**group("scaler."), soften=settings["soften"])
+        body = restored(lambda: _build(settings["body"]), under("body.", arrays))
+        scaler = Scaler.restore(under("scaler.", arrays), soften=settings["soften"])
         constant, names = float(settings["constant"]), tuple(settings["names"])
-        return cls(scaler, body.eval(), arrays["low"], arrays["high"], constant, names)
+        return cls(scaler, body, arrays["low"], arrays["high"], constant, names)

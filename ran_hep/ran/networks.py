@@ -109,7 +109,8 @@ class HiddenUnits(nn.Module):
         super().__init__()
         self.shape = {"networks": [each.shape for each in networks], "random_units": random_units}
         self.trained = nn.ModuleList(each.hidden for each in networks)
-        self.random = RandomUnits(cast("int", networks[0].shape["inputs"]), random_units, sharpness)
+        self.inputs = cast("int", networks[0].shape["inputs"])
+        self.random = RandomUnits(self.inputs, random_units, sharpness)
         self.widths = [each.last.in_features for each in networks] + [random_units] * 2
 
     def forward(self, inputs: Tensor) -> Tensor:

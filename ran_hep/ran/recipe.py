@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,15 +13,18 @@ from ran_hep.problem.result import Strength
 from ran_hep.ran.compute import Progress, evaluate, in_threads, seeded, stream
 from ran_hep.ran.fit import Fit, Networks, normalised_model, readout
 from ran_hep.ran.game import Game, Inputs, training_length
-from ran_hep.ran.model import Ensemble
-from ran_hep.ran.networks import HiddenUnits
-from ran_hep.ran.polish.probes import Probes
+from ran_hep.ran.model import Ensemble, from_log
+from ran_hep.ran.networks import HiddenUnits, Perceptron
+from ran_hep.ran.polish.basis import Basis
+from ran_hep.ran.polish.design import local_units
 from ran_hep.ran.polish.residual import DetectorMeans
-from ran_hep.ran.polish.solver import Basis, Minimum, polish
+from ran_hep.ran.polish.solver import Minimum, polish
+from ran_hep.ran.polish.units import LevelUnits
 from ran_hep.ran.scaling import Scaler
 from ran_hep.ran.settings import Training
 
-_GAME, _UNITS = range(2)
+_GAME, _UNITS, _DESIGN = range(3)
+_MORE_AT_RECO = 1.5
 
 
 def train_networks(
@@ -28,8 +32,12 @@ def train_networks(
 ) -> Networks:
     """Train `training.members` independent pairs of networks."""
     whiten = training.whiten
-    gen = Scaler.fit(problem.gen, problem.weights * problem.reweighted, whiten=whiten)
-    reco = Scaler.fit(problem.reco.features, problem.reco.selected_weights, whiten=whiten)
+    gen = Scaler.fit(
+        problem.gen, problem.weights * problem.reweighted, whiten=whiten, periods=problem.periods[0]
+    )
+    reco = Scaler.fit(
+        problem.reco.features, problem.reco.selected_weights, whiten=whiten, periods=problem.periods[1]
+    )
     inputs = Inputs.of(problem, gen, reco, device)
     games = [Game(problem, inputs, training, stream(seed, _GAME, k)) for k in range(training.members)]
     cycles, done, stop = training_length(training, problem), itertools.count(1), threading.Event()
@@ -42,33 +50,54 @@ def train_networks(
         distance, penalty = np.mean(list(in_threads(run, games)), axis=0).T
     finally:
         stop.set()
-    generators = [game.generator for game in games]
+    generators, critics = [game.generator for game in games], [game.critic for game in games]
+    networks = Networks(gen, reco, Ensemble(generators, "F"), {"wasserstein": distance, "penalty": penalty})
+    if not training.polish:
+        return networks
+    factors, _ = problem.normalised(from_log(evaluate(networks.generators, inputs.gen)))
+    return _with_units(problem, networks, critics, factors, training, seed)
+
+
+def _with_units(
+    problem: Problem,
+    networks: Networks,
+    critics: list[Perceptron],
+    factors: Array,
+    training: Training,
+    seed: int,
+) -> Networks:
+    """The networks with the polish's units, placed for the game's `factors`."""
+    gen, reco, generators = networks.gen_scaler, networks.reco_scaler, networks.generators.members
+    (gen_knots, gen_blobs), (reco_knots, reco_blobs) = local_units(problem, factors, stream(seed, _DESIGN))
     with seeded(stream(seed, _UNITS)):
-        gen_units = HiddenUnits(generators, training.random_units, 1.2)
+        gen_units = LevelUnits(
+            gen_knots.counts, gen_blobs, HiddenUnits(generators, training.random_units, 1.2)
+        )
         # More detector-level means than coefficients keep any one of them from steering the fit.
-        reco_units = HiddenUnits([game.critic for game in games], 7 * training.random_units // 3, 0.7)
-    history = {"wasserstein": distance, "penalty": penalty}
-    return Networks(gen, reco, Ensemble(generators, "F"), gen_units, reco_units, history)
+        hidden = HiddenUnits(critics, int(_MORE_AT_RECO * training.random_units), 0.7)
+    return replace(
+        networks,
+        gen_scaler=replace(gen, knots=gen_knots),
+        reco_scaler=replace(reco, knots=reco_knots),
+        units=(gen_units, LevelUnits(reco_knots.counts, reco_blobs, hidden)),
+    )
 
 
 def fit_with_networks(
     problem: Problem, networks: Networks, training: Training, seed: int, device: torch.device
 ) -> Fit:
     """The fit that these networks give for a problem: polished, if the recipe says so."""
-    if not training.polish:
+    if networks.units is None:
         return Fit(*normalised_model(problem, networks.gen_scaler, networks.generators), networks.history)
     inputs = Inputs.of(problem, networks.gen_scaler, networks.reco_scaler, device)
     rng = stream(seed, _UNITS, 1)
-    probes = Probes(problem, inputs, networks.reco_scaler, rng).to(device)
-    reco_units = networks.reco_units.to(device)
-    means = DetectorMeans(problem, inputs, lambda x: torch.cat([reco_units(x), probes(x)], 1))
-    basis = Basis(networks.gen_units.to(device), means, rng)
-    start = evaluate(networks.generators.to(device), inputs.gen[basis.rows])
+    gen_units, reco_units = (each.to(device) for each in networks.units)
+    means = DetectorMeans(problem, inputs, reco_units)
+    basis = Basis(gen_units, means, rng, networks.gen_scaler.knots)
+    start = evaluate(networks.generators.to(device), inputs.gen[basis.rows, : gen_units.hidden.inputs])
     minimum = polish(means, basis, start, training.ridge)
     factors, model = normalised_model(problem, networks.gen_scaler, readout(minimum), minimum.state.strengths)
-    return Fit(
-        factors, model, networks.history, _strengths(problem, minimum), minimum, networks, probes.width
-    )
+    return Fit(factors, model, networks.history, _strengths(problem, minimum), minimum, networks)
 
 
 def _strengths(problem: Problem, minimum: Minimum) -> dict[str, Strength]:

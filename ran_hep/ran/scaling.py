@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.problem.statistics import weighted_quantiles
+from ran_hep.ran.knots import Knots
 
 _TAIL = 0.002
 _THINNEST = 1e-3  # keeps a duplicated feature from being stretched into noise
@@ -18,19 +20,37 @@ def _moments(values: Array, weights: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(np.average(np.square(values - mean), axis=0, weights=weights))
 
 
+def _on_circles(features: Array, periods: Array) -> Array:
+    """Each angle replaced by its cosine, with the sines at the end."""
+    if not periods.any():
+        return features
+    angles, unrolled = 2 * np.pi * features[:, periods > 0] / periods[periods > 0], features.copy()
+    unrolled[:, periods > 0] = np.cos(angles)
+    return np.hstack([unrolled, np.sin(angles)])
+
+
 @dataclass(frozen=True)
 class Scaler:
-    """Standardises; with `soften`, also applies 2·asinh(s/2) to the tails and whitens."""
+    """Standardises; with `soften`, also applies 2·asinh(s/2) to the tails and whitens.
+
+    An angle enters as its cosine and sine. With `knots`, each feature's position follows these inputs.
+    """
 
     centre: Array
     scale: Array
     offset: Array
     matrix: Array
     soften: bool
+    periods: Array = field(default_factory=lambda: np.zeros(0))
+    knots: Knots | None = None
 
     @classmethod
-    def fit(cls, features: Array, weights: Array, *, whiten: bool) -> Scaler:
+    def fit(
+        cls, features: Array, weights: Array, *, whiten: bool, periods: Mapping[int, float] | None = None
+    ) -> Scaler:
         """Learn the transformation from weighted rows. Rows of weight 0 are ignored."""
+        cycles = np.array([(periods or {}).get(i, 0.0) for i in range(features.shape[1])])
+        features = _on_circles(features, cycles)
         features, weights = features[weights != 0], np.abs(weights[weights != 0])
         levels = np.array([_TAIL, 1 - _TAIL])
         low, high = np.transpose([weighted_quantiles(x, weights, levels) for x in features.T])
@@ -41,16 +61,33 @@ class Scaler:
         width = features.shape[1]
         plain = cls(centre, scale, np.zeros(width), np.eye(width), whiten)
         if not whiten:
-            return plain
+            return replace(plain, periods=cycles)
         soft = plain(features)
         covariance = np.atleast_2d(np.cov(soft.T, aweights=weights, ddof=0))
         variances, axes = np.linalg.eigh(covariance)
         matrix = axes / np.sqrt(np.abs(variances) + _THINNEST) @ axes.T
-        return replace(plain, offset=np.average(soft, axis=0, weights=weights), matrix=matrix)
+        return replace(plain, offset=np.average(soft, axis=0, weights=weights), matrix=matrix, periods=cycles)
 
     def __call__(self, features: Array) -> Array:
         """The transformed rows."""
-        standard = (features - self.centre) / self.scale
+        standard = (_on_circles(features, self.periods) - self.centre) / self.scale
         if self.soften:
             standard = 2 * np.arcsinh(standard / 2)
-        return np.asarray((standard - self.offset) @ self.matrix)
+        inputs = (standard - self.offset) @ self.matrix
+        return np.asarray(inputs if self.knots is None else np.hstack([inputs, self.knots(features)]))
+
+    def describe(self) -> dict[str, Array]:
+        """The arrays that `restore` takes back."""
+        arrays = {key: getattr(self, key) for key in ("centre", "scale", "offset", "matrix", "periods")}
+        if self.knots:
+            arrays |= {"knots": np.concatenate(self.knots.values), "counts": np.array(self.knots.counts)}
+        return arrays
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], *, soften: bool) -> Scaler:
+        """Rebuild a scaler from `describe`'s output."""
+        plain = {key: each for key, each in arrays.items() if key not in {"knots", "counts"}}
+        knots = None
+        if "knots" in arrays:
+            knots = Knots(np.split(arrays["knots"], np.cumsum(arrays["counts"])[:-1]), arrays["periods"])
+        return cls(**plain, soften=soften, knots=knots)

@@ -41,7 +41,7 @@ def halves(problem: Problem, nature: Array, seed: int) -> list[Problem]:
         other = ~own & problem.reco.passes
         data = Events(problem.reco.features[other], (problem.weights * nature)[other])
         parts = problem.gen[own], problem.has_gen[own], problem.gen_pass[own], problem.weights[own]
-        problems.append(Problem(*parts, problem.reco.take(own), data))
+        problems.append(Problem(*parts, problem.reco.take(own), data, periods=problem.periods))
     return problems
 
 

@@ -56,4 +56,5 @@ def digest(problem: Problem) -> str:
     arrays += [problem.target.features, problem.target.weights]
     for each in problem.responses:
         arrays += [each.features, each.passes, each.weights]
-    return f"{_digest(arrays)} {problem.normalise} {[n.prior for n in problem.nuisances.values()]}"
+    priors = [each.prior for each in problem.nuisances.values()]
+    return f"{_digest(arrays)} {problem.normalise} {problem.periods} {priors}"

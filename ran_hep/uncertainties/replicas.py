@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -11,12 +11,11 @@ from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
 from ran_hep.ran.compute import stream
 from ran_hep.ran.model import from_log
-from ran_hep.ran.polish.linear import LinearFit, prior_root, whitener
 from ran_hep.ran.polish.solver import Minimum
 
 Source = Literal["stat_data", "stat_mc"]
 SOURCES: tuple[Source, Source] = ("stat_data", "stat_mc")
-_BOOTSTRAP, _HALVES = 10, 11
+_BOOTSTRAP, _HALVES, _PRIOR = 10, 11, 13
 _CELLS = 8_000_000  # the most events times replicas that are held at once in double precision
 
 
@@ -59,81 +58,79 @@ def _groups(count: int, events: int) -> list[range]:
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _raw_factors(minimum: Minimum, changes: Array) -> Array:
-    """The model's output, (replicas, events), for changes of the coefficients in columns."""
-    coefficients = minimum.coefficients[:, None] + changes
-    return minimum.basis.log_factors(coefficients).T
+def _moved(problem: Problem, minimum: Minimum, amplitudes: Array, strengths: Array | None = None) -> Array:
+    """Factors, (events, columns), for changes of the amplitudes and of the nuisance strengths."""
+    count = amplitudes.shape[1]
+    factors = np.empty((len(problem.weights), count), dtype=np.float32)
+    for group in _groups(count, len(problem.weights)):
+        logs = minimum.basis.log_factors(minimum.point.amplitudes[:, None] + amplitudes[:, group]).T
+        for number, log in zip(group, logs, strict=True):
+            at = minimum.state.strengths + (0 if strengths is None else strengths[:, number])
+            factors[:, number] = problem.normalised(from_log(log), at)[0]
+    return factors
 
 
 def fast_bootstrap(problem: Problem, minimum: Minimum, source: Source, count: int, seed: int) -> Array:
     """Factors, (events, replicas). Each replica is one more right-hand side of the polish.
 
-    It holds every first-order effect of the counts: on the means, on their covariance, and on the
-    Jacobian. With hundreds of means, the last two are not negligible in a small sample.
+    It holds the first-order effects of the counts on the means, on their covariance and on the Jacobian.
     """
     factors = np.empty((len(problem.weights), count), dtype=np.float32)
-    means, response, linear = minimum.means, minimum.response, minimum.linear
-    pull = linear.whitener.T @ (linear.whitener @ minimum.residual)
+    means, linear, prior = minimum.means, minimum.linear, minimum.basis.prior
+    pull = minimum.white.T @ (minimum.white @ minimum.point.residual)
     for group in _groups(count, len(problem.weights)):
         replicas = [Replica.draw(problem, source, seed, number) for number in group]
-        changes = np.zeros((len(response), len(group)))
+        shifts, tilts = np.zeros((len(pull), len(group))), np.zeros(1)
         if source == "stat_data" or problem.backgrounds:
-            changes += response @ means.target_shifts(
-                np.column_stack([each.target for each in replicas]), pull
-            )
+            shifts += means.target_shifts(np.column_stack([each.target for each in replicas]))
         if source == "stat_mc":
             counts = np.column_stack([each.simulation for each in replicas])
-            shifts, slopes = means.simulation_shifts(minimum.state, counts, pull, minimum.basis.values)
-            changes += response @ shifts + linear.inverse_curvature(minimum.ridge) @ slopes
-        logs = _raw_factors(minimum, changes)
-        for number, replica, log in zip(group, replicas, logs, strict=True):
-            own, _ = replica.of(problem).normalised(from_log(log), minimum.state.strengths)
+            own, slopes = means.simulation_shifts(minimum.state, counts, pull, minimum.basis.values)
+            shifts, tilts = shifts + own, linear.unseen((prior.of_modes(slopes.T) * linear.variances).T)
+        changes, strengths = minimum.response(shifts)
+        logs = minimum.basis.log_factors(minimum.point.amplitudes[:, None] + changes + tilts).T
+        for number, replica, log, moved in zip(group, replicas, logs, strengths.T, strict=True):
+            own, _ = replica.of(problem).normalised(from_log(log), minimum.state.strengths + moved)
             factors[:, number] = replica.on_nominal(problem, own)
     return factors
 
 
-def _moved(problem: Problem, minimum: Minimum, changes: Array, strengths: list[Array]) -> Array:
-    factors = np.empty((len(problem.weights), len(strengths)), dtype=np.float32)
-    for group in _groups(len(strengths), len(problem.weights)):
-        for number, log in zip(group, _raw_factors(minimum, changes[:, group]), strict=True):
-            factors[:, number] = problem.normalised(from_log(log), strengths[number])[0]
-    return factors
+def prior_draws(problem: Problem, minimum: Minimum, count: int, seed: int) -> Array:
+    """Factors, (events, draws), for what the data cannot see.
+
+    Each is a draw from the prior, less the part of it that the fit would have found. With the
+    statistical replicas they make up the posterior.
+    """
+    variances = minimum.linear.variances[:, None]
+    drawn = np.sqrt(variances) * stream(seed, _PRIOR).normal(size=(count, len(variances))).T
+    return _moved(problem, minimum, minimum.linear.unseen(drawn))
 
 
 def fast_ensemble(problem: Problem, minimum: Minimum, count: int, seed: int) -> Array:
     """Factors, (events, members), that spread as trainings with other seeds would.
 
     A seed decides which hidden units there are. Each member solves the polish with a random half of
-    the units, and halves scatter about their mean as whole sets scatter about theirs.
+    their modes, and halves scatter about their mean as whole sets scatter about theirs.
     """
-    basis, jacobian = minimum.basis, minimum.linear.jacobian
-    observed = minimum.residual + jacobian @ minimum.coefficients
-    groups = np.repeat(np.arange(len(basis.units.widths)), basis.units.widths)
-    members = np.zeros((len(groups), count))
+    linear, hidden = minimum.linear, minimum.basis.prior.kinds == "hidden"
+    members = np.zeros((len(hidden), count))
     for number in range(count):
-        rng = stream(seed, _HALVES, number)
-        gen, reco = (rng.permutation(size) < (size + 1) // 2 for size in jacobian.shape[::-1])
-        widths = np.bincount(groups[gen]).tolist()
-        linear = LinearFit(
-            jacobian[np.ix_(reco, gen)],
-            whitener(minimum.covariance[np.ix_(reco, reco)], problem.size),
-            prior_root(basis.covariance[np.ix_(gen, gen)], widths),
-        )
-        members[gen, number] = linear.prior @ linear.gain(minimum.ridge) @ observed[reco]
-    changes = members - members.mean(1, keepdims=True)
-    return _moved(problem, minimum, changes, [minimum.state.strengths] * count)
+        kept = np.where(hidden, 2.0 * (stream(seed, _HALVES, number).random(len(hidden)) < 0.5), 1.0)
+        members[:, number] = replace(linear, variances=linear.variances * kept).amplitudes(minimum.observed)
+    return _moved(problem, minimum, members - members.mean(1, keepdims=True))
 
 
-def nuisance_shifts(problem: Problem, minimum: Minimum) -> dict[str, Array]:
+def nuisance_shifts(problem: Problem, minimum: Minimum, *, beside_replicas: bool) -> dict[str, Array]:
     """For each nuisance parameter, the factors if it is higher by its error.
 
-    Correlated parameters move together, so that the shifts can be added in quadrature.
+    Correlated parameters move together, so that the shifts can be added in quadrature. Replicas
+    already hold the statistical part of that error, so beside them it is left out.
     """
     fitted = minimum.strengths
     if fitted is None:
         return {}
-    variances, axes = np.linalg.eigh(fitted.covariance)
-    steps = (axes * np.sqrt(variances)) @ axes.T
-    changes = -minimum.response @ fitted.slopes @ steps
-    factors = _moved(problem, minimum, changes, list(minimum.state.strengths + steps.T))
-    return dict(zip(problem.nuisances, factors.T, strict=True))
+    statistical = fitted.follows @ minimum.covariance @ fitted.follows.T
+    variances, axes = np.linalg.eigh(fitted.covariance - beside_replicas * statistical)
+    steps = (axes * np.sqrt(variances.clip(min=0))) @ axes.T
+    changes = -minimum.linear.amplitudes(minimum.white @ fitted.slopes @ steps)
+    return dict(zip(problem.nuisances, _moved(problem, minimum, changes, steps).T, strict=True))

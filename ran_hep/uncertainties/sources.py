@@ -1,5 +1,6 @@
 """The varied factors of every source of uncertainty."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -47,9 +48,15 @@ class Sources:
     def factors(self, closure_tests: Mapping[str, Array]) -> dict[str, Array]:
         """The factors by source."""
         found = self._replicas() | self._variations()
-        if self.fit.minimum:
+        problem, count = self.problem, self.settings.bootstrap
+        if minimum := self.fit.minimum:
             with own_threads():
-                found |= replicas.nuisance_shifts(self.problem, self.fit.minimum)
+                found |= replicas.nuisance_shifts(problem, minimum, beside_replicas=bool(count))
+                if count and self.job.fitter.method == "ran":
+                    # A released card may have a variation of this name, and it keeps its branch.
+                    taken = "prior" in {*found, *(re.sub(r"_?(up|Up)$", "", name) for name in found)}
+                    draws = replicas.prior_draws(problem, minimum, count, self.job.fitter.seed)
+                    found["fit_prior" if taken else "prior"] = draws
         return found | ({"closure": self._closure(closure_tests)} if closure_tests else {})
 
     def _run(self, stage: str, jobs: Iterable[FitJob], count: int) -> Iterator[Array]:
@@ -93,10 +100,10 @@ class Sources:
         return factors
 
     def _with_nominal_balance(self, replica: Problem) -> FitJob:
-        """Poisson counts lower the effective size, and the ridge follows: else replicas would be stiffer."""
+        """Poisson counts lower the effective size. A fixed ridge follows, or replicas would be stiffer."""
         fitter = self.job.fitter
-        if minimum := self.fit.minimum:
-            ridge = minimum.ridge * replica.size / self.job.problem.size
+        if fitter.training.ridge:
+            ridge = fitter.training.ridge * replica.size / self.job.problem.size
             fitter = replace(fitter, training=fitter.training.model_copy(update={"ridge": ridge}))
         return replace(self.job, fitter=fitter, problem=replica)
 
@@ -152,4 +159,5 @@ def _projection(nominal: Problem, other: Problem, weights: Array) -> Problem:
     """The problem of reweighting the nominal particle level into another sample's result."""
     perfect = Response(nominal.gen * nominal.gen_pass[:, None], nominal.gen_pass, nominal.weights)
     result = Events(other.gen[other.gen_pass], weights[other.gen_pass])
-    return Problem(nominal.gen, nominal.gen_pass, nominal.gen_pass, nominal.weights, perfect, result)
+    levels = nominal.gen, nominal.gen_pass, nominal.gen_pass, nominal.weights, perfect
+    return Problem(*levels, result, periods=(nominal.periods[0],) * 2)

@@ -1,4 +1,6 @@
-"""The detector-level goodness of fit."""
+"""The detector-level goodness of fit: one χ² over all features, and a search for local misfit."""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -6,59 +8,108 @@ from scipy.special import chdtrc
 
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import Goodness
-from ran_hep.ran.compute import stream
+from ran_hep.problem.result import Goodness, Misfit
+from ran_hep.problem.windows import Comparison
+from ran_hep.ran.compute import array
 from ran_hep.ran.fit import Fit
 from ran_hep.ran.game import Inputs
-from ran_hep.ran.polish.probes import Probes
+from ran_hep.ran.knots import Knots
 from ran_hep.ran.polish.residual import DetectorMeans
+from ran_hep.ran.polish.units import Hats
 from ran_hep.ran.scaling import Scaler
 
 _LEAST_FREE = 0.5
+_MOST_BINS, _MOST_A_FEATURE, _EVENTS_A_BIN = 128, 24, 40
+_MOST_PRODUCTS = 28
+
+
+def goodness(problem: Problem, fit: Fit) -> Goodness:
+    """The χ² of a fit by any method, on coarse hats along each feature and on products of two features.
+
+    No training shapes these, so their χ² has the distribution that statistics predicts. Only the
+    RAN's polish knows how much of a fluctuation it absorbs.
+    """
+    if fit.minimum and fit.networks and fit.networks.units:
+        minimum, hats = fit.minimum, fit.networks.units[1].hats
+        amplitudes, strengths = minimum.response(np.eye(len(minimum.covariance)))
+        absorbed = minimum.jacobian @ minimum.basis.prior.coefficients(amplitudes)
+        if minimum.strengths:
+            absorbed += minimum.strengths.slopes @ strengths
+        means, residual, covariance = minimum.means, minimum.point.residual, minimum.covariance
+    else:
+        reco, periods = problem.reco, problem.periods[1]
+        scaler = Scaler.fit(reco.features, reco.selected_weights, whiten=True, periods=periods)
+        counts = np.full(reco.features.shape[1], _MOST_A_FEATURE)
+        knots = Knots.place(reco.features, reco.selected_weights, periods, counts, 1e-3)
+        hats = Hats(len(scaler.matrix), knots.counts)
+        inputs = Inputs.of(problem, fit.model.scaler, replace(scaler, knots=knots), torch.device("cpu"))
+        means = DetectorMeans(problem, inputs, hats)
+        state = means.state(fit.factors)
+        residual, covariance, absorbed = means.residual(state), means.covariance(state), None
+    return _chi2(_tested(hats, array(means.centre), problem.size), residual, covariance, absorbed)
+
+
+def _tested(hats: Hats, shares: Array, size: float) -> Array:
+    """The sums of units that are tested, (sums, units): neighbouring hats merged until they hold enough."""
+    count = int(np.clip(min(_MOST_BINS, size / _EVENTS_A_BIN) // len(hats.knots), 2, _MOST_A_FEATURE))
+    units, rows, first = np.eye(len(shares)), [], 0
+    for length in hats.knots:
+        own = shares[first : first + length].clip(min=0)
+        bins = ((np.cumsum(own) - own / 2) * count / (own.sum() + 1e-9)).astype(int)
+        rows += [units[first : first + length][bins == number].sum(0) for number in np.unique(bins)]
+        first += length
+    products = min(hats.widths[1], _MOST_PRODUCTS, int(size / (5 * _EVENTS_A_BIN)))
+    return np.vstack([*rows, units[first : first + products]])
 
 
 def _test(chi2: float, ndf: int, calibrated: bool) -> Goodness:
     return Goodness(float(chi2), ndf, float(chdtrc(ndf, chi2)) if ndf else 1.0, calibrated)
 
 
-def goodness(problem: Problem, fit: Fit) -> Goodness:
-    """The χ² of a fit by any method. Only the RAN's polish knows how much it absorbed."""
-    minimum = fit.minimum
-    if minimum is None or not fit.probes:
-        reco = Scaler.fit(problem.reco.features, problem.reco.selected_weights, whiten=True)
-        inputs = Inputs.of(problem, fit.model.scaler, reco, torch.device("cpu"))
-        probes = Probes(problem, inputs, reco, stream(0))
-        means = DetectorMeans(problem, inputs, probes)
-        state = means.state(fit.factors)
-        return _chi2(means.residual(state), means.covariance(state), probes.width, None)
-    absorbed = minimum.linear.jacobian @ minimum.response
-    if fitted := minimum.strengths:
-        # A fitted strength follows the data too.
-        leftover = minimum.linear.leftover_root(minimum.ridge)
-        slopes = fitted.slopes[:, fitted.constrained]
-        follows = slopes @ np.linalg.pinv(leftover.T @ slopes) @ leftover.T
-        absorbed = follows + absorbed @ (np.eye(len(follows)) - follows)
-    return _chi2(minimum.residual, minimum.full_covariance(), fit.probes, absorbed)
+def _chi2(tested: Array, residual: Array, covariance: Array, absorbed: Array | None) -> Goodness:
+    """`absorbed` is the matrix by which the fit follows a fluctuation of the residual.
 
-
-def _chi2(residual: Array, covariance: Array, probes: int, absorbed: Array | None) -> Goodness:
-    """Test the last `probes` entries of the residual.
-
-    `absorbed` is the matrix by which the fit follows a fluctuation of the residual. Directions that
-    it mostly follows say little, so the calibrated test uses the others, with their reduced variance.
-    The plain test on all directions stands in where it is stricter: it catches a fit that stopped short.
+    Directions that it mostly follows say little, so the calibrated test uses the others, with their
+    reduced variance. The plain test on all directions stands in where it is stricter: it catches a fit
+    that stopped short.
     """
-    own = covariance[-probes:, -probes:]
-    variances, axes = np.linalg.eigh(own)
+    variances, axes = np.linalg.eigh(tested @ covariance @ tested.T)
     keep = variances > max(1e-6 * variances.max(), 1e-20)
-    white = (axes[:, keep] / np.sqrt(variances[keep])).T
-    pulls = white @ residual[-probes:]
+    white = (axes[:, keep] / np.sqrt(variances[keep])).T @ tested
+    pulls = white @ residual
     plain = _test(pulls @ pulls, len(pulls), False)
     if absorbed is None:
         return plain
-    left = white @ (np.eye(len(residual)) - absorbed)[-probes:]
+    left = white - white @ absorbed
     remaining, directions = np.linalg.eigh(left @ covariance @ left.T)
     free = remaining > _LEAST_FREE
     chi2 = np.sum(np.square(directions[:, free].T @ pulls) / remaining[free])
     calibrated = _test(chi2, int(free.sum()), True)
     return plain if plain.p_value < min(calibrated.p_value, 0.01) or not free.any() else calibrated
+
+
+def local_misfit(problem: Problem, fit: Fit) -> Misfit:
+    """The window, tail or wave in which the data differ most from the reweighted simulation."""
+    strengths = np.array([each.value for each in fit.nuisances.values()])
+    comparison = Comparison(*problem.detector_level(fit.factors, strengths))
+    searches = [comparison.along_features(), comparison.across_features(beyond_margins=False)]
+    windows = [window for search in searches for window in search]
+    worst = min(windows, key=lambda each: (each.p_value, -abs(each.significance)))
+    kinds = len({(min(len(each.ranges), 2), bool(each.cycles)) for each in windows})
+    names = problem.reco_names
+    place = " and ".join(_range(names[i], *ends) for i, ends in worst.ranges.items())
+    kind = (
+        f"a wave of {worst.cycles} cycles"
+        if worst.cycles
+        else "an excess"
+        if worst.significance > 0
+        else "a deficit"
+    )
+    features = tuple(names[i] for i in worst.ranges)
+    return Misfit(features, f"{kind} in {place}", worst.significance, min(kinds * worst.p_value, 1.0))
+
+
+def _range(name: str, low: float, high: float) -> str:
+    if np.isinf(low) or np.isinf(high):
+        return f"'{name}' above {low:.4g}" if np.isfinite(low) else f"'{name}' up to {high:.4g}"
+    return f"'{name}' from {low:.4g} to {high:.4g}"

@@ -11,7 +11,7 @@ from ran_hep.problem.result import Verdict
 from ran_hep.problem.statistics import effective_size, weighted_quantiles
 from ran_hep.ran.compute import own_threads
 from ran_hep.ran.fit import Fit
-from ran_hep.verdict.goodness import goodness
+from ran_hep.verdict.goodness import goodness, local_misfit
 
 FAILED_BELOW = 1e-3
 DOUBTFUL_BELOW = 0.01
@@ -39,6 +39,14 @@ def judge(problem: Problem, fit: Fit) -> Verdict:
         )
     elif test.p_value < DOUBTFUL_BELOW:
         warnings.append(f"The fit is poor ({figures}). Look at the detector-level plots.")
+    misfit = local_misfit(problem, fit)
+    if misfit.p_value < DOUBTFUL_BELOW:
+        rejected |= misfit.p_value < FAILED_BELOW
+        warnings.append(
+            f"The fit misses {misfit.place} at detector level ({abs(misfit.significance):.1f}σ there; "
+            f"p = {misfit.p_value:.2g} for any place). Look for a detector effect or a background that "
+            "the simulation lacks. If it is physics, the result does not hold it."
+        )
     if problem.size < _FEW_EVENTS:
         warnings.append(
             f"The comparison rests on {problem.size:.0f} effective events: too few to test the fit, "
@@ -66,6 +74,7 @@ def judge(problem: Problem, fit: Fit) -> Verdict:
         tuple(np.sort(factors)[::-1][:5].tolist()),
         uncovered,
         tuple(warnings),
+        misfit,
     )
 
 

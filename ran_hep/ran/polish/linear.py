@@ -1,29 +1,15 @@
-"""The polish as a linear problem: minimise |W(b - Jθ)|² + λ·θᵀΠ⁻¹θ."""
+"""The polish as a linear problem: minimise |y − B·a|² + Σ a²/v over the amplitudes a."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from ran_hep.arrays import Array
 
 _ROUNDING = 1e-5  # below this share of a unit's variance, single precision decides
 _EVENTS_A_UNIT = 25
-
-
-def prior_root(covariance: Array, widths: list[int]) -> Array:
-    """A matrix T with Π = T·Tᵀ, for units of this covariance in groups of these widths.
-
-    Each group gets the same total variance. A principal axis of variance v then gets a prior
-    variance in proportion to √v, and they sum to 1: the log factor has a prior variance of 1/λ,
-    with most of it in the smooth directions.
-    """
-    group = np.repeat(np.arange(len(widths)), widths)
-    scale = 1 / np.sqrt(np.bincount(group, np.diag(covariance))[group] + 1e-12)
-    variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
-    keep = variances > 1e-8
-    spreads = np.sqrt(variances[keep])
-    return np.asarray(scale[:, None] * axes[:, keep] / np.sqrt(spreads * spreads.sum()))
 
 
 def whitener(covariance: Array, size: float) -> Array:
@@ -42,38 +28,34 @@ def whitener(covariance: Array, size: float) -> Array:
 
 @dataclass(frozen=True)
 class LinearFit:
-    """A Jacobian J, a whitener W and a prior root T."""
+    """`signals` is B = W·J, (means, modes), and `variances` holds each mode's prior variance v."""
 
-    jacobian: Array
-    whitener: Array
-    prior: Array
+    signals: Array
+    variances: Array
 
     @cached_property
-    def _svd(self) -> tuple[Array, Array, Array]:
-        left, values, right = np.linalg.svd(self.whitener @ self.jacobian @ self.prior, full_matrices=False)
-        return left, values, right
+    def _root(self) -> Array:
+        """L with L·Lᵀ = S = 1 + B·diag(v)·Bᵀ, the covariance of y before it is seen."""
+        scaled = self.signals * np.sqrt(self.variances)
+        return np.linalg.cholesky(scaled @ scaled.T + np.eye(len(scaled)))
 
-    def gain(self, ridge: float) -> Array:
-        """The matrix that takes b to the solution, in the prior's coordinates (θ = T·solution)."""
-        left, values, right = self._svd
-        return np.asarray((right.T * (values / (values**2 + ridge))) @ left.T @ self.whitener)
+    def unexplained(self, observed: Array) -> Array:
+        """S⁻¹y: what the best amplitudes leave of y, or of each of its columns."""
+        return np.asarray(linalg.cho_solve((self._root, True), observed, check_finite=False))
 
-    def inverse_curvature(self, ridge: float) -> Array:
-        """The inverse of the objective's curvature: the change of θ for a change of JᵀWᵀW(b − Jθ)."""
-        _, values, right = self._svd
-        resisted = (right.T * (values**2 / (values**2 + ridge))) @ right
-        return np.asarray(self.prior @ (np.eye(len(resisted)) - resisted) @ self.prior.T / ridge)
+    def amplitudes(self, observed: Array) -> Array:
+        """The best amplitudes, diag(v)·BᵀS⁻¹y."""
+        return np.asarray((self.variances * (self.unexplained(observed).T @ self.signals)).T)
 
-    def leftover_root(self, ridge: float) -> Array:
-        """A matrix R such that |Rᵀb|² is the minimum of the objective."""
-        left, values, _ = self._svd
-        absorbed = 1 - np.sqrt(ridge / (values**2 + ridge))
-        return np.asarray((self.whitener - (left * absorbed) @ left.T @ self.whitener).T)
+    def unseen(self, amplitudes: Array) -> Array:
+        """The part of some true amplitudes that the fit would not give back."""
+        return np.asarray(amplitudes - self.amplitudes(self.signals @ amplitudes))
 
-    def likeliest_ridge(self, observed: Array, lowest: float, highest: float) -> float:
-        """The λ between two limits under which b is most probable."""
-        left, values, _ = self._svd
-        ridges = np.geomspace(lowest, highest, 60)
-        variances = 1 + values**2 / ridges[:, None]
-        pulls = left.T @ (self.whitener @ observed)
-        return float(ridges[(pulls**2 / variances + np.log(variances)).sum(1).argmin()])
+    def sketch(self, count: int) -> Array:
+        """A few random columns K, with K·Kᵀ = S⁻¹ on average."""
+        signs = np.random.default_rng(0).choice([-1, 1], (len(self.signals), count)) / np.sqrt(count)
+        return np.asarray(linalg.solve_triangular(self._root, signs, lower=True, trans=1))
+
+    def leftover(self, observed: Array) -> Array:
+        """L⁻¹y, whose square is the minimum of the objective."""
+        return np.asarray(linalg.solve_triangular(self._root, observed, lower=True, check_finite=False))

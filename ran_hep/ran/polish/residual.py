@@ -4,6 +4,7 @@ With φ(x) the detector-level units, the residual is r = mean φ over the target
 reweighted simulation.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,10 @@ from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
 from ran_hep.ran.compute import Tabulated, Units, array, products, tensor, total
 from ran_hep.ran.game import Inputs
+
+_HEAVY_SHARE = 0.3  # of the yield, times √n
+_HEAVY_FACTOR = 10.0
+_PREDICTED = 0.85  # the rest is counted, for data that lie where no simulated event does
 
 
 @dataclass(frozen=True)
@@ -40,12 +45,18 @@ class DetectorMeans:
             for number, each in enumerate(inputs.responses)
         ]
 
+        # Each data event's share is at least this. That much of their variance follows from the model.
+        shares = weights / weights.sum()
+        self._predicted = _PREDICTED * float(np.quantile(shares[shares > 0], 0.05))
+        observed = tensor(np.sqrt(np.maximum(shares * (shares - self._predicted), 0)), self.device)
+
         def part(rows: slice) -> list[Tensor]:
-            terms = self._target_terms(rows)
-            return [terms.sum(0), products(terms, terms)]
+            values = units(inputs.target[rows]).sub_(self.centre)
+            remainder = self.target_shares[rows] @ values
+            return [remainder, products(values.mul_(observed[rows, None]), values)]
 
         # Rounding leaves a remainder in the centre, which matters for units that hardly vary.
-        self.remainder, self.target_covariance = total(part, len(weights))
+        self.remainder, self._observed = total(part, len(weights))
 
     def forget(self) -> None:
         """Free the memory that only saves time."""
@@ -58,10 +69,6 @@ class DetectorMeans:
             strengths = np.zeros(len(self.problem.nuisances))
         return State(self.problem.normalised(raw)[0], strengths)
 
-    def _target_terms(self, rows: slice) -> Tensor:
-        values = self.units(self.inputs.target[rows])
-        return values.sub_(self.centre).mul_(self.target_shares[rows, None])
-
     def _shares(self, state: State) -> Tensor:
         """Each event's share of the detector-level yield under each response, (responses, events)."""
         norm = (self.problem.detector_weights(state.strengths) * state.factors).sum()
@@ -73,9 +80,14 @@ class DetectorMeans:
 
     def _mixed(self, terms: list[Tensor], state: State) -> Tensor:
         mixed = terms[0]
-        for strength, varied in zip(state.strengths, terms[1:], strict=True):
-            mixed = mixed + float(strength) * (varied - terms[0])
+        for strength, change in zip(state.strengths, self._changes(terms), strict=True):
+            mixed = mixed + float(strength) * change
         return mixed
+
+    def _changes(self, terms: Sequence[Tensor]) -> list[Tensor]:
+        """What each nuisance parameter adds at strength 1, given the terms of each response."""
+        origin = terms[-1 if self.problem.origin else 0]
+        return [varied - origin for varied in terms[1 : 1 + len(self.problem.nuisances)]]
 
     def _over_simulation(
         self, state: State, function: Callable[[Tensor, slice], Sequence[Tensor]]
@@ -86,10 +98,30 @@ class DetectorMeans:
             len(state.factors),
         )
 
-    def covariance(self, state: State) -> Array:
-        """The covariance of the residual, from the finite size of all samples."""
-        (simulation,) = self._over_simulation(state, lambda terms, _: [products(terms, terms)])
-        return np.asarray(simulation + self.target_covariance)
+    def covariance(self, state: State, *, capped: bool = False) -> Array:
+        """The covariance of the residual, from the finite size of all samples.
+
+        The data's part is mostly the one that the reweighted simulation predicts, as in Pearson's χ²:
+        counting the data would take a tail that happens to be empty for a precise one.
+
+        An event's own variance grows with its factor, so however heavy it is, it adds at most 1 to the
+        χ², and a lone one could take the whole yield. `capped` limits the factors in that variance.
+        """
+        shares = self._shares(state)
+        sizes = shares.abs().amax(0)
+        own = torch.ones_like(sizes)
+        if capped:
+            limit = (sizes * tensor(_HEAVY_FACTOR / state.factors, self.device)).clamp(
+                min=_HEAVY_SHARE / math.sqrt(self.problem.size)
+            )
+            own = (limit / sizes).clamp(max=1.0)
+        predicted = self._predicted / float(shares[0].abs().sum() / shares[0].sum())
+        scales = (own.square() + predicted / sizes.clamp(min=1e-20)).sqrt()
+
+        def part(terms: Tensor, rows: slice) -> list[Tensor]:
+            return [products(terms.mul_(scales[rows, None]), terms)]
+
+        return np.asarray(self._over_simulation(state, part)[0] + self._observed)
 
     def residual(self, state: State) -> Array:
         """The target's means less the reweighted simulation's."""
@@ -122,6 +154,22 @@ class DetectorMeans:
         unmoved = np.outer(moving - mean * detector.sum(), on_fiducial)
         return np.asarray(product - np.outer(mean, on_detector) - unmoved)
 
+    def own_pull(self, state: State, metric: Array, gen_units: Tabulated) -> Array:
+        """By how much Jᵀ·M·r is too low on average, for M = `metric`·`metric`ᵀ.
+
+        Each simulated event is in both J and r, so it sees its own noise as a misfit that a lower
+        weight would mend. Rare events would lose weight for being rare.
+        """
+        root, moves = tensor(metric, self.device), tensor(self.problem.reweighted, self.device)
+        detector = self._shares(state)[0] * moves
+
+        def part(terms: Tensor, rows: slice) -> list[Tensor]:
+            gen, leverage = gen_units[rows], products(terms.T, root).square_().sum(1) * moves[rows]
+            return [torch.stack([leverage, detector[rows]]) @ gen, leverage.sum()]
+
+        (pull, mean), total_leverage = self._over_simulation(state, part)
+        return np.asarray(pull - total_leverage * mean)
+
     def nuisance_slopes(self, state: State, metric: Array) -> tuple[Array, Array, Array]:
         """How the means move with each strength, (units, nuisances), and the noise in that.
 
@@ -132,26 +180,22 @@ class DetectorMeans:
 
         def part(rows: slice) -> list[Tensor]:
             terms = self._terms(shares, rows)
-            changes = torch.stack([varied - terms[0] for varied in terms[1:]])
+            changes = torch.stack(self._changes(terms))
             mixed = self._mixed(terms, state)
             measured = (changes @ root).flatten(1)
             noise = measured @ measured.T, measured @ (mixed @ root).flatten()
             return [changes.sum(1).T, mixed.sum(0), *noise]
 
         slopes, mean, slope_noise, cross_noise = total(part, len(state.factors))
-        yields = array(shares).sum(1)
-        return slopes - np.outer(mean, yields[1:] - yields[0]), slope_noise, cross_noise
+        yields = array(torch.stack(self._changes(list(shares)))).sum(1)
+        return slopes - np.outer(mean, yields), slope_noise, cross_noise
 
-    def target_shifts(self, counts: Array, pull: Array) -> Array:
-        """The change of the residual, (units, replicas), if target events count so many times.
-
-        The counts also change the covariance C. With `pull` = C⁻¹r, that acts as a further shift.
-        """
-        along = tensor(pull, self.device)
+    def target_shifts(self, counts: Array) -> Array:
+        """The change of the residual, (units, replicas), if target events count so many times."""
 
         def part(rows: slice) -> list[Tensor]:
-            terms, extra = self._target_terms(rows), tensor(counts[rows], self.device) - 1
-            return [products(terms, extra * (1 - terms @ along)[:, None])]
+            extra = (tensor(counts[rows], self.device) - 1) * self.target_shares[rows, None]
+            return [products(self.units(self.inputs.target[rows]).sub_(self.centre), extra)]
 
         return total(part, len(counts))[0]
 

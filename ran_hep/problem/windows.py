@@ -1,0 +1,155 @@
+"""Search two weighted samples for the windows and waves in which they differ most."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+from scipy.special import ndtr, xlogy
+
+from ran_hep.arrays import Array
+from ran_hep.problem.problem import Events
+
+_FINE, _COARSE = 256, 16  # bins along one feature, and along each of several
+_EDGE_EVENTS = 100_000
+_MOST_PAIRED = 30
+_HARMONICS = 24
+
+
+@dataclass(frozen=True)
+class Window:
+    """Where the data exceed the model, in standard deviations; a deficit is negative.
+
+    `ranges` holds (low, high] by feature. With `cycles` it is a wave over that range instead.
+    `trials` is the number of places that were searched to find it.
+    """
+
+    ranges: dict[int, tuple[float, float]]
+    significance: float
+    trials: float
+    cycles: int = 0
+
+    @property
+    def by_chance(self) -> float:
+        """How many such differences chance would give in all the places searched."""
+        return 2 * float(ndtr(-abs(self.significance))) * self.trials
+
+    @property
+    def p_value(self) -> float:
+        """At most this likely is so large a difference in any of the places searched."""
+        return min(self.by_chance, 1.0)
+
+
+def _edges(values: Array, count: int) -> Array:
+    """Quantiles, and among fine ones also ever thinner tails."""
+    levels = np.arange(1, count) / count
+    if count == _FINE:
+        tails = 0.5 ** np.arange(9, np.log2(len(values)))
+        levels = np.concatenate([tails, levels, 1 - tails])
+    return np.unique(np.sort(values)[(levels * len(values)).astype(int)])
+
+
+def _running(sums: Array, widths: tuple[int, ...]) -> Array:
+    """The sums over every box of these widths, along the last axes."""
+    for axis, width in enumerate(widths, sums.ndim - len(widths)):
+        total = np.insert(np.cumsum(sums, axis), 0, 0, axis).swapaxes(axis, 0)
+        sums = (total[width:] - total[:-width]).swapaxes(axis, 0)
+    return sums
+
+
+class Comparison:
+    """The data beside a model of them with the same yield. Weights may have any sign."""
+
+    def __init__(self, data: Events, model: Events) -> None:
+        self._samples = data, model
+        self._typical = [np.square(each.weights).sum() / each.weights.sum() for each in self._samples]
+        self._pooled = np.vstack([x.features[:: len(x.weights) // _EDGE_EVENTS + 1] for x in self._samples])
+
+    def _binned(self, feature: int, count: int) -> tuple[Array, list[Array]]:
+        edges = _edges(self._pooled[:, feature], count)
+        numbers = [np.searchsorted(edges, each.features[:, feature]) for each in self._samples]
+        return np.concatenate([[-np.inf], edges, [np.inf]]), numbers
+
+    def _sums(self, numbers: list[Array], shape: tuple[int, ...]) -> Array:
+        """Σw and Σw² of the data, then of the model, (4, *shape)."""
+        pairs = zip(numbers, self._samples, strict=True)
+        sums = [np.bincount(n, w, np.prod(shape)) for n, x in pairs for w in (x.weights, x.weights**2)]
+        return np.reshape(sums, (4, *shape))
+
+    def _significance(self, sums: Array) -> Array:
+        """Li and Ma's likelihood ratio of two Poisson counts, in effective events."""
+        counts, sizes = [], []
+        for (total, squares), typical in zip(sums.reshape(2, 2, *sums.shape[1:]), self._typical, strict=True):
+            # One typical event steadies the mean weight of a window that is nearly empty.
+            sizes.append((squares + typical**2) / (total.clip(min=0) + typical))
+            counts.append(total.clip(min=0) / sizes[-1])
+        rate = (counts[0] + counts[1]) / (1 / sizes[0] + 1 / sizes[1]) + 1e-300
+        deviance = sum(xlogy(n, n * size / rate) for n, size in zip(counts, sizes, strict=True))
+        return np.asarray(np.sign(sums[0] - sums[2]) * np.sqrt(2 * np.maximum(deviance, 0)))
+
+    def _best(self, sums: Array, edges: dict[int, Array], sets: int) -> Window:
+        """The most significant box whose sides are powers of two, among `sets` such searches."""
+        best, ranges, trials = 0.0, {}, 0.0
+        choices = [[2**k for k in range(max(int(np.log2(length)), 1))] for length in sums.shape[1:]]
+        for widths in product(*choices):
+            found = self._significance(_running(sums, widths))
+            trials += found.size / np.prod(np.maximum(np.array(widths) / 4, 1))  # neighbours overlap
+            corner = np.unravel_index(np.abs(found).argmax(), found.shape)
+            if abs(found[corner]) >= abs(best):
+                sides = zip(edges.items(), corner, widths, strict=True)
+                best, ranges = found[corner], {i: (float(e[k]), float(e[k + w])) for (i, e), k, w in sides}
+        return Window(ranges, float(best), trials * sets)
+
+    def along_features(self) -> Iterator[Window]:
+        """For each feature its most significant window or tail, and its strongest wave."""
+        width = self._pooled.shape[1]
+        for feature in range(width):
+            edges, numbers = self._binned(feature, _FINE)
+            sums = self._sums(numbers, (len(edges) - 1,))
+            yield self._best(sums, {feature: edges}, width)
+            low, high = np.quantile(self._pooled[:, feature], [0.002, 0.998])
+            if len(edges) > 4 * _HARMONICS and high > low:
+                bounded = edges.clip(low, high)
+                turns = ((bounded[1:] + bounded[:-1]) / 2 - low) / (high - low)
+                angles = 2 * np.pi * np.outer(np.arange(1, _HARMONICS + 1), turns)
+                waves = np.stack([np.cos(angles), np.sin(angles)])
+                pulls = waves @ (sums[0] - sums[2]) / np.sqrt(waves**2 @ (sums[1] + sums[3]) + 1e-300)
+                strongest = np.abs(pulls).max(0)
+                trials = 4.0 * _HARMONICS * width
+                yield Window({feature: (low, high)}, strongest.max(), trials, int(strongest.argmax()) + 1)
+
+    def across_features(self, *, beyond_margins: bool) -> Iterator[Window]:
+        """For each pair of features its most significant box, cut in a third where that sharpens it.
+
+        With `beyond_margins`, what the two features show on their own is first taken out.
+        """
+        binned = [self._binned(i, _COARSE) for i in range(min(self._pooled.shape[1], _MOST_PAIRED))]
+        pairs = list(combinations(range(len(binned)), 2))
+        for pair in pairs:
+            (x_edges, x), (y_edges, y) = (binned[i] for i in pair)
+            shape = len(x_edges) - 1, len(y_edges) - 1
+            sums = self._sums([a * shape[1] + b for a, b in zip(x, y, strict=True)], shape)
+            for axis in (0, 1) * 3 * beyond_margins:
+                wanted, held = sums[::2].sum(axis + 1, keepdims=True)
+                ratio = np.divide(wanted, held, out=np.ones(held.shape), where=(held > 0) & (wanted > 0))
+                sums[2:] *= [ratio, ratio**2]
+            box = self._best(sums, dict(zip(pair, (x_edges, y_edges), strict=True)), len(pairs))
+            yield self._with_third(box, binned) if abs(box.significance) > 3.5 else box
+
+    def _with_third(self, box: Window, binned: list[tuple[Array, list[Array]]]) -> Window:
+        inside = [within(each.features, box) for each in self._samples]
+        best = box
+        for feature, (edges, numbers) in enumerate(binned):
+            if feature not in box.ranges:
+                cells = [np.where(keep, n, len(edges) - 1) for keep, n in zip(inside, numbers, strict=True)]
+                cut = self._best(self._sums(cells, (len(edges),))[:, :-1], {feature: edges}, len(binned))
+                cut = Window(box.ranges | cut.ranges, cut.significance, box.trials * cut.trials)
+                if cut.significance**2 - 2 * np.log(cut.trials / best.trials) > best.significance**2:
+                    best = cut
+        return best
+
+
+def within(features: Array, window: Window) -> Array:
+    """Which events lie in a window."""
+    sides = [(features[:, i] > low) & (features[:, i] <= high) for i, (low, high) in window.ranges.items()]
+    return np.asarray(np.all(sides, axis=0))
