@@ -27,6 +27,8 @@ from ran_hep.uncertainties.sources import Sources, check_replicas
 from ran_hep.verdict.verdict import judge
 from ran_hep.workers import Workers
 
+Periods = Mapping[int, float]
+
 
 def solve(
     problem: Problem, fitter: Fitter, settings: Replicas, workers: Workers, parts: Cache | None = None
@@ -80,7 +82,7 @@ def unfold(
     variations: Mapping[str, Varied | ArrayLike] | None = None,
     nuisances: Mapping[str, Varied | ArrayLike] | None = None,
     names: Sequence[str] | None = None,
-    periods: Mapping[int, float] | None = None,
+    periods: Periods | tuple[Periods, Periods] | None = None,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -109,7 +111,7 @@ def unfold(
         variations: Systematic variations by name; an array stands for a varied `reco`.
         nuisances: Variations whose strength is fitted.
         names: The names of the features of `gen`, for messages and for the model.
-        periods: The period of each column that is an angle, at both levels.
+        periods: The period of each column that is an angle, at both levels; or a pair, for `gen` and `reco`.
         device: "auto", "cpu", "cuda" or "mps".
         workers: The number of local processes for retrainings.
         client: A Dask client, or a scheduler's address, for retrainings.
@@ -178,16 +180,26 @@ def _prior(change: Varied | ArrayLike, name: str) -> float:
     return prior
 
 
-def _periods(periods: Mapping[int, float], *widths: int) -> tuple[dict[int, float], dict[int, float]]:
+def _periods(periods: Periods | tuple[Periods, Periods], *widths: int) -> tuple[Periods, Periods]:
+    if isinstance(periods, Mapping):
+        both = _checked_periods(periods, max(widths))
+        gen, reco = ({k: v for k, v in both.items() if k < width} for width in widths)
+    elif isinstance(periods, tuple | list) and [isinstance(each, Mapping) for each in periods] == [True] * 2:
+        gen, reco = (_checked_periods(*each) for each in zip(periods, widths, strict=True))
+    else:
+        raise InputError(f"periods is {periods!r}. Give them by column, as in {{0: 6.283185}}.")
+    return gen, reco
+
+
+def _checked_periods(periods: Periods, width: int) -> dict[int, float]:
     for column, period in periods.items():
-        if column not in range(max(widths)):
-            raise InputError(f"periods: {column!r} is no column. Give a number from 0 to {max(widths) - 1}.")
+        if column not in range(width):
+            raise InputError(f"periods: {column!r} is no column. Give a number from 0 to {width - 1}.")
         if not 0 < period < np.inf:
             raise InputError(
                 f"periods: that of column {column} is {period}. Give a positive one, such as 2π."
             )
-    gen, reco = ({k: float(v) for k, v in periods.items() if k < width} for width in widths)
-    return gen, reco
+    return {column: float(period) for column, period in periods.items()}
 
 
 def _names(names: Sequence[str] | None, *widths: int) -> tuple[list[str], list[str]]:

@@ -125,6 +125,7 @@ class Observable(Section):
     bins: tuple[float, ...] | None = None
     edges: tuple[float, ...] | None = Field(default=None, min_length=2, max_length=MAX_BINS + 1)
     log: bool | None = None
+    period: float | None = Field(default=None, gt=0)
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -280,6 +281,16 @@ class Analysis(Section):
         """The names of what the networks see at a level."""
         seen = {**self.observables, **(self.auxiliary or {})}
         return [name for name, each in seen.items() if getattr(each, level)]
+
+    @property
+    def periods(self) -> tuple[dict[int, float], dict[int, float]]:
+        """The period of each angle among the features, by column, at gen and at reco level."""
+        angles = {name: each.period for name, each in self.quantities.items() if each.period}
+        gen, reco = (
+            {column: angles[name] for column, name in enumerate(self.features(level)) if name in angles}
+            for level in LEVELS
+        )
+        return gen, reco
 
 
 class Card(Analysis):

@@ -115,4 +115,5 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             "data_weights": weights(self.data)[selected],
             "backgrounds": backgrounds,
             "names": self.card.features("gen"),
+            "periods": self.card.periods,
         }

@@ -123,6 +123,7 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         stress=simulation.stress(),
         names=(card.features("gen"), card.features("reco")),
         normalise=card.normalise,
+        periods=card.periods,
         notes=notes,
     )
     gen, reco = (each.columns for each in simulation.levels.values())
