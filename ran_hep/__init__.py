@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ran_hep.observables.substructure import jet_observables
     from ran_hep.problem.arguments import Background, Varied
     from ran_hep.problem.result import Result
+    from ran_hep.report.recovery import recovered
     from ran_hep.report.spectra import covariance, histogram
     from ran_hep.store.model import load, save
     from ran_hep.store.stored import load_weights
@@ -35,6 +36,7 @@ _HOMES = {
     "observables.substructure": ("jet_observables",),
     "problem.arguments": ("Background", "Varied"),
     "problem.result": ("Result",),
+    "report.recovery": ("recovered",),
     "report.spectra": ("covariance", "histogram"),
     "store.model": ("load", "save"),
     "store.stored": ("load_weights",),
@@ -43,7 +45,7 @@ _HOMES = {
 __all__ = [
     "Background", "InputError", "Result", "RunError", "TrainingError", "UnfoldingWarning", "Varied",
     "apply", "attach", "check", "covariance", "export", "histogram", "jet_observables", "load",
-    "load_weights", "plot", "run", "save", "unfold", "write_observables",
+    "load_weights", "plot", "recovered", "run", "save", "unfold", "write_observables",
 ]  # fmt: skip
 
 

@@ -18,9 +18,10 @@ from ran_hep.methods import Fitter
 from ran_hep.problem.result import Result
 from ran_hep.report.histograms import make_histograms, write_histograms
 from ran_hep.report.quantities import listed
-from ran_hep.report.summary import add_chi2, summarise, to_json
+from ran_hep.report.summary import add_chi2, add_recovered, summarise, to_json
 from ran_hep.store import stored
 from ran_hep.store.model import save
+from ran_hep.store.sensitivity import save_sensitivity
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted, parts_folder, staged_folder
 from ran_hep.store.trees import root_file, weight_branches, write_tree, write_weights
 from ran_hep.uncertainties.sources import check_replicas
@@ -63,6 +64,7 @@ def _report(
     found = summarise(plan.card, inputs, samples.cut_flow, samples, result)
     histograms = make_histograms(plan.card, samples, result, found)
     add_chi2(found, histograms)
+    add_recovered(found, histograms)
     text = to_json(found)
     summary: dict[str, Any] = json.loads(text)
     if folder is not None:
@@ -70,6 +72,8 @@ def _report(
         _write_features(folder / stored.FEATURES, samples, summary)
         write_histograms(folder / stored.HISTOGRAMS, histograms)
         save(result, folder / stored.MODEL)
+        if result.sensitivity:
+            save_sensitivity(result.sensitivity, result, folder / stored.SENSITIVITY)
         (folder / SUMMARY).write_text(text, "utf-8")
         draw(folder, summary, histograms if plan.card.plots else None, workers)
     return summary
@@ -130,5 +134,6 @@ def run(
         # matplotlib's settings belong to a process, and Dask would share them between threads.
         pool.release()
         summary = _report(plan, samples, result, new, stack.enter_context(Workers(workers, report=progress)))
-    warn(warnings)
-    return replace(result, summary=summary, folder=folder)
+    verdict = replace(result.verdict, warnings=tuple(summary["diagnostics"]["warnings"]))
+    warn(verdict.warnings)
+    return replace(result, verdict=verdict, summary=summary, folder=folder)

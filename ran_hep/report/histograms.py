@@ -6,6 +6,7 @@ from typing import Any
 
 import hist
 import numpy as np
+from scipy import sparse
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import Card, Observable
@@ -125,6 +126,16 @@ class _Maker:
             _fraction(on, self.samples.reco[0][name], self.weights * problem.reco.passes, problem.gen_pass),
         )
 
+    def recovered(self, quantities: list[Quantity]) -> _Entries:
+        """All histograms' shares, in one pass over the events. An empty bin gets 0, and not NaN."""
+        if self.result.sensitivity is None:
+            return
+        matrices = [self._summing(each) for each in quantities]
+        shares = np.nan_to_num(self.result.sensitivity.recovered(sparse.csr_array(sparse.vstack(matrices))))
+        ends = np.cumsum([each.shape[0] for each in matrices])
+        for each, own in zip(quantities, np.split(shares, ends[:-1]), strict=True):
+            yield f"gen/{each.key}/recovered", _holding([self.axes[each.name, "gen"]], own)
+
     def all(self) -> _Entries:
         quantities, problem = listed(self.summary), self.samples.problem
         for each in quantities:
@@ -138,6 +149,7 @@ class _Maker:
                     f"response/{each.key}",
                     _filled(axes, columns, self.weights * problem.gen_pass * problem.reco.passes),
                 )
+        yield from self.recovered([each for each in quantities if "gen" in each.levels])
         matrices = [self._summing(each) for each in in_joint_covariance(quantities)]
         if (size := sum(each.shape[0] for each in matrices)) <= MAX_CELLS:
             on = binning.axis(np.arange(size + 1), label="Bins of all observables")

@@ -10,6 +10,7 @@ from ran_hep.card.model import LEVELS, PB_TIMES_INVERSE_FB, Card
 from ran_hep.store.trees import safe_names
 
 Summary = Mapping[str, Any]
+GUESSED_BELOW = 0.5  # a bin that recovers less of a signal is mostly the simulation's guess
 _KNOWN = {
     "m": ("$m$", "GeV"), "M": ("$M$", ""), "w": ("$w$", ""), "tau21": (r"$\tau_{21}$", ""),
     "zg": ("$z_g$", ""), "lnrho": (r"$\ln\rho$", ""), "pt": ("$p_T$", "GeV"), "eta": (r"$\eta$", ""),

@@ -10,6 +10,7 @@ import awkward as ak
 import hist
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ran_hep.arrays import Array
 from ran_hep.card.evaluation import evaluate
@@ -35,23 +36,25 @@ class Spectrum(NamedTuple):
     covariance: dict[str, Array]
 
 
-class _Source:
+class Source:
     """Weights in memory or on disk. Only those on disk come with quantities by name."""
 
-    def __init__(self, result: Weights | PathLike) -> None:
+    def __init__(self, result: Weights | PathLike, place: str = "histogram") -> None:
+        self.place = place
+        self.stored: Stored | None = None
         self._features: Callable[[], dict[str, Array]] = dict
         if isinstance(result, Weights):
             self.weights = result
             result = getattr(result, "folder", None) or result
         if not isinstance(result, Weights):
-            stored = Stored(result)
+            self.stored = stored = Stored(result)
             self.weights, self._features = stored.weights(), cache(stored.features)
 
     def _column(self, name: str) -> Any:
         known = self._features()
         if name not in known:
             hint = suggestion(name, known) if known else "Give its values, one for each simulated event."
-            raise InputError(f"histogram: the result holds no quantity '{name}'. {hint}")
+            raise InputError(f"{self.place}: the result holds no quantity '{name}'. {hint}")
         return ak.Array(known[name])
 
     def binned(self, values: Values, bins: Bins, name: str) -> tuple[binning.Axis, Array]:
@@ -71,22 +74,32 @@ class _Source:
         on = binning.axis(self._edges(column, bins), name, label)
         return on, binning.bin_numbers(on, column)
 
+    def cells(
+        self, x: Values, y: Values | None, bins: Bins, y_bins: Bins
+    ) -> tuple[list[binning.Axis], sparse.csr_array]:
+        """One or two axes, and the matrix that sums own weights into their cells, flow bins included."""
+        parts = [self.binned(x, bins, "x"), *([] if y is None else [self.binned(y, y_bins, "y")])]
+        axes, numbers = zip(*parts, strict=True)
+        shape = tuple(each.extent for each in axes)
+        _limit(math.prod(len(each) for each in axes), self.place)
+        known = np.all(np.array(numbers) >= 0, axis=0)
+        cells = np.where(known, np.ravel_multi_index(numbers, shape, mode="clip"), -1)
+        return list(axes), covariances.summing(self.weights, cells, math.prod(shape))
+
     def _edges(self, values: Array, bins: Any) -> Array:
         if hasattr(bins, "edges"):
             bins = list(bins.edges)
         key = "bins" if bins is None or isinstance(bins, Integral | tuple) else "edges"
-        given = Observable.parse({key: np.asarray(bins).tolist()}, "histogram")
+        given = Observable.parse({key: np.asarray(bins).tolist()}, self.place)
         if given.fixed_edges is not None:
             return given.fixed_edges
         used = self.weights.selected & np.isfinite(values)
         return binning.automatic_edges(values[used], self.weights.own_weights[used], bins)
 
 
-def _limit(cells: int) -> None:
+def _limit(cells: int, place: str = "histogram") -> None:
     if cells > MAX_CELLS:
-        raise InputError(
-            f"histogram: {cells} bins pass the limit of {MAX_CELLS} for a covariance. Use fewer."
-        )
+        raise InputError(f"{place}: {cells} bins pass the limit of {MAX_CELLS}. Use fewer.")
 
 
 def histogram(
@@ -105,14 +118,9 @@ def histogram(
         The histogram and its covariances. Their rows follow `hist.values().ravel()`.
         Without a bootstrap, "total" is only a part of the uncertainty.
     """
-    source = _Source(result)
-    parts = [source.binned(x, bins, "x"), *([] if y is None else [source.binned(y, y_bins, "y")])]
-    axes, numbers = zip(*parts, strict=True)
+    source = Source(result)
+    axes, summing = source.cells(x, y, bins, y_bins)
     shape = tuple(each.extent for each in axes)
-    _limit(math.prod(len(each) for each in axes))
-    known = np.all(np.array(numbers) >= 0, axis=0)
-    cells = np.where(known, np.ravel_multi_index(numbers, shape, mode="clip"), -1)
-    summing = covariances.summing(source.weights, cells, math.prod(shape))
     found = covariances.by_source(source.weights, [summing])
     filled = hist.Hist(*axes, storage=hist.storage.Weight())
     view: Any = filled.view(flow=True)
@@ -129,7 +137,7 @@ def covariance(result: Weights | PathLike, *spectra: tuple[Values, Bins]) -> dic
     """
     if not spectra or any(not isinstance(each, tuple | list) or len(each) != 2 for each in spectra):
         raise InputError("covariance: give each histogram as a pair, as in ('m', (20, 0, 100)).")
-    source = _Source(result)
+    source = Source(result)
     parts = [source.binned(values, bins, "x") for values, bins in spectra]
     _limit(sum(len(on) for on, _ in parts))
     matrices = [covariances.summing(source.weights, numbers, on.extent)[1:-1] for on, numbers in parts]

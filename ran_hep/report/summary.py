@@ -14,7 +14,7 @@ from ran_hep.card.model import PB_TIMES_INVERSE_FB, Card
 from ran_hep.events.samples import Listed, Samples
 from ran_hep.problem.result import Result
 from ran_hep.read.files import InputFile
-from ran_hep.report import covariances, metrics
+from ran_hep.report import covariances, metrics, recovery
 from ran_hep.report.histograms import Histograms, below
 from ran_hep.report.quantities import Summary, describe, listed
 from ran_hep.store.stored import FORMAT_VERSION
@@ -97,7 +97,7 @@ def summarise(
     samples: Samples,
     result: Result,
 ) -> dict[str, Any]:
-    """All of the summary but the χ² against truth, which needs the histograms."""
+    """All of the summary but what needs the histograms: χ² against truth, and the recovered shares."""
     problem = samples.problem
     bare = result.weights[problem.active & ~problem.has_gen]
     return {
@@ -134,6 +134,17 @@ def add_chi2(summary: Summary, histograms: Histograms) -> None:
             covariance = own["covariance_total"].values() + np.diag(truth.variances()) * scale**2
             chi2, ndf = metrics.chi2(own["unfolded"].values() - truth.values() * scale, covariance)
             rows[quantity.name] |= {"chi2": chi2, "ndf": max(ndf - shape, 0)}
+
+
+def add_recovered(summary: dict[str, Any], histograms: Histograms) -> None:
+    """Add what came from the data, with its warning. That is about the bins, so the status stays."""
+    summary["recovered"] = {
+        each.name: recovery.describe(own)
+        for each in listed(summary)
+        if "recovered" in (own := below(histograms, f"gen/{each.key}/"))
+    }
+    found = summary["diagnostics"]
+    found["warnings"] = [*found["warnings"], *recovery.guess_warnings(summary)]
 
 
 def _plain(value: Any) -> Any:

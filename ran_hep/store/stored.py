@@ -22,7 +22,8 @@ from ran_hep.store.trees import WEIGHT, WEIGHT_TREE, describe_inputs
 FORMAT_VERSION = 2
 WEIGHTS, FEATURES, HISTOGRAMS = "weights.root", "features.root", "histograms.root"
 MODEL, PLOTS, REPORT = "model.safetensors", "plots", "report.html"
-ENTRIES = (WEIGHTS, FEATURES, HISTOGRAMS, MODEL, PLOTS, REPORT, SUMMARY)
+SENSITIVITY = "sensitivity.safetensors"
+ENTRIES = (WEIGHTS, FEATURES, HISTOGRAMS, MODEL, SENSITIVITY, PLOTS, REPORT, SUMMARY)
 
 
 def check_version(version: object, path: Path) -> None:

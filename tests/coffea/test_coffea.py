@@ -39,11 +39,12 @@ def test_variations_go_into_coffeas_weights(full, toys):
         weights = Weights(len(events))
         weights.add("own", events.weight)
         ran_hep.coffea.add_weights(weights, events, full.folder, replicas=True)
-        names = None, "ran_shiftDown", "ran_more_noiseUp", "ran_stat_mc_3Up"
+        names = None, "ran_shiftDown", "ran_more_noiseUp", "ran_stat_mc_3Up", "ran_prior_5Up"
         return np.column_stack([weights.weight(name) for name in names])
 
     found = in_order(run({"mc": sorted(toys.glob("sim_*"))}, each_chunk(varied), BaseSchema, "events", 1500))
     others = full.variations["shift_down"], full.variations["more_noise"], full.variations["stat_mc"][:, 3]
+    others += (full.variations["prior"][:, 5],)
     np.testing.assert_allclose(found, (full.own_weights * np.array([full.weights, *others])).T)
 
 

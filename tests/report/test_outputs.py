@@ -30,6 +30,28 @@ def test_the_weight_tree(full):
     assert all((values[idle] == 1).all() for name, values in stored.items() if name.startswith("ran_weight"))
 
 
+@pytest.mark.parametrize(("own", "name"), [("harder", "prior"), ("prior", "fit_prior")])
+def test_the_prior_reaches_every_output_whatever_the_card_calls_its_own(plain, tmp_path, own, name):
+    uncertainties = {"bootstrap": 4, "variations": {own: {"weight": "weight * exp(0.2 * y)"}}}
+    folder = ran_hep.run(plain | {"uncertainties": uncertainties}, tmp_path / "out").folder
+    stored = read(folder / "weights.root")
+    assert (stored[f"ran_weight_{name}"].shape, stored[f"ran_weight_{own}"].shape) == ((5000, 4), (5000,))
+    with uproot.open(folder / "histograms.root") as file:
+        edges = file["gen/x/unfolded"].axis().edges()
+        written = {k: v.values() for k, v in file["gen/x"].items(cycle=False, filter_name="covariance_*")}
+    draws = [
+        np.histogram(SIMULATION["gen_x"], edges, weights=SIMULATION["weight"] * each)[0]
+        for each in stored[f"ran_weight_{name}"].T
+    ]
+    for found in written[f"covariance_{name}"], ran_hep.histogram(folder, "x", bins=edges).covariance[name]:
+        np.testing.assert_allclose(found, np.cov(np.transpose(draws)), atol=1e-6)
+    np.testing.assert_allclose(written.pop("covariance_total"), sum(written.values()), atol=1e-6)
+    ran_hep.export(folder, tmp_path / "events.npz")
+    assert np.array_equal(
+        np.load(tmp_path / "events.npz")[f"ran_weight_{name}"], stored[f"ran_weight_{name}"]
+    )
+
+
 def test_shape_keeps_the_sum_of_selected_weights(delphes):
     for factors in delphes.weights, *delphes.variations["stat_mc"].T:
         assert factors[delphes.selected].mean() == pytest.approx(1, rel=1e-6)
@@ -131,6 +153,7 @@ def test_export_to_hepdata(full, tmp_path, cli):
             [row["value"] for row in spectrum["values"]], file["gen/x/xsec/unfolded"].values(), rtol=1e-5
         )
         np.testing.assert_allclose(errors, file["gen/x/xsec/unfolded"].errors(), rtol=1e-5)
+    assert "prior" in [each["label"] for each in spectrum["values"][0]["errors"]]
     assert spectrum["header"]["units"] == "pb/GeV"
 
 
@@ -151,9 +174,9 @@ class Page(HTMLParser):
 def test_plot_draws_everything_from_the_stored_histograms(full, tmp_path, cli):
     folder = shutil.copytree(full.folder, tmp_path / "out")
     assert cli("plot", folder, "--workers", 2).code == 0
-    kinds = "detector", "particle", "uncertainty", "response", "efficiency"
+    kinds = "detector", "particle", "uncertainty", "response", "efficiency", "recovered"
     stems = {f"{name}_{kind}" for name in ("01_x", "02_y") for kind in kinds}
-    stems |= {"03_s_particle", "03_s_uncertainty", "weights", "training", "correlation"}
+    stems |= {"03_s_particle", "03_s_uncertainty", "03_s_recovered", "weights", "training", "correlation"}
     assert {path.name for path in (folder / "plots").iterdir()} == {
         f"{s}.{x}" for s in stems for x in ("pdf", "png")
     }

@@ -14,6 +14,7 @@ from ran_hep.report.quantities import Summary, bootstrapped
 _SECTIONS = {
     "Particle level": ("particle",),
     "Detector level": ("detector",),
+    "What came from the data": ("recovered",),
     "Uncertainties": ("uncertainty", "correlation"),
     "Weights and training": ("weights", "training"),
     "Response, efficiency and purity": ("response", "efficiency"),

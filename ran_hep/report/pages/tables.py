@@ -2,11 +2,12 @@
 
 import json
 import math
+import statistics
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from ran_hep.report.quantities import Summary, bootstrapped, listed
+from ran_hep.report.quantities import GUESSED_BELOW, Summary, bootstrapped, listed
 from ran_hep.store.stored import WEIGHTS
 
 VERDICTS = {
@@ -77,12 +78,34 @@ def _distances(summary: Summary) -> Table:
     )
 
 
+def _misfit(summary: Summary) -> Iterator[list[str]]:
+    if misfit := summary["diagnostics"].get("misfit"):  # format version 1 has none
+        size, p_value = abs(misfit["significance"] or 0), _number(misfit["p_value"], ".2g")
+        yield ["Largest local misfit", f"{misfit['place']}: {size:.1f}σ there, p = {p_value} for any place"]
+
+
+def _recovered(summary: Summary) -> Iterator[Table]:
+    rows = []
+    for each in listed(summary):
+        own = summary.get("recovered", {}).get(each.name, {})
+        if shares := [share for share in own.get("shares", ()) if share is not None]:
+            low = f"{sum(share < GUESSED_BELOW for share in shares)} of {len(shares)}"
+            figures = (f"{figure:.2f}" for figure in (statistics.median(shares), min(shares)))
+            rows.append([each.name + _MARKS[each.role], *figures, low])
+    if rows:
+        header = ["", "Median", "Lowest", f"Bins below {GUESSED_BELOW}"]
+        yield Table(
+            "From the data: the share of a signal in one bin that the fit would recover", header, rows
+        )
+
+
 def _health(summary: Summary) -> Table:
     found, fiducial = summary["diagnostics"], summary["fiducial"]
     test = found["goodness"]
     p_value = f"p {'=' if test['calibrated'] else '≤'} {test['p_value']:.2g}"
     rows = [
         ["Detector-level fit", f"χ²/ndf = {test['chi2']:.1f}/{test['ndf']}, {p_value}"],
+        *_misfit(summary),
         ["Effective sample size", f"{found['effective_size']:,.0f} of {found['effective_size_before']:,.0f}"],
         ["Largest weights", ", ".join(f"{each:.3g}" for each in found["largest_weights"])],
         [
@@ -109,6 +132,7 @@ def tables(summary: Summary) -> Iterator[Table]:
     yield cut_flow(summary["cut_flow"])
     yield _distances(summary)
     yield _health(summary)
+    yield from _recovered(summary)
     if nuisances := summary["nuisances"]:
         rows = [
             [

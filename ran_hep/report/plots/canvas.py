@@ -20,6 +20,7 @@ from ran_hep.report.quantities import Summary
 FORMATS = ("pdf", "png")
 BLUE, ORANGE, RED, GREY = "#5790fc", "#f89c20", "#e42536", "#9c9ca1"
 MORE_COLOURS = ("#964a8b", "#92dadd", "#b9ac70", "#a96b59", "#7a21dd", "#717581", "#e76300")
+_GUESSED: dict[str, Any] = {"facecolor": "none", "edgecolor": "#c4c4c9", "hatch": "//", "linewidth": 0}
 # As in pandoc: a formula starts before a non-space, and ends after one unless a digit follows.
 _FORMULA = re.compile(r"(\$(?=\S)[^$]*[^\s$\\]\$(?!\d))")
 
@@ -70,6 +71,17 @@ def double(summary: Summary, rows: Sequence[int] = (3, 1)) -> tuple[Figure, Axes
 def note(axes: Axes, *lines: str) -> None:
     """Say, at the top left, what a panel shows."""
     axes.text(0.04, 0.95, "\n".join(filter(None, lines)), transform=axes.transAxes, va="top", fontsize=19)
+
+
+def hatch(axes: Axes, ranges: Sequence[Sequence[float]]) -> None:
+    """Mark the ranges of x that are mostly the simulation's guess."""
+    for low, high in ranges:
+        axes.axvspan(low, high, zorder=0, **_GUESSED)
+
+
+def hatch_in_legend(axes: Axes) -> None:
+    """Explain the hatching in this panel's legend."""
+    axes.fill_between([], [], label="Mostly simulation's guess", **_GUESSED)
 
 
 def legend(axes: Axes, **options: Any) -> None:

@@ -22,6 +22,8 @@ def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -
     if gen and summary["branches"] and quantity.role != "auxiliary":
         sources = below(gen, "covariance_")
         yield "uncertainty", partial(diagnostics.breakdown, summary, quantity, gen["unfolded"], sources)
+    if "recovered" in gen and quantity.role != "auxiliary":
+        yield "recovered", partial(diagnostics.recovered, summary, quantity)
     if quantity.role == "observables":
         if gen and reco:
             yield (

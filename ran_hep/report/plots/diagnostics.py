@@ -14,7 +14,7 @@ from ran_hep.report.covariances import CLOSURE, prior_source
 from ran_hep.report.histograms import Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.canvas import BLUE, GREY, ORANGE, RED
-from ran_hep.report.quantities import Quantity, Summary, bootstrapped
+from ran_hep.report.quantities import GUESSED_BELOW, Quantity, Summary, bootstrapped
 
 SOURCES = {
     "stat_data": "Data statistics",
@@ -65,6 +65,23 @@ def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> F
     axes.axhline(1, color=GREY, linewidth=1)
     axes.set(xlabel=canvas.text(quantity.title), ylabel="Fraction", ylim=(0, 1.25))
     canvas.legend(axes)
+    return figure
+
+
+def recovered(summary: Summary, quantity: Quantity) -> Figure:
+    """The share of a signal in each bin alone that the fit would give back."""
+    figure, axes = canvas.single(summary)
+    found = summary["recovered"][quantity.name]
+    edges, shares = np.array(found["edges"]), np.array(found["shares"], dtype=float)
+    axes.stairs(shares, edges, baseline=None, color=BLUE, linewidth=3.5, label="Recovered share")
+    if found["guessed"]:
+        canvas.hatch(axes, found["guessed"])
+        canvas.hatch_in_legend(axes)
+    axes.axhline(1, color=GREY, linewidth=1)
+    axes.axhline(GUESSED_BELOW, color=RED, linewidth=1.5, linestyle="--")
+    axes.set(xlabel=canvas.text(quantity.title), ylabel="Share of a signal in one bin", xlim=edges[[0, -1]])
+    axes.set_ylim(np.nanmin([0, *shares]), 1.25 * np.nanmax([1, *shares]))
+    canvas.legend(axes, frameon=True, edgecolor="none", framealpha=0.9)
     return figure
 
 

@@ -144,12 +144,14 @@ def particle(summary: Summary, quantity: Quantity, histograms: Histograms) -> Fi
     if whole := bootstrapped(summary):
         total.band(upper, RED, "Total uncertainty")
         total.over(reference).band(lower, RED)
-    points = _POINTS | {"color": "black", "errors": whole}
-    unfolded.draw(upper, f"Unfolded ({METHODS[summary['method']]})", **points)
+    unfolded.draw(upper, f"Unfolded ({METHODS[summary['method']]})", errors=whole, color="black", **_POINTS)
     reference.over(reference).band(lower, GREY)
     if truth:
         generation.over(truth).draw(lower, edges=False, **_BEFORE)
-    unfolded.over(reference).draw(lower, **points)
+    unfolded.over(reference).draw(lower, errors=whole, color="black", **_POINTS)
+    if guessed := summary.get("recovered", {}).get(quantity.name, {}).get("guessed"):
+        canvas.hatch(lower, guessed)
+        canvas.hatch_in_legend(upper)
     upper.set_ylabel(canvas.text(norm.title(quantity)))
     lower.set_ylabel("Ratio to truth" if truth else "Ratio to gen.")
     bars = "Bars: statistical" if whole else "No errors: needs a bootstrap"
