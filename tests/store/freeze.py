@@ -17,7 +17,7 @@ CARD = {
     "simulation": "simulation.root",
     "data": "data.root",
     "observables": {"x": {"bins": [4, -1, 3]}},
-    "auxiliary": {"y": {"bins": [4, -3, 3]}},
+    "auxiliary": {"y": {"bins": [4, -3, 3], "period": 8}},
     "selection": "x > -1",
     "normalise": "data",
     "training": {"steps": 20, "random_units": 6, "generator_layers": [8], "critic_layers": [8]},

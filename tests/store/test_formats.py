@@ -21,7 +21,8 @@ def opens_whole(frozen, version, scratch):
     assert summary["format_version"] == version
     weights = ran_hep.load_weights(folder, simulation)
     assert np.array_equal(weights.weights, stored["ran_weight"])
-    assert set(weights.variations) == {"stat_data", "stat_mc", "training", "shift"}
+    since_2 = {"prior"} if version >= 2 else set()
+    assert set(weights.variations) == {"stat_data", "stat_mc", "training", "shift", *since_2}
     np.testing.assert_allclose(ran_hep.apply(folder, simulation), stored["ran_weight"], rtol=1e-3)
     ran_hep.save(ran_hep.load(folder), scratch / "saved")
     gen = read(simulation, "events")
@@ -32,6 +33,9 @@ def opens_whole(frozen, version, scratch):
     spectrum, covariance = ran_hep.histogram(folder, "x", bins=edges)
     assert spectrum.sum(flow=True).value == pytest.approx(summary["fiducial"]["yield"])
     np.testing.assert_allclose(covariance["total"], total, rtol=1e-4, atol=1e-3)
+    if version >= 2:
+        shares = ran_hep.recovered(folder, "x", bins=edges).values()
+        np.testing.assert_allclose(shares, summary["recovered"]["x"]["shares"], atol=1e-3)
     ran_hep.plot(folder)
     assert (folder / "plots" / "01_x_particle.png").exists()
     ran_hep.export(folder, scratch / "events.npz")
@@ -40,8 +44,6 @@ def opens_whole(frozen, version, scratch):
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_frozen_result_opens_whole(version, tmp_path):
-    if version == FORMAT_VERSION and not example(version).exists():
-        pytest.skip("this format is not frozen yet: python -m tests.store.freeze")
     opens_whole(example(version), version, tmp_path)
 
 
