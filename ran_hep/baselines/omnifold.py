@@ -85,8 +85,8 @@ def iterations(
     problem = replace(problem, has_gen=problem.gen_pass)
     shape = replace(problem, normalise="shape")
     own, at_gen, at_reco = problem.weights, problem.gen_pass, problem.reco.passes
-    gen_scaler = Scaler.fit(problem.gen, own * at_gen, whiten=False)
-    reco_scaler = Scaler.fit(problem.reco.features, own * at_reco, whiten=False)
+    gen_scaler = Scaler.fit(problem.gen, own * at_gen, whiten=False, periods=problem.periods[0])
+    reco_scaler = Scaler.fit(problem.reco.features, own * at_reco, whiten=False, periods=problem.periods[1])
     gen = tensor(gen_scaler(problem.gen[at_gen]), device)
     reco = tensor(reco_scaler(problem.reco.features[at_reco]), device)
     data = tensor(reco_scaler(problem.data.features), device)

@@ -20,7 +20,6 @@ Progress = Callable[[int, int], None]
 Units = Callable[[torch.Tensor], torch.Tensor]
 
 CHUNK = 4096
-_KEPT_VALUES = 160_000_000
 DEVICES = ("auto", "cpu", "cuda", "mps")
 # torch's thread count and its global generator belong to the process, and Dask runs tasks in threads.
 _TORCH_STATE = threading.RLock()
@@ -104,34 +103,6 @@ def products(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
     if first.device.type != "cpu":
         return first.T @ second
     return torch.from_numpy(first.numpy().T @ second.numpy())
-
-
-class Tabulated:
-    """Fixed units on fixed rows, less their centre, a chunk at a time.
-
-    A table up to a limit is kept. A larger one is recomputed, and so takes no memory.
-    """
-
-    def __init__(
-        self, units: Units, inputs: torch.Tensor, centre: torch.Tensor, *, keep: bool = True
-    ) -> None:
-        self._units, self._inputs, self._centre = units, inputs, centre
-        self._known: set[int] = set()
-        # One block goes back to the system when it is freed; many chunks would scatter over the heap.
-        keep = keep and len(inputs) * len(centre) <= _KEPT_VALUES
-        self._kept = centre.new_empty(len(inputs), len(centre)) if keep else None
-
-    def __getitem__(self, rows: slice) -> torch.Tensor:
-        if self._kept is None:
-            return self._units(self._inputs[rows]).sub_(self._centre)
-        if rows.start not in self._known:
-            torch.sub(self._units(self._inputs[rows]), self._centre, out=self._kept[rows])
-            self._known.add(rows.start)
-        return self._kept[rows]
-
-    def forget(self) -> None:
-        """Free the table."""
-        self._kept = None
 
 
 def gather(function: Callable[[slice], torch.Tensor], length: int) -> Array:

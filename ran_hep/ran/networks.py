@@ -113,8 +113,12 @@ class HiddenUnits(nn.Module):
         self.random = RandomUnits(self.inputs, random_units, sharpness)
         self.widths = [each.last.in_features for each in networks] + [random_units] * 2
 
+    def layers(self, inputs: Tensor) -> list[Tensor]:
+        """The units, by layer."""
+        return [*(hidden(inputs) for hidden in self.trained), *self.random(inputs)]
+
     def forward(self, inputs: Tensor) -> Tensor:
-        return torch.cat([*(hidden(inputs) for hidden in self.trained), *self.random(inputs)], 1)
+        return torch.cat(self.layers(inputs), 1)
 
 
 class Powers(nn.Module):

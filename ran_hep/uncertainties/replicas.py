@@ -9,7 +9,7 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import stream
+from ran_hep.ran.compute import in_threads, stream
 from ran_hep.ran.model import from_log
 from ran_hep.ran.polish.solver import Minimum
 
@@ -58,12 +58,12 @@ def _groups(count: int, events: int) -> list[range]:
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _moved(problem: Problem, minimum: Minimum, amplitudes: Array, strengths: Array | None = None) -> Array:
-    """Factors, (events, columns), for changes of the amplitudes and of the nuisance strengths."""
-    count = amplitudes.shape[1]
+def _moved(problem: Problem, minimum: Minimum, changes: Array, strengths: Array | None = None) -> Array:
+    """Factors, (events, columns), for changes of the coefficients and of the nuisance strengths."""
+    count = changes.shape[1]
     factors = np.empty((len(problem.weights), count), dtype=np.float32)
     for group in _groups(count, len(problem.weights)):
-        logs = minimum.basis.log_factors(minimum.point.amplitudes[:, None] + amplitudes[:, group]).T
+        logs = minimum.basis.log_factors(minimum.coefficients[:, None] + changes[:, group]).T
         for number, log in zip(group, logs, strict=True):
             at = minimum.state.strengths + (0 if strengths is None else strengths[:, number])
             factors[:, number] = problem.normalised(from_log(log), at)[0]
@@ -88,7 +88,9 @@ def fast_bootstrap(problem: Problem, minimum: Minimum, source: Source, count: in
             own, slopes = means.simulation_shifts(minimum.state, counts, pull, minimum.basis.values)
             shifts, tilts = shifts + own, linear.unseen((prior.of_modes(slopes.T) * linear.variances).T)
         changes, strengths = minimum.response(shifts)
-        logs = minimum.basis.log_factors(minimum.point.amplitudes[:, None] + changes + tilts).T
+        logs = minimum.basis.log_factors(
+            minimum.coefficients[:, None] + prior.coefficients(changes + tilts)
+        ).T
         for number, replica, log, moved in zip(group, replicas, logs, strengths.T, strict=True):
             own, _ = replica.of(problem).normalised(from_log(log), minimum.state.strengths + moved)
             factors[:, number] = replica.on_nominal(problem, own)
@@ -103,20 +105,23 @@ def prior_draws(problem: Problem, minimum: Minimum, count: int, seed: int) -> Ar
     """
     variances = minimum.linear.variances[:, None]
     drawn = np.sqrt(variances) * stream(seed, _PRIOR).normal(size=(count, len(variances))).T
-    return _moved(problem, minimum, minimum.linear.unseen(drawn))
+    return _moved(problem, minimum, minimum.basis.prior.coefficients(minimum.linear.unseen(drawn)))
 
 
 def fast_ensemble(problem: Problem, minimum: Minimum, count: int, seed: int) -> Array:
     """Factors, (events, members), that spread as trainings with other seeds would.
 
     A seed decides which hidden units there are. Each member solves the polish with a random half of
-    their modes, and halves scatter about their mean as whole sets scatter about theirs.
+    them, and halves scatter about their mean as whole sets scatter about theirs.
     """
-    linear, hidden = minimum.linear, minimum.basis.prior.kinds == "hidden"
-    members = np.zeros((len(hidden), count))
-    for number in range(count):
-        kept = np.where(hidden, 2.0 * (stream(seed, _HALVES, number).random(len(hidden)) < 0.5), 1.0)
-        members[:, number] = replace(linear, variances=linear.variances * kept).amplitudes(minimum.observed)
+    by_unit = minimum.white @ minimum.jacobian
+
+    def member(number: int) -> Array:
+        prior = minimum.basis.halved(stream(seed, _HALVES, number))
+        linear = replace(minimum.linear, signals=prior.of_modes(by_unit))
+        return prior.coefficients(linear.amplitudes(minimum.observed))
+
+    members = np.column_stack(list(in_threads(member, range(count))))
     return _moved(problem, minimum, members - members.mean(1, keepdims=True))
 
 
@@ -132,5 +137,6 @@ def nuisance_shifts(problem: Problem, minimum: Minimum, *, beside_replicas: bool
     statistical = fitted.follows @ minimum.covariance @ fitted.follows.T
     variances, axes = np.linalg.eigh(fitted.covariance - beside_replicas * statistical)
     steps = (axes * np.sqrt(variances.clip(min=0))) @ axes.T
-    changes = -minimum.linear.amplitudes(minimum.white @ fitted.slopes @ steps)
+    amplitudes = -minimum.linear.amplitudes(minimum.white @ fitted.slopes @ steps)
+    changes = minimum.basis.prior.coefficients(amplitudes)
     return dict(zip(problem.nuisances, _moved(problem, minimum, changes, steps).T, strict=True))

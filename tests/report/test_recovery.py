@@ -41,7 +41,7 @@ def test_a_run_names_the_bins_that_the_detector_cannot_see(half_blind, tmp_path,
     assert (summary["diagnostics"]["status"], summary["diagnostics"]["warnings"]) == ("good", [warning])
     x, y = (summary["recovered"][name] for name in "xy")
     assert all(0.6 < share < 1.05 for share in x["shares"])
-    assert y["shares"][:4] == pytest.approx([0, 0, 0, 0], abs=0.25)
+    assert y["shares"][:4] == pytest.approx([0, 0, 0, 0], abs=0.1)
     assert (x["guessed"], y["guessed"], y["shares"][4], y["edges"]) == ([], [[-3, 50]], None, EDGES["y"])
     with uproot.open(result.folder / "histograms.root") as file:
         assert file["gen/y/recovered"].values().tolist() == [*y["shares"][:4], 0]

@@ -134,15 +134,13 @@ class Prior:
         own = _OWN_START * statistical * (self.kinds != "hidden")
         return Variances(np.minimum(floor, _LARGEST_FLOOR), self.start, np.minimum(own, _LARGEST_FLOOR))
 
-    def likelier(self, variances: Variances, signals: Array, observed: Array, pull: Array) -> Variances:
+    def likelier(self, variances: Variances, signals: Array, observed: Array) -> Variances:
         """One step up the marginal likelihood of `observed` ~ N(0, S), with S = 1 + B·diag(v)·Bᵀ.
 
         Each term is scaled by (BᵀS⁻¹y)² over its expectation BᵀS⁻¹B, which is MacKay's update.
-        `pull` is added to Bᵀy.
         """
-        total = variances.total
-        solved = LinearFit(signals, total).leftover(np.c_[observed - signals @ (total * pull), signals])
-        seen, expected = np.square(solved[:, 0] @ solved[:, 1:] + pull), np.square(solved[:, 1:]).sum(0)
+        solved = LinearFit(signals, variances.total).leftover(np.c_[observed, signals])
+        seen, expected = np.square(solved[:, 0] @ solved[:, 1:]), np.square(solved[:, 1:]).sum(0)
         above, below = (np.bincount(self.group, variances.shared * each) + 1e-12 for each in (seen, expected))
         shared = variances.shared * (above / below).clip(0.2, 10)[self.group]
         own = variances.own * np.minimum(seen / (_STANDS_OUT * expected + 1e-300), 10)

@@ -7,6 +7,8 @@ reweighted simulation.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import torch
@@ -14,11 +16,13 @@ from torch import Tensor
 
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import Tabulated, Units, array, products, tensor, total
+from ran_hep.ran.compute import Sampler, Units, array, products, stream, tensor, total
 from ran_hep.ran.game import Inputs
+from ran_hep.ran.polish.table import Table, Values
 
 _HEAVY_SHARE = 0.3  # of the yield, times √n
 _HEAVY_FACTOR = 10.0
+_CENTRE_EVENTS = 24_576
 _PREDICTED = 0.85  # the rest is counted, for data that lie where no simulated event does
 
 
@@ -30,6 +34,18 @@ class State:
     strengths: Array
 
 
+def _out_of_reach(problem: Problem, shares: Array) -> Array:
+    """A further variance for target events beyond all simulated ones, which no factor can match.
+
+    Those beyond one end of a feature count as a single event, so that they cannot steer the fit.
+    """
+    variances, simulated = np.zeros(len(shares)), problem.reco.selected_weights != 0
+    for own, values in zip(problem.reco.features.T, problem.target.features.T, strict=True):
+        for beyond in values < own[simulated].min(), values > own[simulated].max():
+            variances[beyond] = np.maximum(variances[beyond], np.abs(shares[beyond] * shares[beyond].sum()))
+    return variances
+
+
 class DetectorMeans:
     """The residual of one problem in one set of detector-level units."""
 
@@ -38,24 +54,27 @@ class DetectorMeans:
         self.inputs, self.units, self.device = inputs, units, inputs.gen.device
         weights = problem.target.weights
         self.target_shares = tensor(weights / weights.sum(), self.device)
-        (mean,) = total(lambda r: [self.target_shares[r] @ units(inputs.target[r])], len(weights))
+        some, own = inputs.target, self.target_shares
+        if len(weights) > 2 * _CENTRE_EVENTS and weights.min() >= 0:  # `remainder` makes up for the draw
+            some = some[Sampler(weights).draw(_CENTRE_EVENTS, stream(0))]
+            own = own.new_full([len(some)], 1 / len(some))
+        (mean,) = total(lambda rows: [own[rows] @ units(some[rows])], len(own))
         self.centre = tensor(mean, self.device)
+        self._target = Table(units, inputs.target, self.centre, keep=False)
         self._responses = [
-            Tabulated(units, each, self.centre, keep=number == 0)
-            for number, each in enumerate(inputs.responses)
+            Table(units, each, self.centre, keep=number == 0) for number, each in enumerate(inputs.responses)
         ]
 
         # Each data event's share is at least this. That much of their variance follows from the model.
         shares = weights / weights.sum()
         self._predicted = _PREDICTED * float(np.quantile(shares[shares > 0], 0.05))
-        observed = tensor(np.sqrt(np.maximum(shares * (shares - self._predicted), 0)), self.device)
+        counted = np.maximum(shares * (shares - self._predicted), 0) + _out_of_reach(problem, shares)
+        observed = tensor(np.sqrt(counted), self.device)
 
         def part(rows: slice) -> list[Tensor]:
-            values = units(inputs.target[rows]).sub_(self.centre)
-            remainder = self.target_shares[rows] @ values
-            return [remainder, products(values.mul_(observed[rows, None]), values)]
+            values = self._target.values(rows)
+            return [self.target_shares[rows] @ values.dense, values.times(observed[rows]).squared()]
 
-        # Rounding leaves a remainder in the centre, which matters for units that hardly vary.
         self.remainder, self._observed = total(part, len(weights))
 
     def forget(self) -> None:
@@ -89,6 +108,11 @@ class DetectorMeans:
         origin = terms[-1 if self.problem.origin else 0]
         return [varied - origin for varied in terms[1 : 1 + len(self.problem.nuisances)]]
 
+    def _values(self, state: State, shares: Tensor, rows: slice) -> Values:
+        """Each event's term in the simulation's means, for these `shares`."""
+        parts = zip(self._responses, self.problem.mixture(state.strengths), shares, strict=True)
+        return reduce(add, (each.values(rows).times(float(mix) * share[rows]) for each, mix, share in parts))
+
     def _over_simulation(
         self, state: State, function: Callable[[Tensor, slice], Sequence[Tensor]]
     ) -> list[Array]:
@@ -118,10 +142,9 @@ class DetectorMeans:
         predicted = self._predicted / float(shares[0].abs().sum() / shares[0].sum())
         scales = (own.square() + predicted / sizes.clamp(min=1e-20)).sqrt()
 
-        def part(terms: Tensor, rows: slice) -> list[Tensor]:
-            return [products(terms.mul_(scales[rows, None]), terms)]
-
-        return np.asarray(self._over_simulation(state, part)[0] + self._observed)
+        shares *= scales
+        (sums,) = total(lambda rows: [self._values(state, shares, rows).squared()], len(scales))
+        return np.asarray(sums + self._observed)
 
     def residual(self, state: State) -> Array:
         """The target's means less the reweighted simulation's."""
@@ -137,38 +160,24 @@ class DetectorMeans:
         fiducial = self.problem.weights * self.problem.gen_pass * state.factors
         return np.asarray(fiducial / fiducial.sum())
 
-    def jacobian(self, state: State, gen_units: Tabulated) -> Array:
+    def jacobian(self, state: State, gen_units: Table) -> Array:
         """The derivative of the simulation's means by the coefficient of each unit."""
         moves = tensor(self.problem.reweighted, self.device)
         detector = self.problem.detector_weights(state.strengths) * state.factors
         detector = detector / detector.sum() * self.problem.reweighted
         shares = tensor(np.stack([detector, self._fiducial_shares(state)]), self.device)
 
-        def part(terms: Tensor, rows: slice) -> list[Tensor]:
-            gen, everything = gen_units[rows], terms.sum(0)
-            terms = terms.mul_(moves[rows, None])
-            return [everything, terms.sum(0), products(terms, gen), shares[:, rows] @ gen]
+        movable = self._shares(state) * moves
 
-        mean, moving, product, (on_detector, on_fiducial) = self._over_simulation(state, part)
+        def part(rows: slice) -> list[Tensor]:
+            gen, terms = gen_units.values(rows), self._values(state, movable, rows)
+            return [terms.dense.sum(0), terms.products(gen), shares[:, rows] @ gen.dense]
+
+        moving, product, (on_detector, on_fiducial) = total(part, len(moves))
+        mean = moving if self.problem.has_gen.all() else self.remainder - self.residual(state)
         # The last term comes from the normalisation, and vanishes unless some fakes cannot move.
         unmoved = np.outer(moving - mean * detector.sum(), on_fiducial)
         return np.asarray(product - np.outer(mean, on_detector) - unmoved)
-
-    def own_pull(self, state: State, metric: Array, gen_units: Tabulated) -> Array:
-        """By how much Jᵀ·M·r is too low on average, for M = `metric`·`metric`ᵀ.
-
-        Each simulated event is in both J and r, so it sees its own noise as a misfit that a lower
-        weight would mend. Rare events would lose weight for being rare.
-        """
-        root, moves = tensor(metric, self.device), tensor(self.problem.reweighted, self.device)
-        detector = self._shares(state)[0] * moves
-
-        def part(terms: Tensor, rows: slice) -> list[Tensor]:
-            gen, leverage = gen_units[rows], products(terms.T, root).square_().sum(1) * moves[rows]
-            return [torch.stack([leverage, detector[rows]]) @ gen, leverage.sum()]
-
-        (pull, mean), total_leverage = self._over_simulation(state, part)
-        return np.asarray(pull - total_leverage * mean)
 
     def nuisance_slopes(self, state: State, metric: Array) -> tuple[Array, Array, Array]:
         """How the means move with each strength, (units, nuisances), and the noise in that.
@@ -195,12 +204,12 @@ class DetectorMeans:
 
         def part(rows: slice) -> list[Tensor]:
             extra = (tensor(counts[rows], self.device) - 1) * self.target_shares[rows, None]
-            return [products(self.units(self.inputs.target[rows]).sub_(self.centre), extra)]
+            return [products(self._target[rows], extra)]
 
         return total(part, len(counts))[0]
 
     def simulation_shifts(
-        self, state: State, counts: Array, pull: Array, gen_units: Tabulated
+        self, state: State, counts: Array, pull: Array, gen_units: Table
     ) -> tuple[Array, Array]:
         """The same for simulated events. They also change the Jacobian J, and so JᵀC⁻¹r, given second."""
         moves, along = tensor(self.problem.reweighted, self.device), tensor(pull, self.device)

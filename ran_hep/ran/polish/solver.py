@@ -18,11 +18,10 @@ from ran_hep.ran.model import from_log
 from ran_hep.ran.polish.basis import Basis
 from ran_hep.ran.polish.linear import LinearFit, whitener
 from ran_hep.ran.polish.nuisance import Strengths, fit_strengths
-from ran_hep.ran.polish.prior import Variances
 from ran_hep.ran.polish.residual import DetectorMeans, State
 
 _MOST_LINEARISATIONS, _MOST_STEPS = 16, 8
-_ROUNDS, _SKETCH = 4, 48
+_ROUNDS = 4  # of the search for the variances, in each linearisation and once more at the start
 _SETTLED = 1.0  # in χ²: a further step would move the result by less than its error
 _STALE = 0.15  # the r.m.s. change of the log factors after which derivatives are measured again
 
@@ -38,10 +37,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Minimum:
-    """The polish around one point, with all that is needed to move it when the samples change a little.
-
-    `centre` is the prior's mean. It is near 0, and offsets `DetectorMeans.own_pull`.
-    """
+    """The polish around one point, with all that is needed to move it when the samples change a little."""
 
     means: DetectorMeans
     basis: Basis
@@ -50,7 +46,6 @@ class Minimum:
     white: Array
     jacobian: Array
     linear: LinearFit
-    centre: Array
     strengths: Strengths | None = None
     converged: bool = False
 
@@ -67,9 +62,7 @@ class Minimum:
     @property
     def observed(self) -> Array:
         """y: the whitened residual that the simulation would leave without its factors, to first order."""
-        return np.asarray(
-            self.white @ self.point.residual + self.linear.signals @ (self.point.amplitudes - self.centre)
-        )
+        return np.asarray(self.white @ self.point.residual + self.linear.signals @ self.point.amplitudes)
 
     @property
     def ridge(self) -> float:
@@ -86,8 +79,7 @@ class Minimum:
     def objective(self, point: Point) -> float:
         """What is minimised."""
         return float(
-            np.square(self.white @ point.residual).sum()
-            + (point.amplitudes - self.centre) ** 2 @ (1 / self.linear.variances)
+            np.square(self.white @ point.residual).sum() + point.amplitudes**2 @ (1 / self.linear.variances)
         )
 
     def forget(self) -> None:
@@ -97,7 +89,7 @@ class Minimum:
 
 
 def _visit(means: DetectorMeans, basis: Basis, amplitudes: Array, strengths: Array | None) -> Point:
-    state = means.state(from_log(basis.log_factors(amplitudes)), strengths)
+    state = means.state(from_log(basis.log_factors(basis.prior.coefficients(amplitudes))), strengths)
     return Point(amplitudes, state, means.residual(state))
 
 
@@ -111,7 +103,7 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
     point = _visit(means, basis, basis.nearest(start), None)
     if not (np.isfinite(point.residual).all() and (point.state.factors > 0).all()):
         point = _visit(means, basis, np.zeros_like(point.amplitudes), None)
-    variances, pull = None, np.zeros(len(point.amplitudes))
+    variances = None
     total = prior.start / ((ridge or 1.0) * prior.start @ prior.spreads + 1e-30)
     for turn in range(_MOST_LINEARISATIONS):
         if settling := turn < _MOST_LINEARISATIONS // 2:  # later the objective stands still, so that it ends
@@ -120,36 +112,18 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
         jacobian = means.jacobian(point.state, basis.values)
         signals = prior.of_modes(white @ jacobian)
         if settling and not ridge:
-            variances, pull = _likeliest(means, basis, point, white, signals, variances)
+            observed = white @ point.residual + signals @ point.amplitudes
+            variances = variances or prior.first_guess(signals, size)
+            for _ in range(_ROUNDS if turn else 2 * _ROUNDS):
+                variances = prior.likelier(variances, signals, observed)
             total = variances.total
         linear = LinearFit(signals, total)
-        minimum = _descend(Minimum(means, basis, point, covariance, white, jacobian, linear, total * pull))
+        minimum = _descend(Minimum(means, basis, point, covariance, white, jacobian, linear))
         drift = _drift(minimum.state, point.state, basis)
         if drift == 0 or (minimum.converged and drift < _STALE):
             break
         point = minimum.point
     return minimum
-
-
-def _likeliest(
-    means: DetectorMeans,
-    basis: Basis,
-    point: Point,
-    white: Array,
-    signals: Array,
-    variances: Variances | None,
-) -> tuple[Variances, Array]:
-    """The prior's variances that the data favour, and the simulation's own pull on each mode."""
-    prior, observed = basis.prior, white @ point.residual + signals @ point.amplitudes
-    if variances is None:
-        variances = prior.first_guess(signals, means.problem.size)
-        for _ in range(_ROUNDS):
-            variances = prior.likelier(variances, signals, observed, np.zeros(len(point.amplitudes)))
-    metric = white.T @ LinearFit(signals, variances.total).sketch(_SKETCH)
-    pull = prior.of_modes(means.own_pull(point.state, metric, basis.values)[None])[0]
-    for _ in range(_ROUNDS):
-        variances = prior.likelier(variances, signals, observed, pull)
-    return variances, pull
 
 
 def _descend(at: Minimum) -> Minimum:
@@ -158,7 +132,7 @@ def _descend(at: Minimum) -> Minimum:
     for step in range(_MOST_STEPS):
         at, shifted = _with_strengths(at)
         point, before = at.point, at.objective(at.point)
-        move = at.centre + at.linear.amplitudes(at.observed) - point.amplitudes
+        move = at.linear.amplitudes(at.observed) - point.amplitudes
         settled = before - np.square(at.linear.leftover(at.observed)).sum() < max(_SETTLED, 1e-3 * before)
         for length in 0.4 ** np.arange(1 if settled else 2 if step else 8):
             trial = _visit(at.means, at.basis, point.amplitudes + length * move, point.state.strengths)

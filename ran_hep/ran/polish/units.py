@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ran_hep.ran.networks import HiddenUnits, Perceptron
 
@@ -46,14 +48,25 @@ class Hats(nn.Module):
         self.inputs, self.knots, self._multiplied = inputs, list(knots), min(inputs, _MOST_MULTIPLIED)
         self.widths = [sum(knots), self._multiplied * (self._multiplied - 1) // 2]
 
+    def _touched(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The two hats of each feature that an event touches, and their values."""
+        positions, counts = inputs[:, self.inputs :], torch.tensor(self.knots, device=inputs.device)
+        below, first = positions.long(), counts.cumsum(0) - counts
+        columns = torch.cat([first + below % counts, first + (below + 1) % counts], 1)
+        return columns, torch.cat([1 - positions + below, positions - below], 1)
+
+    def sparse(self, inputs: Tensor) -> csr_array:
+        """The hats alone, and a last column of ones."""
+        columns, values = self._touched(inputs)
+        columns, values = pad(columns, (0, 1), value=self.widths[0]), pad(values, (0, 1), value=1)
+        starts = torch.arange(len(inputs) + 1) * columns.shape[1]
+        parts = values.numpy().ravel(), columns.numpy().ravel(), starts.numpy()
+        return csr_array(parts, shape=(len(inputs), self.widths[0] + 1))
+
     def forward(self, inputs: Tensor, out: Tensor | None = None) -> Tensor:
         values = inputs.new_empty(len(inputs), sum(self.widths)) if out is None else out
         hats, products = torch.split(values, self.widths, 1)
-        # An event touches two hats of each feature, so only those are computed.
-        positions, counts = inputs[:, self.inputs :], torch.tensor(self.knots, device=inputs.device)
-        below, first = positions.floor(), counts.cumsum(0) - counts
-        hats.zero_().scatter_(1, first + below.long() % counts, 1 - positions + below)
-        hats.scatter_add_(1, first + (below.long() + 1) % counts, positions - below)
+        hats.zero_().scatter_add_(1, *self._touched(inputs))
         for i in range(1, self._multiplied):
             start = i * (i - 1) // 2
             torch.mul(inputs[:, :i], inputs[:, i, None], out=products[:, start : start + i])
@@ -80,5 +93,7 @@ class LevelUnits(nn.Module):
         hats, blobs, hidden = torch.split(values, self.widths, 1)
         self.hats(inputs, hats)
         blobs.copy_(self.blobs(inputs[:, self.hidden.inputs :]))
-        hidden.copy_(self.hidden(inputs[:, : self.hidden.inputs]))
+        layers = self.hidden.layers(inputs[:, : self.hidden.inputs])
+        for place, layer in zip(torch.split(hidden, self.hidden.widths, 1), layers, strict=True):
+            place.copy_(layer)
         return values
