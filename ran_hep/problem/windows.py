@@ -1,6 +1,6 @@
 """Search two weighted samples for the windows and waves in which they differ most."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -14,6 +14,7 @@ _FINE, _COARSE = 256, 16  # bins along one feature, and along each of several
 _EDGE_EVENTS = 100_000
 _MOST_PAIRED = 30
 _HARMONICS = 24
+_ALL = slice(None), slice(None)
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Comparison:
 
     def __init__(self, data: Events, model: Events) -> None:
         self._samples = data, model
+        self._weights = [(each.weights, each.weights**2) for each in self._samples]
         self._typical = [np.square(each.weights).sum() / each.weights.sum() for each in self._samples]
         self._pooled = np.vstack([x.features[:: len(x.weights) // _EDGE_EVENTS + 1] for x in self._samples])
 
@@ -70,10 +72,12 @@ class Comparison:
         numbers = [np.searchsorted(edges, each.features[:, feature]) for each in self._samples]
         return np.concatenate([[-np.inf], edges, [np.inf]]), numbers
 
-    def _sums(self, numbers: list[Array], shape: tuple[int, ...]) -> Array:
+    def _sums(
+        self, numbers: list[Array], shape: tuple[int, ...], rows: Sequence[Array | slice] = _ALL
+    ) -> Array:
         """Σw and Σw² of the data, then of the model, (4, *shape)."""
-        pairs = zip(numbers, self._samples, strict=True)
-        sums = [np.bincount(n, w, np.prod(shape)) for n, x in pairs for w in (x.weights, x.weights**2)]
+        samples = zip(numbers, self._weights, rows, strict=True)
+        sums = [np.bincount(n[kept], w[kept], np.prod(shape)) for n, both, kept in samples for w in both]
         return np.reshape(sums, (4, *shape))
 
     def _significance(self, sums: Array) -> Array:
@@ -137,12 +141,13 @@ class Comparison:
             yield self._with_third(box, binned) if abs(box.significance) > 3.5 else box
 
     def _with_third(self, box: Window, binned: list[tuple[Array, list[Array]]]) -> Window:
-        inside = [within(each.features, box) for each in self._samples]
+        inside = [np.flatnonzero(within(each.features, box)) for each in self._samples]
         best = box
         for feature, (edges, numbers) in enumerate(binned):
             if feature not in box.ranges:
-                cells = [np.where(keep, n, len(edges) - 1) for keep, n in zip(inside, numbers, strict=True)]
-                cut = self._best(self._sums(cells, (len(edges),))[:, :-1], {feature: edges}, len(binned))
+                cut = self._best(
+                    self._sums(numbers, (len(edges) - 1,), inside), {feature: edges}, len(binned)
+                )
                 cut = Window(box.ranges | cut.ranges, cut.significance, box.trials * cut.trials)
                 if cut.significance**2 - 2 * np.log(cut.trials / best.trials) > best.significance**2:
                     best = cut

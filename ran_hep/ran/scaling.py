@@ -9,6 +9,7 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.problem.statistics import weighted_quantiles
+from ran_hep.ran.compute import chunks, in_threads
 from ran_hep.ran.knots import Knots
 
 _TAIL = 0.002
@@ -70,6 +71,10 @@ class Scaler:
 
     def __call__(self, features: Array) -> Array:
         """The transformed rows."""
+        parts = in_threads(lambda rows: self._transform(features[rows]), chunks(max(len(features), 1)))
+        return np.concatenate(list(parts))
+
+    def _transform(self, features: Array) -> Array:
         standard = (_on_circles(features, self.periods) - self.centre) / self.scale
         if self.soften:
             standard = 2 * np.arcsinh(standard / 2)

@@ -10,7 +10,7 @@ from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Goodness, Misfit
 from ran_hep.problem.windows import Comparison
-from ran_hep.ran.compute import array
+from ran_hep.ran.compute import array, in_threads
 from ran_hep.ran.fit import Fit
 from ran_hep.ran.game import Inputs
 from ran_hep.ran.knots import Knots
@@ -93,7 +93,7 @@ def local_misfit(problem: Problem, fit: Fit) -> Misfit:
     strengths = np.array([each.value for each in fit.nuisances.values()])
     comparison = Comparison(*problem.detector_level(fit.factors, strengths))
     searches = [comparison.along_features(), comparison.across_features(beyond_margins=False)]
-    windows = [window for search in searches for window in search]
+    windows = [window for found in in_threads(list, searches) for window in found]
     worst = min(windows, key=lambda each: (each.p_value, -abs(each.significance)))
     kinds = len({(min(len(each.ranges), 2), bool(each.cycles)) for each in windows})
     names = problem.reco_names

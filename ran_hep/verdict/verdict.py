@@ -27,7 +27,7 @@ def judge(problem: Problem, fit: Fit) -> Verdict:
     own = problem.weights[problem.gen_pass]
     factors = fit.factors[problem.gen_pass]
     with own_threads():
-        test = goodness(problem, fit)
+        test, misfit = goodness(problem, fit), local_misfit(problem, fit)
     uncovered, _ = _coverage(problem)
     figures = f"χ²/ndf = {test.chi2:.0f}/{test.ndf}, p = {test.p_value:.2g}"
     rejected, heaviest = not test.p_value >= FAILED_BELOW, _heaviest(own, factors)
@@ -39,7 +39,6 @@ def judge(problem: Problem, fit: Fit) -> Verdict:
         )
     elif test.p_value < DOUBTFUL_BELOW:
         warnings.append(f"The fit is poor ({figures}). Look at the detector-level plots.")
-    misfit = local_misfit(problem, fit)
     if misfit.p_value < DOUBTFUL_BELOW:
         rejected |= misfit.p_value < FAILED_BELOW
         warnings.append(

@@ -55,7 +55,7 @@ def test_histograms_from_a_folder_in_two_dimensions(full):
     assert found.shape == (8, 3)
     np.testing.assert_allclose(found.values().sum(1), alone.values())
     np.testing.assert_allclose(covariance["total"].reshape(8, 3, 8, 3).sum((1, 3)), own["total"], atol=1e-6)
-    assert set(own) == {"stat_data", "stat_mc", "training", "shift", "more_noise", "total"}
+    assert set(own) == {"stat_data", "stat_mc", "training", "prior", "shift", "more_noise", "total"}
     with pytest.raises(ran_hep.InputError, match="no quantity 'z'"):
         ran_hep.histogram(full.folder, "z")
 
@@ -71,11 +71,21 @@ def test_claimed_errors_match_the_spread_of_pseudo_experiments():
 
 
 def test_fast_replicas_agree_with_retrained_ones():
-    fast, slow = (unfold(bootstrap=40, ensemble=2, retrain=retrain) for retrain in (False, True))
+    fast, slow = (unfold(bootstrap=12, ensemble=2, retrain=retrain) for retrain in (False, True))
+    bins = np.digitize(GEN, EDGES) == np.arange(1, len(EDGES))[:, None]
     for source in "stat_data", "stat_mc":
-        np.testing.assert_allclose(errors(fast, source), errors(slow, source), rtol=0.2)
+        # A retrained replica also refits the prior, and now and then takes its noise for a signal.
+        apart = np.abs(bins @ (fast.variations[source] - slow.variations[source]))
+        assert np.median(apart / errors(fast, source)[:, None]) < 0.3  # unrelated replicas would give 0.95
     assert np.array_equal(fast.weights, unfold().weights)
     assert slow.variations["training"].shape == (8000, 2)
+
+
+def test_with_a_fixed_prior_fast_and_retrained_errors_are_the_same():
+    options = {"training": QUICK | {"ridge": 20}, "bootstrap": 12, "ensemble": 0}
+    fast, slow = (ran_hep.unfold(CASE.gen, CASE.reco, CASE.data, retrain=x, **options) for x in (False, True))
+    for source in "stat_data", "stat_mc":
+        np.testing.assert_allclose(errors(fast, source), errors(slow, source), rtol=0.2)
 
 
 def test_a_shifted_response_shifts_the_result_back():

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from ran_hep import UnfoldingWarning
+from ran_hep.problem.problem import Events
+from ran_hep.problem.windows import Comparison
 from tests.arrays import CASE, unfold
 
 
@@ -25,3 +27,29 @@ def test_a_result_that_rests_on_one_event_fails_although_it_fits():
     assert verdict.goodness.p_value > 0.01
     assert verdict.uncovered == 0
     assert verdict.status == "failed"
+
+
+def test_a_spike_that_the_detector_cannot_make_is_named():
+    data = np.array(CASE.data)
+    data[:90, 1] = np.random.default_rng(0).normal(0.7, 0.002, 90)
+    with pytest.warns(UnfoldingWarning, match="misses an excess in 'y' from 0.6"):
+        verdict = unfold(data=data, names=["x", "y"]).verdict
+    assert (verdict.status, verdict.misfit.features) == ("failed", ("y",))
+    assert verdict.misfit.significance > 5
+
+
+def test_a_ripple_finer_than_the_resolution_is_named():
+    data = CASE.data[np.random.default_rng(0).random(6000) < 0.8 + 0.2 * np.cos(15 * CASE.data[:, 0])]
+    with pytest.warns(UnfoldingWarning, match="misses a wave of 1[456] cycles in 'x'"):
+        assert unfold(data=data, names=["x", "y"]).verdict.status == "failed"
+
+
+def test_the_search_for_misfit_allows_for_its_trials():
+    def p_value(seed):
+        first, second = (
+            Events(x, np.ones(2000)) for x in np.random.default_rng(seed).normal(size=(2, 2000, 3))
+        )
+        return min(each.p_value for each in Comparison(first, second).along_features() if not each.cycles)
+
+    found = np.array([p_value(seed) for seed in range(200)])
+    assert 0.01 < np.mean(found < 0.2) < 0.25

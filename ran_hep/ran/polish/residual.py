@@ -19,10 +19,11 @@ from ran_hep.problem.problem import Problem
 from ran_hep.ran.compute import Sampler, Units, array, products, stream, tensor, total
 from ran_hep.ran.game import Inputs
 from ran_hep.ran.polish.table import Table, Values
+from ran_hep.ran.polish.thinning import Thinned
 
 _HEAVY_SHARE = 0.3  # of the yield, times √n
 _HEAVY_FACTOR = 10.0
-_CENTRE_EVENTS = 24_576
+_CENTRE_EVENTS, _FOR_COVARIANCE = 16_384, 80_000
 _PREDICTED = 0.85  # the rest is counted, for data that lie where no simulated event does
 
 
@@ -60,6 +61,7 @@ class DetectorMeans:
             own = own.new_full([len(some)], 1 / len(some))
         (mean,) = total(lambda rows: [own[rows] @ units(some[rows])], len(own))
         self.centre = tensor(mean, self.device)
+        self._first: tuple[Tensor, list[Array]] | None = None
         self._target = Table(units, inputs.target, self.centre, keep=False)
         self._responses = [
             Table(units, each, self.centre, keep=number == 0) for number, each in enumerate(inputs.responses)
@@ -71,11 +73,14 @@ class DetectorMeans:
         counted = np.maximum(shares * (shares - self._predicted), 0) + _out_of_reach(problem, shares)
         observed = tensor(np.sqrt(counted), self.device)
 
-        def part(rows: slice) -> list[Tensor]:
-            values = self._target.values(rows)
-            return [self.target_shares[rows] @ values.dense, values.times(observed[rows]).squared()]
-
-        self.remainder, self._observed = total(part, len(weights))
+        (self.remainder,) = total(lambda rows: [self.target_shares[rows] @ self._target[rows]], len(weights))
+        thin = Thinned.of(
+            observed, self._target.positions, _FOR_COVARIANCE / (3 if weights.min() >= 0 else 1)
+        )
+        spreads = thin.kept(observed) * thin.counts.sqrt()
+        (self._observed,) = total(
+            lambda part: [self._target.values(thin(part)).times(spreads[part]).squared()], len(spreads)
+        )
 
     def forget(self) -> None:
         """Free the memory that only saves time."""
@@ -108,10 +113,12 @@ class DetectorMeans:
         origin = terms[-1 if self.problem.origin else 0]
         return [varied - origin for varied in terms[1 : 1 + len(self.problem.nuisances)]]
 
-    def _values(self, state: State, shares: Tensor, rows: slice) -> Values:
-        """Each event's term in the simulation's means, for these `shares`."""
-        parts = zip(self._responses, self.problem.mixture(state.strengths), shares, strict=True)
-        return reduce(add, (each.values(rows).times(float(mix) * share[rows]) for each, mix, share in parts))
+    def _mixing(self, state: State) -> Tensor:
+        return tensor(self.problem.mixture(state.strengths)[:, None], self.device)
+
+    def _values(self, shares: Tensor, rows: slice | Tensor) -> Values:
+        """The units of some events under each response, added with these `shares`."""
+        return reduce(add, (x.values(rows).times(by) for x, by in zip(self._responses, shares, strict=True)))
 
     def _over_simulation(
         self, state: State, function: Callable[[Tensor, slice], Sequence[Tensor]]
@@ -142,8 +149,9 @@ class DetectorMeans:
         predicted = self._predicted / float(shares[0].abs().sum() / shares[0].sum())
         scales = (own.square() + predicted / sizes.clamp(min=1e-20)).sqrt()
 
-        shares *= scales
-        (sums,) = total(lambda rows: [self._values(state, shares, rows).squared()], len(scales))
+        thin = Thinned.of(sizes, self._responses[0].positions, _FOR_COVARIANCE)
+        kept = thin.kept(self._mixing(state) * shares * scales) * thin.counts.sqrt()
+        (sums,) = total(lambda part: [self._values(kept[:, part], thin(part)).squared()], len(thin.counts))
         return np.asarray(sums + self._observed)
 
     def residual(self, state: State) -> Array:
@@ -161,19 +169,31 @@ class DetectorMeans:
         return np.asarray(fiducial / fiducial.sum())
 
     def jacobian(self, state: State, gen_units: Table) -> Array:
-        """The derivative of the simulation's means by the coefficient of each unit."""
-        moves = tensor(self.problem.reweighted, self.device)
+        """The derivative of the simulation's means by the coefficient of each unit.
+
+        The first call sums over all events. Later ones add what has changed since, from fewer.
+        """
         detector = self.problem.detector_weights(state.strengths) * state.factors
         detector = detector / detector.sum() * self.problem.reweighted
-        shares = tensor(np.stack([detector, self._fiducial_shares(state)]), self.device)
+        movable = self._mixing(state) * self._shares(state) * tensor(self.problem.reweighted, self.device)
+        now = torch.cat([movable, tensor(np.stack([detector, self._fiducial_shares(state)]), self.device)])
+        change = now - self._first[0] if self._first else now
+        # Each kept event then stands for a change of at most its own share, which adds little noise.
+        wanted = (
+            1.2 * len(detector) * float(change.abs().sum() / now.abs().sum()) if self._first else math.inf
+        )
+        thin = Thinned.of(change.abs().amax(0), gen_units.positions, max(wanted, _FOR_COVARIANCE / 3))
+        kept = thin.kept(change) * thin.counts
 
-        movable = self._shares(state) * moves
+        def part(chunk: slice) -> list[Tensor]:
+            gen, terms = gen_units.values(thin(chunk)), self._values(kept[:-2, chunk], thin(chunk))
+            return [terms.dense.sum(0), terms.products(gen), kept[-2:, chunk] @ gen.dense]
 
-        def part(rows: slice) -> list[Tensor]:
-            gen, terms = gen_units.values(rows), self._values(state, movable, rows)
-            return [terms.dense.sum(0), terms.products(gen), shares[:, rows] @ gen.dense]
-
-        moving, product, (on_detector, on_fiducial) = total(part, len(moves))
+        sums = total(part, len(thin.counts))
+        if self._first:
+            sums = [first + since for first, since in zip(self._first[1], sums, strict=True)]
+        self._first = self._first if thin.rows is not None else (now, sums)
+        moving, product, (on_detector, on_fiducial) = sums
         mean = moving if self.problem.has_gen.all() else self.remainder - self.residual(state)
         # The last term comes from the normalisation, and vanishes unless some fakes cannot move.
         unmoved = np.outer(moving - mean * detector.sum(), on_fiducial)

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.problem.statistics import weighted_quantiles
 from ran_hep.ran.model import from_log
 from ran_hep.ran.polish.basis import Basis
 from ran_hep.ran.polish.linear import LinearFit, whitener
@@ -21,7 +22,7 @@ from ran_hep.ran.polish.nuisance import Strengths, fit_strengths
 from ran_hep.ran.polish.residual import DetectorMeans, State
 
 _MOST_LINEARISATIONS, _MOST_STEPS = 16, 8
-_ROUNDS = 4  # of the search for the variances, in each linearisation and once more at the start
+_ROUNDS = 7  # of the search for the variances; later linearisations add half as many
 _SETTLED = 1.0  # in χ²: a further step would move the result by less than its error
 _STALE = 0.15  # the r.m.s. change of the log factors after which derivatives are measured again
 
@@ -114,7 +115,7 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
         if settling and not ridge:
             observed = white @ point.residual + signals @ point.amplitudes
             variances = variances or prior.first_guess(signals, size)
-            for _ in range(_ROUNDS if turn else 2 * _ROUNDS):
+            for _ in range(_ROUNDS // 2 if turn else _ROUNDS):
                 variances = prior.likelier(variances, signals, observed)
             total = variances.total
         linear = LinearFit(signals, total)
@@ -161,6 +162,9 @@ def _with_strengths(at: Minimum) -> tuple[Minimum, bool]:
 
 
 def _drift(state: State, earlier: State, basis: Basis) -> float:
-    change = np.log(state.factors[basis.rows] / earlier.factors[basis.rows])
-    spread = np.sqrt(np.average(np.square(change), weights=state.factors[basis.rows]))
-    return float(spread + np.abs(state.strengths - earlier.strengths).sum())
+    """How far the log factors have moved: all of them, or those of a small region that moved much."""
+    factors = state.factors[basis.rows]
+    change = np.abs(np.log(factors / earlier.factors[basis.rows]))
+    spread = np.sqrt(np.average(np.square(change), weights=factors))
+    (local,) = weighted_quantiles(change, factors, np.array([0.998]))
+    return float(max(spread, local / 5) + np.abs(state.strengths - earlier.strengths).sum())

@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ran_hep.ran.compute import Units, products
+from ran_hep.ran.compute import CHUNK, Units, products
 from ran_hep.ran.polish.units import Hats, LevelUnits
 
 _KEPT_VALUES = 160_000_000
@@ -63,24 +63,26 @@ class Table:
 
     def __init__(self, units: Units, inputs: Tensor, centre: Tensor, *, keep: bool = True) -> None:
         self._units, self._inputs, self._centre = units, inputs, centre
+        hats = units.hats if isinstance(units, LevelUnits) else units
+        self._hats = hats if isinstance(hats, Hats) else None
+        self.positions = inputs[:, self._hats.inputs :] if self._hats else inputs[:, :0]
         self._known: set[int] = set()
         # One block goes back to the system when it is freed; many chunks would scatter over the heap.
         keep = keep and len(inputs) * len(centre) <= _KEPT_VALUES
         self._kept = centre.new_empty(len(inputs), len(centre)) if keep else None
 
-    def __getitem__(self, rows: slice) -> Tensor:
-        if self._kept is None:
+    def __getitem__(self, rows: slice | Tensor) -> Tensor:
+        if self._kept is None or (isinstance(rows, Tensor) and len(self._known) * CHUNK < len(self._kept)):
             return self._units(self._inputs[rows]).sub_(self._centre)
-        if rows.start not in self._known:
+        if isinstance(rows, slice) and rows.start not in self._known:
             torch.sub(self._units(self._inputs[rows]), self._centre, out=self._kept[rows])
             self._known.add(rows.start)
         return self._kept[rows]
 
-    def values(self, rows: slice) -> Values:
+    def values(self, rows: slice | Tensor) -> Values:
         """Some rows, for products. A GPU is faster with dense ones."""
-        hats = self._units.hats if isinstance(self._units, LevelUnits) else self._units
-        if isinstance(hats, Hats) and self._centre.device.type == "cpu":
-            return Values(self[rows], hats.sparse(self._inputs[rows]), self._centre)
+        if self._hats and self._centre.device.type == "cpu":
+            return Values(self[rows], self._hats.sparse(self._inputs[rows]), self._centre)
         return Values(self[rows], None, self._centre)
 
     def forget(self) -> None:
