@@ -14,6 +14,7 @@ from ran_hep.observables.particles import Particles, as_vectors, direction, dist
 LNRHO_FLOOR = -14.0
 KINEMATICS = ("pt", "eta", "phi", "m")
 JET_NAMES = (*KINEMATICS, "M", "w", "tau21", "zg", "lnrho")
+CONSTITUENT_NAMES = ("n_charged", "n_photons", "charged_fraction", "ptd", "lha", "thrust", "jet_charge")
 
 
 def soft_drop(constituents: Particles, jets: Jets) -> tuple[Array, Array]:
