@@ -14,6 +14,7 @@ from ran_hep.card.jets import Jets
 from ran_hep.card.model import LEVELS, Format, LevelName
 from ran_hep.errors import InputError
 from ran_hep.observables.level import Level, Remember, VariedLevel
+from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile
 from ran_hep.read.sources import open_source
@@ -78,7 +79,8 @@ def answer(both: Mapping[LevelName, Level], request: Request) -> Table:
         try:
             values[key], missing[key] = level.values(expression or level.default_weight())
         except InputError as error:
-            raise InputError(f"{key}: {error}") from error.__cause__
+            place = "particles" if expression in SUM_NAMES else key
+            raise InputError(f"{place}: {error}") from error.__cause__
     if isinstance(level, VariedLevel):
         level.check_used()
     return Table(values, missing, level.exists())

@@ -10,10 +10,12 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.card.evaluation import evaluate
 from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
-from ran_hep.card.model import Format, LevelName
+from ran_hep.card.model import LEVELS, Format, LevelName
 from ran_hep.errors import InputError, suggestion
-from ran_hep.observables.formats import Group, built_in
-from ran_hep.observables.substructure import JET_NAMES
+from ran_hep.observables.formats import Group, built_in, has_constituents, lacking
+from ran_hep.observables.substructure import CONSTITUENT_NAMES, JET_NAMES
+from ran_hep.problem.sums import SUM_NAMES
+from ran_hep.read import zenodo
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.delphes import PER_EVENT
 from ran_hep.read.sources import Columns
@@ -21,12 +23,23 @@ from ran_hep.read.sources import Columns
 DEFAULT_WEIGHTS = ("Event.Weight", "genWeight", "weight")
 BUILT_IN = "(built in)"
 _LEVEL_WORDS = {"gen": "particle level", "reco": "detector level"}
+_OF_CONSTITUENTS = frozenset((*CONSTITUENT_NAMES, *SUM_NAMES))
+# What a group is kept under in the cache. Any other name is a group of its own.
+_LABELS = {
+    **dict.fromkeys(JET_NAMES, "jet"),
+    **dict.fromkeys(CONSTITUENT_NAMES, "constituents"),
+    **dict.fromkeys(SUM_NAMES, "sums"),
+}
 # Looks a group of columns up by a label, or computes and keeps it.
 Remember = Callable[[str, Group], dict[str, Array]]
 
 
 class Level:
-    """A name means, in this order: a built-in quantity, the branch `gen_x` or `reco_x`, the branch `x`."""
+    """A name means, in this order: a built-in quantity, the branch `gen_x` or `reco_x`, the branch `x`.
+
+    The quantities of the constituents are the exception: a file with a branch of that name, at either
+    level, has no such built-in, so that the name never has one definition at each level.
+    """
 
     def __init__(
         self,
@@ -37,14 +50,28 @@ class Level:
         remember: Remember | None = None,
     ) -> None:
         self.chunk, self.kind, self.name, self.jets = chunk, kind, name, jets
-        self._built_in = built_in(chunk, kind, name, jets)
-        self._remember = remember if kind in {"delphes", "pfnano"} and len(chunk) else None
+        self._built_in = {
+            each: group
+            for each, group in built_in(chunk, kind, name, jets).items()
+            if not (each in _OF_CONSTITUENTS and self._own_branch(each))
+        }
+        self._remember = remember if len(chunk) else None
         self._groups: dict[Group, dict[str, Array]] = {}
 
     @property
     def schema(self) -> Hashable:
         """Equal for files in which every name means the same, so that one check serves them all."""
         return self.kind, frozenset(self.chunk.columns.names)
+
+    @property
+    def offers_particles(self) -> bool:
+        """Whether the jet's constituents are here, with their charges and ids.
+
+        If so, all of `CONSTITUENT_NAMES` and `SUM_NAMES` can be asked for, unless a branch has taken
+        the name. No event is read, so an empty range will do: `with Job(file, jets).opened() as both`.
+        """
+        where = self.chunk, self.kind, self.name
+        return has_constituents(*where) and not any(lacking(*where, name) for name in _OF_CONSTITUENTS)
 
     def has(self, name: str) -> bool:
         """Whether a name means anything here."""
@@ -57,12 +84,16 @@ class Level:
     def _branch(self, name: str) -> str | None:
         return self.chunk.first_of(f"{self.name}_{name}", name)
 
+    def _own_branch(self, name: str) -> str | None:
+        return self.chunk.first_of(*(f"{level}_{name}" for level in LEVELS), name)
+
     def column(self, name: str) -> Any:
         """The values that a name stands for."""
         if group := self._built_in.get(name):
             if group not in self._groups:
-                label = f"{self.name} {'jet' if name in JET_NAMES else name}"
-                self._groups[group] = self._remember(label, group) if self._remember else group()
+                costly = self.kind in {"delphes", "pfnano"} or name in _OF_CONSTITUENTS
+                label = f"{self.name} {_LABELS.get(name, name)}"
+                self._groups[group] = self._remember(label, group) if self._remember and costly else group()
             columns = self._groups[group]
             return ak.mask(columns[name], columns["has_jet"]) if "has_jet" in columns else columns[name]
         branch = self._branch(name)
@@ -71,8 +102,25 @@ class Level:
         values = self.chunk[branch]
         return ak.firsts(values) if branch.startswith(PER_EVENT) and values.ndim > 1 else values
 
+    def _for_constituents(self, name: str) -> str:
+        """What the file lacks for a quantity of the constituents, and how to get it."""
+        if has_constituents(self.chunk, self.kind, self.name):
+            branches = " and ".join(f"'{each}'" for each in lacking(self.chunk, self.kind, self.name, name))
+            return f"the constituents lack {branches}. Keep that in the file"
+        if self.kind == "delphes":
+            needed = "Particle" if self.name == "gen" else "EFlowTrack or ParticleFlowCandidate"
+            return f"the jet's constituents need the branch {needed}. Write that out in the Delphes card"
+        if self.kind == "zenodo":
+            needed = zenodo.key(self.name, "particles")
+            return f"the jet's constituents need the array '{needed}'. Keep that in the file"
+        if self.kind in {"nanoaod", "pfnano"}:
+            needed = "GenCands" if self.name == "gen" else "PFCands or PFCand"
+            return f"the jet's constituents need the collection {needed}. Use PFNano"
+        return "the file has no jet constituents. Use Delphes, PFNano or the Zenodo layout"
+
     def _unknown(self, name: str) -> str:
-        start = f"there is no '{name}' at {_LEVEL_WORDS[self.name]}"
+        what = "there are no particles" if name in SUM_NAMES else f"there is no '{name}'"
+        start = f"{what} at {_LEVEL_WORDS[self.name]}"
         other = Level(self.chunk, self.kind, "reco" if self.name == "gen" else "gen", self.jets)
         prefix = f"{self.name}_"
         own = [each.removeprefix(prefix) for each in self.chunk.columns.names if each.startswith(prefix)]
@@ -81,12 +129,17 @@ class Level:
                 f"{start}: the file holds {_LEVEL_WORDS[other.name]} alone. Simulation needs both "
                 "levels, data the detector level and truth the particle level; are samples swapped?"
             )
+        if name in _OF_CONSTITUENTS and not self._own_branch(name):
+            if name in SUM_NAMES:
+                return f"{start}: {self._for_constituents(name)}, or set 'particles: false'."
+            if self.kind != "flat":
+                return f"{start}: {self._for_constituents(name)}, or leave '{name}' out."
         if self.kind == "delphes" and name in (*JET_NAMES, "z_pt"):
             needed = "Particle" if self.name == "gen" else "EFlowTrack or ParticleFlowCandidate"
             return f"{start}: it needs the branch {needed}. Write that out in the Delphes card."
         if self.kind in {"nanoaod", "pfnano"} and name in JET_NAMES:
             return f"{start}: it needs jet constituents. Use PFNano, or an expression of branches."
-        known = [*self._built_in, *own, *self.chunk.columns.names]
+        known = [each for each in (*self._built_in, *own, *self.chunk.columns.names) if each not in SUM_NAMES]
         return f"{start} (no branch '{prefix}{name}' or '{name}'). {suggestion(name, known)}"
 
     def values(self, expression: str) -> tuple[Array, Mask]:

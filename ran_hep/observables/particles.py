@@ -21,8 +21,13 @@ _SPELLINGS = {
     "mass": ("mass", "Mass", "m", "M", "tau"),
     "px": ("px", "Px", "x"), "py": ("py", "Py", "y"), "pz": ("pz", "Pz", "z"),
     "E": ("E", "e", "energy", "t"),
-    "pid": ("pid", "pdgId", "PID"), "status": ("status", "Status"),
+    "pid": ("pid", "pdgId", "PID"), "charge": ("charge", "Charge"), "status": ("status", "Status"),
 }  # fmt: skip
+
+
+def spelling(lists: ak.Array, name: str) -> str | None:
+    """The field of these records that holds `name`, if one does."""
+    return next((each for each in _SPELLINGS[name] if each in lists.fields), None)
 
 
 def flat(lists: Any) -> Array:
@@ -68,11 +73,12 @@ def distance(first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True)
 class Particles:
-    """Four-momenta (px, py, pz, E) and PDG codes of all particles, and the number in each event."""
+    """Four-momenta (px, py, pz, E), PDG codes and, if known, charges; and the number in each event."""
 
     momenta: Array
     pid: Array
     counts: Array
+    charge: Array | None = None
 
     @classmethod
     def of(cls, lists: ak.Array) -> tuple[Particles, Mask]:
@@ -85,8 +91,8 @@ class Particles:
         lists = ak.fill_none(lists, [], axis=0)
         columns = {
             name: flat(ak.fill_none(lists[found], np.nan))
-            for name, spellings in _SPELLINGS.items()
-            if (found := next((each for each in spellings if each in lists.fields), None))
+            for name in _SPELLINGS
+            if (found := spelling(lists, name))
         }
         counts = np.asarray(ak.num(lists), dtype=np.int64)
         with np.errstate(all="ignore"):
@@ -107,7 +113,7 @@ class Particles:
                     f"particles has the fields {lists.fields}. Give pt, eta, phi and mass, "
                     "or px, py, pz and E."
                 )
-        everything = cls(momenta, columns.get("pid", np.zeros(counts.sum())), counts)
+        everything = cls(momenta, columns.get("pid", np.zeros(counts.sum())), counts, columns.get("charge"))
         stable = columns.get("status", 1) == 1
         spoilt = everything.sum(broken & stable) > 0
         return everything.where(visible & stable & ~spoilt[everything.event]), spoilt
@@ -145,7 +151,8 @@ class Particles:
         if keep.all():
             return self
         counts = np.bincount(self.event[keep], minlength=len(self.counts))
-        return Particles(self.momenta[:, keep], self.pid[keep], counts)
+        charge = None if self.charge is None else self.charge[keep]
+        return Particles(self.momenta[:, keep], self.pid[keep], counts, charge)
 
     def pairs(self, events: Array) -> tuple[Array, Array]:
         """For things in these events: each thing's number, paired with each particle of its event."""

@@ -5,11 +5,20 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from ran_hep.arrays import Array
+from ran_hep.arrays import Array, Mask
 from ran_hep.card.jets import Jets
 from ran_hep.observables import clustering
+from ran_hep.observables.constituents import needs, quantities
 from ran_hep.observables.leptons import dressed_leptons
-from ran_hep.observables.particles import Particles, as_vectors, direction, distance, mass_squared, transverse
+from ran_hep.observables.particles import (
+    Particles,
+    as_vectors,
+    direction,
+    distance,
+    mass_squared,
+    spelling,
+    transverse,
+)
 
 LNRHO_FLOOR = -14.0
 KINEMATICS = ("pt", "eta", "phi", "m")
@@ -94,12 +103,12 @@ def spoil(columns: dict[str, Array], broken: Array) -> dict[str, Array]:
     return spoilt | {"has_jet": columns["has_jet"] | broken}
 
 
-def from_particles(lists: ak.Array, jets: Jets) -> dict[str, Array]:
-    """Cluster whole events, without neutrinos and isolated leptons, and measure the leading jet."""
+def leading_constituents(lists: ak.Array, jets: Jets) -> tuple[Particles, Mask]:
+    """Cluster events without neutrinos and isolated leptons: the leading jets, and which are broken."""
     particles, broken = Particles.of(lists)
     *_, leptonic = dressed_leptons(particles, jets.lepton_pt, jets.lepton_isolation)
     hadronic = particles.where(~particles.is_neutrino & ~leptonic)
-    return spoil(measure(clustering.leading_jet(hadronic, jets), jets), broken)
+    return clustering.leading_jet(hadronic, jets), broken
 
 
 def jet_observables(particles: Any, **settings: Any) -> ak.Array:
@@ -108,8 +117,14 @@ def jet_observables(particles: Any, **settings: Any) -> ak.Array:
     `particles` has one list an event, with the fields pt, eta, phi and mass, or px, py, pz and E.
     With a field `pid` or `pdgId`, neutrinos and isolated leptons are left out. `settings` are the
     keys of a card's `jets` section. Where `has_jet` is false, the other fields are None.
+    `n_photons` is there only with such an id; `n_charged`, `charged_fraction` and `jet_charge` only
+    with a field `charge`.
     """
-    columns = from_particles(ak.Array(particles), Jets.parse(settings, "jet_observables"))
+    lists, jets = ak.Array(particles), Jets.parse(settings, "jet_observables")
+    constituents, broken = leading_constituents(lists, jets)
+    further = quantities(constituents, jets.radius)
+    known = [name for name in CONSTITUENT_NAMES if all(spelling(lists, each) for each in needs(name))]
+    columns = spoil(measure(constituents, jets) | {name: further[name] for name in known}, broken)
     has_jet = columns.pop("has_jet")
     columns["M"] = np.nan_to_num(columns["M"]).astype(np.int64)
     masked = {name: ak.mask(values, has_jet) for name, values in columns.items()}

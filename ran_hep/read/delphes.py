@@ -19,6 +19,8 @@ PER_EVENT = ("Event.", "MissingET.", "GenMissingET.", "ScalarHT.")
 
 def _massive(chunk: Chunk, branch: str) -> ak.Array:
     fields = {"pt": "PT", **_DIRECTION, "pid": "PID"}
+    if f"{branch}.Charge" in chunk:
+        fields["charge"] = "Charge"
     if f"{branch}.Mass" in chunk or branch == "Particle":
         return chunk.records(f"{branch}.", fields | {"mass": "Mass"})
     kind = abs(chunk[f"{branch}.PID"])
@@ -30,7 +32,8 @@ def _massive(chunk: Chunk, branch: str) -> ak.Array:
 
 def _towers(chunk: Chunk, branch: str, pid: int) -> ak.Array:
     zeros = ak.zeros_like(chunk[f"{branch}.ET"])
-    return chunk.records(f"{branch}.", {"pt": "ET", **_DIRECTION}, pid=zeros + pid, mass=zeros)
+    neutral = {"charge": zeros} if "EFlowTrack.Charge" in chunk else {}
+    return chunk.records(f"{branch}.", {"pt": "ET", **_DIRECTION}, pid=zeros + pid, mass=zeros, **neutral)
 
 
 def has_particles(chunk: Chunk, level: LevelName) -> bool:
@@ -39,8 +42,15 @@ def has_particles(chunk: Chunk, level: LevelName) -> bool:
     return any(f"{branch}.PT" in chunk for branch in branches)
 
 
+def identity_branches(chunk: Chunk, level: LevelName) -> dict[str, str]:
+    """The branches that would hold the particles' `charge` and `pid`."""
+    flow = "ParticleFlowCandidate" if "ParticleFlowCandidate.PT" in chunk else "EFlowTrack"
+    branch = "Particle" if level == "gen" else flow
+    return {"charge": f"{branch}.Charge", "pid": f"{branch}.PID"}
+
+
 def particles(chunk: Chunk, level: LevelName) -> ak.Array:
-    """Stable particles, neutrinos included, or particle-flow candidates: pt, eta, phi, mass, pid."""
+    """Stable particles, neutrinos included, or particle-flow candidates; with `charge` if it is stored."""
     if level == "gen":
         return _massive(chunk, "Particle")[chunk["Particle.Status"] == 1]
     if "ParticleFlowCandidate.PT" in chunk:

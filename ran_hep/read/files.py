@@ -13,6 +13,7 @@ from ran_hep.read.sources import is_url, open_source
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _CHUNK_BYTES = 4_000_000
+_ZENODO_ENTRIES = 20_000  # their padded particles take about 100 MB at each level
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,12 @@ class InputFile:
     fingerprint: str
 
     def ranges(self, chunk_size: int | None = None) -> list[tuple[int, int]]:
-        """Entry ranges of about equal length. A compressed NumPy array can only be read whole."""
-        if chunk_size is None:
+        """Entry ranges of about equal length. Those of a NumPy archive are long: each inflates all before it."""
+        if chunk_size is None and self.container == "npz":
+            chunk_size = _ZENODO_ENTRIES if self.format == "zenodo" else self.entries
+        elif chunk_size is None:
             by_size = _CHUNK_BYTES * self.entries // max(self.size, 1)
-            chunk_size = self.entries if self.container == "npz" else min(max(by_size, 1000), 200_000)
+            chunk_size = min(max(by_size, 1000), 200_000)
         count = -(-self.entries // max(chunk_size, 1))
         return [(self.entries * i // count, self.entries * (i + 1) // count) for i in range(count)]
 

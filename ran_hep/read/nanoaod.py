@@ -6,6 +6,7 @@ from ran_hep.card.model import LevelName
 from ran_hep.read.chunk import Chunk
 
 _MOMENTUM = {name: name for name in ("pt", "eta", "phi", "mass")}
+_IDENTITY = {"charge": "charge", "pid": "pdgId"}
 JETS = {"gen": "GenJet", "reco": "Jet"}
 _CANDIDATES = {"gen": ("GenCands",), "reco": ("PFCands", "PFCand")}
 _LINKS = {
@@ -38,10 +39,17 @@ def candidate_prefix(chunk: Chunk, level: LevelName) -> str | None:
     return found and found.removesuffix("pt")
 
 
+def identity_branches(chunk: Chunk, level: LevelName) -> dict[str, str]:
+    """The branches that would hold the particles' `charge` and `pid`."""
+    prefix = candidate_prefix(chunk, level)
+    return {field: f"{prefix}{leaf}" for field, leaf in _IDENTITY.items()}
+
+
 def candidates(chunk: Chunk, level: LevelName, *, puppi: bool) -> ak.Array:
     """The particles; `puppi` applies PFNano's pile-up weights, which v15's `PFCand` already has."""
     prefix = str(candidate_prefix(chunk, level))
-    found = chunk.records(prefix, _MOMENTUM | ({"pid": "pdgId"} if f"{prefix}pdgId" in chunk else {}))
+    known = {field: leaf for field, leaf in _IDENTITY.items() if prefix + leaf in chunk}
+    found = chunk.records(prefix, _MOMENTUM | known)
     if puppi and prefix == "PFCands_" and "PFCands_puppiWeight" in chunk:
         for field in ("pt", "mass"):
             found = ak.with_field(found, found[field] * chunk["PFCands_puppiWeight"], field)

@@ -1,6 +1,7 @@
 """The containers that events come in: TTree, RNTuple, Parquet and NumPy archives."""
 
 import hashlib
+import math
 import re
 import uuid
 from abc import ABC, abstractmethod
@@ -19,6 +20,7 @@ from ran_hep.errors import InputError, optional, suggestion
 _TREES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple"}
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 _ENDS = 2**16
+_SKIPPED = 2**22
 
 
 class Columns(ABC):
@@ -151,13 +153,27 @@ class _Npz(Source):
 
     def _shape(self, name: str) -> tuple[int, ...]:
         with self._archive.zip.open(f"{name}.npy") as member:
-            major, _ = np.lib.format.read_magic(member)
-            return tuple(getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")(member)[0])
+            return tuple(self._header(member)[0])
+
+    @staticmethod
+    def _header(member: IO[bytes]) -> Any:
+        """An array's shape, whether it is in Fortran order, and its type."""
+        major, _ = np.lib.format.read_magic(member)
+        return getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")(member)
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         if start == stop:
             return ak.Array(np.zeros((0, *self._shapes[name][1:])))
-        return ak.Array(self._archive[name][start:stop])
+        with self._archive.zip.open(f"{name}.npy") as member:
+            shape, by_column, dtype = self._header(member)
+            if by_column or dtype.hasobject or stop - start == self.entries:
+                return ak.Array(self._archive[name][start:stop])
+            row = dtype.itemsize * math.prod(shape[1:])
+            # Unlike a seek, reading on to the range keeps the check of the array's CRC at its end.
+            for done in range(0, start * row, _SKIPPED):
+                member.read(min(_SKIPPED, start * row - done))
+            values = np.frombuffer(bytearray(member.read((stop - start) * row)), dtype)
+        return ak.Array(values.reshape(stop - start, *shape[1:]))
 
 
 def is_url(path: str) -> bool:
