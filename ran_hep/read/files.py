@@ -30,7 +30,7 @@ class InputFile:
     fingerprint: str
 
     def ranges(self, chunk_size: int | None = None) -> list[tuple[int, int]]:
-        """Entry ranges of about equal length. Those of a NumPy archive are long: each inflates all before it."""
+        """Entry ranges of about equal length. A NumPy archive has few: each inflates all before it."""
         if chunk_size is None and self.container == "npz":
             chunk_size = _ZENODO_ENTRIES if self.format == "zenodo" else self.entries
         elif chunk_size is None:
