@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ran_hep.arrays import Array
 from ran_hep.cache import Cache
 from ran_hep.card.model import Analysis, check_source_name
 from ran_hep.errors import InputError, warn
@@ -17,10 +18,12 @@ from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Result
+from ran_hep.problem.sums import of_lists
 from ran_hep.ran.compute import own_threads
 from ran_hep.ran.polish.sensitivity import Sensitivity
 from ran_hep.ran.settings import Method, Training
 from ran_hep.uncertainties.closure import stress_functions
+from ran_hep.uncertainties.hidden import hidden_source
 from ran_hep.uncertainties.jobs import FitJob
 from ran_hep.uncertainties.settings import Replicas
 from ran_hep.uncertainties.sources import Sources, check_replicas
@@ -28,6 +31,7 @@ from ran_hep.verdict.verdict import judge
 from ran_hep.workers import Workers
 
 Periods = Mapping[int, float]
+Columns = Sequence[int | str]
 
 
 def solve(
@@ -35,11 +39,20 @@ def solve(
 ) -> Result:
     """The fit, its verdict, and every uncertainty that was asked for. `parts` keeps finished refits."""
     check_replicas(fitter, settings, problem.nuisances, len(problem.weights))
-    fit = fitter(problem, partial(workers.report, "Training"))
-    verdict = judge(problem, fit)
+    if problem.hidden and not (fitter.method == "ran" and fitter.is_linear):
+        raise InputError(
+            "uncertainties: 'hidden' needs the method ran with training.polish. Use that, or drop it."
+        )
+    if problem.hidden and "hidden" in {*problem.variations, *problem.nuisances}:
+        raise InputError("uncertainties: a variation is named 'hidden', like the source. Rename it.")
+    fit, hidden = fitter(problem, partial(workers.report, "Training")), None
+    if problem.hidden and fit.minimum:
+        with own_threads():
+            hidden = hidden_source(problem, fit.minimum, fitter.seed)
+    verdict = judge(problem, fit, hidden.quantities if hidden else None)
     tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
-    job = FitJob(fitter, replace(problem, variations={}), parts=parts)
-    model, sensitivity = replace(fit.model, names=tuple(problem.gen_names)), None
+    job = FitJob(fitter, replace(problem, variations={}, hidden={}), parts=parts)
+    model, sensitivity = fit.model, None
     if fit.minimum and fit.networks and fit.networks.units:
         with own_threads():
             sensitivity = Sensitivity.of(problem, fit.minimum, model, fit.networks.units[1])
@@ -47,7 +60,8 @@ def solve(
         fit.factors,
         problem.weights,
         problem.gen_pass,
-        Sources(problem, settings, fit, job, workers).factors(tests),
+        Sources(problem, settings, fit, job, workers).factors(tests)
+        | ({"hidden": hidden.factors} if hidden else {}),
         model=model,
         sensitivity=sensitivity,
         verdict=verdict,
@@ -56,6 +70,7 @@ def solve(
         nuisances=fit.nuisances,
         closure_tests=tuple(tests),
         ridge=fit.minimum.ridge if fit.minimum else None,
+        hidden=hidden.quantities if hidden else {},
     )
 
 
@@ -83,6 +98,9 @@ def unfold(
     nuisances: Mapping[str, Varied | ArrayLike] | None = None,
     names: Sequence[str] | None = None,
     periods: Periods | tuple[Periods, Periods] | None = None,
+    optional: Columns | tuple[Columns, Columns] | None = None,
+    particles: tuple[Any, Any, Any] | None = None,
+    hidden: Mapping[str, ArrayLike] | ArrayLike | None = None,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -112,6 +130,9 @@ def unfold(
         nuisances: Variations whose strength is fitted.
         names: The names of the features of `gen`, for messages and for the model.
         periods: The period of each column that is an angle, at both levels; or a pair, for `gen` and `reco`.
+        optional: The columns that an event may lack, marked by NaN or a filler such as -999; or a pair.
+        particles: For `gen`, `reco` and `data`, an awkward array with a list of particles an event.
+        hidden: Particle-level quantities that the response may depend on, by name or as columns.
         device: "auto", "cpu", "cuda" or "mps".
         workers: The number of local processes for retrainings.
         client: A Dask client, or a scheduler's address, for retrainings.
@@ -125,21 +146,35 @@ def unfold(
     particle = matrix(gen, "gen")
     count = len(particle)
     own, at_gen = vector(weights, "weights", count), flags(gen_pass, "gen_pass", count)
-    detector = Rows("reco", matrix(reco, "reco", count), flags(reco_pass, "reco_pass", count), own)
+    seen = matrix(reco, "reco", count)
+    if particles is not None and (not isinstance(particles, tuple | list) or len(particles) != 3):
+        raise InputError("particles: give three awkward arrays, as (gen, reco, data).")
+    lists, sums = particles or (None,) * 3, particles is not None
+    detector = Rows(
+        "reco", _with_sums(seen, lists[1], "reco", sums), flags(reco_pass, "reco_pass", count), own
+    )
     real = None if has_gen is None else flags(has_gen, "has_gen", count)
-    variations, nuisances, width = variations or {}, nuisances or {}, detector.features.shape[1]
+    variations, nuisances, width = variations or {}, nuisances or {}, seen.shape[1]
+    named = _names(names, particle.shape[1], width)
     if both := set(nuisances) & set(variations):
         raise InputError(f"unfold: '{both.pop()}' is both a variation and a nuisance. Keep one.")
     problem = build_problem(
-        Paired(Rows("gen and reco", particle, at_gen, own), detector, real),
-        _measured(Background(data, data_weights), "data", width),
-        backgrounds={k: _measured(v, f"backgrounds.{k}", width) for k, v in (backgrounds or {}).items()},
-        variations={k: Systematic(_varied(v, k, detector)) for k, v in variations.items()},
-        nuisances={k: (_varied(v, k, detector), _prior(v, k)) for k, v in nuisances.items()},
+        Paired(
+            Rows("gen and reco", _with_sums(particle, lists[0], "gen", sums), at_gen, own), detector, real
+        ),
+        _measured(Background(data, data_weights, particles=lists[2]), "data", width, sums),
+        backgrounds={
+            k: _measured(v, f"backgrounds.{k}", width, sums) for k, v in (backgrounds or {}).items()
+        },
+        variations={k: Systematic(_varied(v, k, detector, width)) for k, v in variations.items()},
+        nuisances={k: (_varied(v, k, detector, width), _prior(v, k)) for k, v in nuisances.items()},
         stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
-        names=_names(names, particle.shape[1], width),
+        names=named,
         normalise=settings.normalise,
         periods=_periods(periods or {}, particle.shape[1], width),
+        optional=_optional(() if optional is None else optional, named),
+        sums=sums,
+        hidden=_hidden(hidden, count),
     )
     fitter = Fitter(settings.method, settings.training, settings.seed, device)
     with Workers(workers, client) as pool:
@@ -148,9 +183,58 @@ def unfold(
     return result
 
 
-def _measured(sample: Background | ArrayLike, place: str, width: int) -> Rows:
+def _with_sums(features: Array, particles: Any, place: str, wanted: bool) -> Array:
+    if wanted != (particles is not None):
+        remedy = "Give its particles too" if wanted else "Give particles=(gen, reco, data) too"
+        raise InputError(f"{place}: some samples come with particles, and others without. {remedy}.")
+    if not wanted:
+        return features
+    sums = of_lists(particles, f"particles of {place}")
+    if len(sums) != len(features):
+        raise InputError(
+            f"{place} has {len(features)} rows, but {len(sums)} lists of particles. Pair them by event."
+        )
+    return np.hstack([features, sums])
+
+
+def _optional(
+    given: Columns | tuple[Columns, Columns], names: tuple[list[str], list[str]]
+) -> tuple[list[int], list[int]]:
+    if isinstance(given, int | str):
+        raise InputError(f"optional is {given!r}. Give a list of columns, as in [1, 2].")
+    paired = len(given) == 2 and all(np.ndim(each) == 1 for each in given)
+    levels: Any = given if paired else (given, given)
+    found: tuple[list[int], list[int]] = [], []
+    for columns, own, numbers in zip(levels, names, found, strict=True):
+        for column in columns:
+            if isinstance(column, bool | np.bool_) or column not in [*own, *range(len(own))]:
+                if (
+                    paired
+                    or isinstance(column, bool | np.bool_)
+                    or not any(column in [*each, *range(len(each))] for each in names)
+                ):
+                    raise InputError(
+                        f"optional: {column!r} is no column. Give its name, or 0 to {len(own) - 1}."
+                    )
+                continue
+            numbers.append(own.index(column) if isinstance(column, str) else int(column))
+    return sorted(set(found[0])), sorted(set(found[1]))
+
+
+def _hidden(given: Mapping[str, ArrayLike] | ArrayLike | None, count: int) -> dict[str, Array]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        return {f"hidden {k}": values for k, values in enumerate(matrix(given, "hidden", count).T)}
+    columns = {name: matrix(values, f"hidden {name}", count) for name, values in given.items()}
+    if wide := [name for name, values in columns.items() if values.shape[1] > 1]:
+        raise InputError(f"hidden {wide[0]} has several columns. Give one value an event.")
+    return {name: values[:, 0] for name, values in columns.items()}
+
+
+def _measured(sample: Background | ArrayLike, place: str, width: int, sums: bool) -> Rows:
     given = sample if isinstance(sample, Background) else Background(sample)
-    features = matrix(given.reco, place, width=width)
+    features = _with_sums(matrix(given.reco, place, width=width), given.particles, place, sums)
     weights = vector(given.weights, f"{place}: weights", len(features))
     if given.events is not None:
         check_sum(weights, place)
@@ -158,16 +242,20 @@ def _measured(sample: Background | ArrayLike, place: str, width: int) -> Rows:
     return Rows(place, features, np.ones(len(features), dtype=bool), weights)
 
 
-def _varied(change: Varied | ArrayLike, name: str, nominal: Rows) -> Rows:
+def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, width: int) -> Rows:
     try:
         check_source_name(name)
     except ValueError as error:
         raise InputError(f"unfold: {error}") from None
     given = change if isinstance(change, Varied) else Varied(change)
-    count, width = nominal.features.shape
+    count, sums = len(nominal.features), nominal.features.shape[1] > width
+    features = nominal.features
+    if given.reco is not None or given.particles is not None:
+        named = features[:, :width] if given.reco is None else matrix(given.reco, name, count, width)
+        features = _with_sums(named, given.particles, name, sums)
     return Rows(
         name,
-        nominal.features if given.reco is None else matrix(given.reco, name, count, width),
+        features,
         nominal.selected if given.reco_pass is None else flags(given.reco_pass, name, count),
         nominal.weights if given.weights is None else vector(given.weights, f"{name}: weights", count),
     )

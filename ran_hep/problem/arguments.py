@@ -17,6 +17,7 @@ class Background:
     reco: ArrayLike
     weights: ArrayLike | None = None
     events: float | None = None
+    particles: Any = None
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,14 @@ class Varied:
     """The simulated events through another detector response, or with other weights.
 
     What is left out stays nominal. `prior` counts where this is a nuisance parameter.
+    `particles` are those of the varied detector level.
     """
 
     reco: ArrayLike | None = None
     reco_pass: ArrayLike | None = None
     weights: ArrayLike | None = None
     prior: float = 1.0
+    particles: Any = None
 
 
 def _numbers(values: Any, name: str) -> Array:

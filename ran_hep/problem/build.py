@@ -8,8 +8,11 @@ from typing import Literal
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.problem.checks import check_problem, finite_rows, real_rows, tolerate
+from ran_hep.problem.checks import check_problem, tolerate
+from ran_hep.problem.encoding import Encoding
+from ran_hep.problem.fillers import finite_rows, real_rows
 from ran_hep.problem.problem import Events, Nuisance, Problem, Response
+from ran_hep.problem.sums import measured_directions
 
 
 @dataclass(frozen=True)
@@ -24,17 +27,35 @@ class Rows:
     selected: Mask
     weights: Array
     locate: Callable[[int], str] | None = None
+    names: Sequence[str] = ()
+
+    def encoded(self, encoding: Encoding) -> "Rows":
+        """The rows with the features that methods take."""
+        return replace(self, features=encoding(self.features), names=encoding.feature_names)
+
+    def worst_column(self) -> str:
+        """The name of the first column that breaks the most rows."""
+        counts = (~np.isfinite(self.features[self.broken])).sum(0)
+        if not counts.any() or not self.names:
+            return ""
+        # The directions in the particle sums break with any named column.
+        own = [
+            count * (not name.startswith("particles "))
+            for name, count in zip(self.names, counts, strict=True)
+        ]
+        return self.names[int(np.argmax(own))] if any(own) else "particles"
 
     @cached_property
     def broken(self) -> Mask:
         """The selected rows that hold NaN or infinity."""
         return self.selected & ~finite_rows(self.features)
 
-    def tolerate(self, broken: Mask, selected: Mask) -> list[str]:
+    def tolerate(self, broken: Mask, selected: Mask, column: str = "") -> list[str]:
         """A warning for a few broken rows, and an error for many: of a file's selection, or of an array."""
+        column = column or self.worst_column()
         if self.locate is None:
-            return tolerate(broken, len(broken), self.place)
-        return tolerate(broken, int(selected.sum()), self.place, self.locate(int(broken.argmax())))
+            return tolerate(broken, len(broken), self.place, column=column)
+        return tolerate(broken, int(selected.sum()), self.place, self.locate(int(broken.argmax())), column)
 
 
 @dataclass(frozen=True)
@@ -49,6 +70,14 @@ class Paired:
     def broken(self) -> Mask:
         """The events that are dropped, because either level is broken."""
         return self.gen.broken | self.reco.broken
+
+    def encoded(self, encodings: tuple[Encoding, Encoding]) -> "Paired":
+        """Both levels with the features that methods take."""
+        gen, has_gen = self.gen, self.has_gen
+        if has_gen is None:  # in the named columns alone: absence is no filler, and sums can take any value
+            named = encodings[0].with_flags(gen.features)[:, : len(encodings[0].names)]
+            has_gen = real_rows(named, gen.selected)
+        return Paired(gen.encoded(encodings[0]), self.reco.encoded(encodings[1]), has_gen)
 
 
 @dataclass(frozen=True)
@@ -72,11 +101,20 @@ def build_problem(
     normalise: Literal["shape", "data"],
     periods: tuple[Mapping[int, float], Mapping[int, float]] = ({}, {}),
     notes: Sequence[str] = (),
+    optional: tuple[Sequence[int], Sequence[int]] = ((), ()),
+    sums: bool = False,
+    hidden: Mapping[str, Array] | None = None,
 ) -> Problem:
-    """Drop broken events, blank what has no values, and check. A nuisance comes with its prior."""
-    notes = list(notes)
+    """Drop broken events, blank what has no values, and check. A nuisance comes with its prior.
+
+    `optional` holds the columns of each level that an event may lack. With `sums`, the particle sums
+    follow the named columns in every sample.
+    """
+    notes, encodings = list(notes), _encodings(simulation, names, optional, sums)
+    simulation = simulation.encoded(encodings)
 
     def events(rows: Rows) -> Events:
+        rows = rows.encoded(encodings[1])
         notes.extend(rows.tolerate(rows.broken, rows.selected))
         kept = rows.selected & ~rows.broken
         return Events(rows.features[kept], rows.weights[kept])
@@ -87,25 +125,50 @@ def build_problem(
         return Response(np.where(passes[:, None], rows.features, 0.0), passes, rows.weights)
 
     def posed(sample: Paired) -> Problem:
-        gen = sample.gen
-        notes.extend(gen.tolerate(sample.broken, gen.selected | sample.reco.selected))
+        gen, column = sample.gen, sample.gen.worst_column() or sample.reco.worst_column()
+        notes.extend(gen.tolerate(sample.broken, gen.selected | sample.reco.selected, column))
         passes = gen.selected & ~sample.broken
-        real = real_rows(gen.features, passes) if sample.has_gen is None else sample.has_gen
-        real = (real & finite_rows(gen.features)) | passes
+        real = (np.asarray(sample.has_gen) & finite_rows(gen.features)) | passes
         blanked, reco = np.where(real[:, None], gen.features, 0.0), response(sample.reco, sample)
-        return Problem(
-            blanked, real, passes, gen.weights, reco, measured, subtracted, {}, normalise, *names, periods
-        )
+        samples = blanked, real, passes, gen.weights, reco, measured, subtracted
+        return Problem(*samples, {}, normalise, gen.names, sample.reco.names, periods, encodings=encodings)
 
     measured, subtracted = events(data), {name: events(rows) for name, rows in backgrounds.items()}
-    fitted = {name: Nuisance(response(rows, simulation), prior) for name, (rows, prior) in nuisances.items()}
+    fitted = {
+        name: Nuisance(response(rows.encoded(encodings[1]), simulation), prior)
+        for name, (rows, prior) in nuisances.items()
+    }
     nominal, varied = replace(posed(simulation), nuisances=fitted), {}
     for name, change in variations.items():
-        problem = posed(change.simulation) if change.simulation else nominal
+        other = change.simulation.encoded(encodings) if change.simulation else None
+        problem = posed(other) if other else nominal
         if change.reco:
-            problem = problem.with_response(response(change.reco, change.simulation or simulation))
+            problem = problem.with_response(response(change.reco.encoded(encodings[1]), other or simulation))
         scaled = {k: replace(v, weights=v.weights * change.scales.get(k, 1.0)) for k, v in subtracted.items()}
         varied[name] = replace(problem, backgrounds=scaled) if change.scales else problem
-    problem = replace(nominal, variations=varied, stress=stress, notes=notes)
+    problem = replace(nominal, variations=varied, stress=stress, notes=notes, hidden=hidden or {})
     check_problem(problem)
     return problem
+
+
+def _encodings(
+    simulation: Paired,
+    names: tuple[Sequence[str], Sequence[str]],
+    optional: tuple[Sequence[int], Sequence[int]],
+    sums: bool,
+) -> tuple[Encoding, Encoding]:
+    """Both levels' encodings, from the nominal simulation alone."""
+    levels = simulation.gen, simulation.reco
+    gen, reco = (
+        Encoding.of(*each, rows.features, rows.selected)
+        for *each, rows in zip(names, optional, levels, strict=True)
+    )
+    if not sums:
+        return gen, reco
+    first, second = gen.with_flags(levels[0].features), reco.with_flags(levels[1].features)
+    both = levels[0].selected & levels[1].selected & finite_rows(first) & finite_rows(second)
+    found = measured_directions(first[both], second[both], levels[0].weights[both])
+    gen, reco = (
+        replace(each, centre=c, directions=d) for each, (c, d) in zip((gen, reco), found, strict=True)
+    )
+    return gen, reco

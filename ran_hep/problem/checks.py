@@ -1,4 +1,4 @@
-"""Find fillers and broken events, and refuse what cannot be unfolded."""
+"""Drop a few broken events, and refuse what cannot be unfolded."""
 
 from collections.abc import Sequence
 
@@ -8,53 +8,23 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 from ran_hep.problem.problem import Problem
 
-SENTINELS = tuple(sign * size for size in (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0) for sign in (-1, 1))
 LEAST_EVENTS = 4
 _FEW, _FEW_SHARE = 5, 0.01
 _UNIT_RATIO = 200.0
 
 
-def is_sentinel(values: Array) -> Mask:
-    """Which values are of the kind that marks a missing one, such as -999."""
-    with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), np.array(SENTINELS, dtype=np.float32))
-
-
-def finite_rows(features: Array) -> Mask:
-    """Which rows hold neither NaN nor infinity."""
-    return np.asarray(np.isfinite(features).all(1))
-
-
-def real_rows(gen: Array, gen_pass: Mask) -> Mask:
-    """Which rows hold particle-level values and not a filler.
-
-    Outside the selection, a row is a filler if it holds a sentinel that no selected event could,
-    or if it is the one number, in every column, that more than a twentieth of those rows hold.
-    """
-    real = finite_rows(gen)
-    outside = real & ~gen_pass
-    if outside.any() and (real & gen_pass).any():
-        inside, rows = gen[real & gen_pass], gen[outside]
-        beyond = (rows < inside.min(0)) | (rows > inside.max(0))
-        filler = (is_sentinel(rows) & beyond).any(1)
-        level = np.ptp(rows, axis=1) == 0
-        values, counts = np.unique(rows[level, 0], return_counts=True)
-        if counts.max(initial=0) > max(0.05 * len(rows), 1 if gen.shape[1] == 1 else 0):
-            filler |= level & (rows[:, 0] == values[counts.argmax()])
-        real[outside] = ~filler
-    return np.asarray(real)
-
-
-def tolerate(broken: Mask, considered: int, place: str, first: str = "") -> list[str]:
+def tolerate(broken: Mask, considered: int, place: str, first: str = "", column: str = "") -> list[str]:
     """A warning if a few events are not finite, and an error if many are."""
     count = int(broken.sum())
     if not count:
         return []
     first = first or f"entry {broken.argmax()}"
-    what = f"{place}: {count} of {considered} events hold NaN or infinity (first: {first})"
+    within = f" in '{column}'" if column else ""
+    what = f"{place}: {count} of {considered} events hold NaN or infinity{within} (first: {first})"
     if count > max(min(_FEW, considered / 10), _FEW_SHARE * considered):
         raise InputError(
-            f"{what}, too many to drop. Mend them, or exclude them with a selection or a pass flag."
+            f"{what}, too many to drop. Mend them, or exclude them with a selection or a pass flag. "
+            "If an event may lack the quantity, declare it 'optional'."
         )
     return [f"{what}; they were dropped."]
 

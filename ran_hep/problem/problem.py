@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
+from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.statistics import effective_size
 
 
@@ -54,7 +55,8 @@ class Problem:
     `has_gen` marks the rows of `gen` that hold real values; the others hold zeros.
     `gen_pass` implies `has_gen`. `variations` are the same problem under each systematic change,
     `stress` holds further factors for the closure test, and `notes` are warnings about the input.
-    `periods` holds the angles among the columns of each level.
+    `periods` holds the angles among the columns of each level, and `encodings` says how each level's
+    columns came from the given ones. `hidden` holds particle-level quantities that no network sees.
     """
 
     gen: Array
@@ -73,6 +75,8 @@ class Problem:
     stress: Mapping[str, Array] = field(default_factory=dict)
     notes: Sequence[str] = ()
     origin: Response | None = None
+    encodings: tuple[Encoding, Encoding] = (Encoding(), Encoding())
+    hidden: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
     def target(self) -> Events:

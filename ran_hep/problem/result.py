@@ -30,6 +30,21 @@ class Strength:
 
 
 @dataclass(frozen=True)
+class Hidden:
+    """What a quantity that the networks do not see may do to the result.
+
+    `shift` is how far the data say that it differs from the simulation at fixed features, in units of
+    its own spread there. `impact` is the largest move of a feature's mean that this allows, in
+    statistical errors, and `feature` names that feature.
+    """
+
+    shift: float
+    error: float
+    impact: float
+    feature: str
+
+
+@dataclass(frozen=True)
 class Goodness:
     """A χ² between the data and the reweighted simulation.
 
@@ -71,7 +86,8 @@ class Weights:
     """Factors for every simulated event.
 
     `weights` are factors on `own_weights`. `variations` holds factors of the same kind by source:
-    (events, replicas) for `stat_data`, `stat_mc`, `training`, `prior` and `closure`, else (events,).
+    (events, replicas) for `stat_data`, `stat_mc`, `training`, `prior`, `hidden` and `closure`,
+    else (events,).
     """
 
     weights: Array
@@ -97,6 +113,7 @@ class Result(Weights):
     summary: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None
     sensitivity: Sensitivity | None = None
+    hidden: Mapping[str, Hidden] = field(default_factory=dict)
 
     @property
     def fiducial_yield(self) -> float:

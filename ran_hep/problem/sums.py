@@ -5,9 +5,12 @@ share z of the list's p_T, and its distance ΔR from the list's centre. So the s
 jet and a whole event, in any unit of momentum.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.errors import InputError
 
 _SPECIES = "charged", "photons", "neutrals"
 _LOG_SHARES = np.log([0.001, 0.005, 0.025, 0.125, 0.6])
@@ -22,6 +25,9 @@ SUM_NAMES = tuple(
         "log_pt", "eta", "eta_spread", "imbalance",
     ]
 )  # fmt: skip
+_EVENTS_AT_ONCE, _EVENTS_FOR_DIRECTIONS = 5000, 200_000
+_MOST_DIRECTIONS, _LEAST_CORRELATION = 8, 0.3
+_LIFT = 0.1  # of a sum's variance: keeps small differences of alike sums from counting as much as the sums
 
 
 def _on_hats(values: Array, knots: Array, weights: Array, rows: Array, count: int) -> Array:
@@ -63,3 +69,73 @@ def particle_sums(pt: Array, eta: Array, phi: Array, charge: Array, pdg_id: Arra
         np.hypot(x, y),
     ]
     return np.column_stack(columns)
+
+
+def of_lists(particles: Any, place: str) -> Array:
+    """The sums of an awkward array with a list of particles for each event. Sums pass as they are."""
+    if isinstance(particles, np.ndarray) and particles.shape[1:] == (len(SUM_NAMES),):
+        return particles.astype(float)
+    import awkward as ak
+
+    lists = particles if isinstance(particles, ak.Array) else None
+    missing = [name for name in ("pt", "eta", "phi") if not hasattr(lists, name)]
+    if lists is None or missing or lists.pt.ndim != 2:
+        raise InputError(
+            f"{place}: it is {getattr(particles, 'type', type(particles).__name__)}. Give an awkward array "
+            "with a list for each event, whose records have pt, eta, phi and, if known, charge and pdgId."
+        )
+    parts = [np.zeros((0, len(SUM_NAMES)))]
+    for start in range(0, len(lists), _EVENTS_AT_ONCE):
+        some = ak.drop_none(ak.fill_none(lists[start : start + _EVENTS_AT_ONCE], [], axis=0), axis=1)
+        counts = np.asarray(ak.num(some.pt))
+        pt, eta, phi, charge, pdg_id = (
+            np.asarray(ak.fill_none(ak.flatten(getattr(some, name)), np.nan), dtype=float)
+            if hasattr(some, name)
+            else np.zeros(counts.sum())
+            for name in ("pt", "eta", "phi", "charge", "pdgId")
+        )
+        event = np.repeat(np.arange(len(counts)), counts)
+        if (pt < 0).any():
+            raise InputError(
+                f"{place}: a particle of event {start + event[pt.argmin()]} has pt = {pt.min():g}. "
+                "Remove any padding."
+            )
+        sound = np.isfinite([pt, eta, phi, charge]).all(0)
+        kept = sound & (pt > 0)  # zeros are padding
+        sums = particle_sums(
+            *(each[kept] for each in (pt, eta, phi, charge, pdg_id)),
+            np.bincount(event[kept], minlength=len(counts)),
+        )
+        sums[event[~sound]] = np.nan
+        parts.append(sums)
+    return np.concatenate(parts)
+
+
+def measured_directions(gen: Array, reco: Array, weights: Array) -> list[tuple[Array, Array]]:
+    """For each level, the centre of its columns and the directions in them that the networks get.
+
+    Each level's last columns are the sums. What its other columns say of them is taken out, and the
+    directions are the canonical ones between the two levels: those that the detector measures best.
+    """
+    if len(weights) < 2 * len(SUM_NAMES):
+        raise InputError(
+            f"particles: {len(weights)} simulated events pass at both levels, and at least "
+            f"{2 * len(SUM_NAMES)} are needed. Add events, or unfold without particles."
+        )
+    step = len(weights) // _EVENTS_FOR_DIRECTIONS + 1
+    shares = np.abs(weights[::step]) / np.abs(weights[::step]).sum()
+    centres, maps, whitened = [], [], []
+    for level in gen[::step], reco[::step]:
+        centres.append(shares @ level)
+        centred = (level - centres[-1]) * np.sqrt(shares)[:, None]
+        named, sums = np.split(centred, [-len(SUM_NAMES)], axis=1)
+        scale = np.linalg.norm(named, axis=0) + 1e-300
+        explained = np.linalg.lstsq(named / scale, sums, rcond=1e-6)[0] / scale[:, None]
+        spread = np.linalg.norm(sums, axis=0)
+        rest = np.vstack([-explained, np.eye(len(SUM_NAMES))]) / np.where(spread > 1e-9, spread, np.inf)
+        variances, axes = np.linalg.eigh((centred @ rest).T @ (centred @ rest))
+        maps.append(rest @ axes / np.sqrt(variances + _LIFT))
+        whitened.append(centred @ maps[-1])
+    left, correlations, right = np.linalg.svd(whitened[0].T @ whitened[1])
+    count = int(np.clip(np.sum(correlations > _LEAST_CORRELATION), 1, _MOST_DIRECTIONS))
+    return [(centres[0], maps[0] @ left[:, :count]), (centres[1], maps[1] @ right[:count].T)]

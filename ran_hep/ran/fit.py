@@ -52,9 +52,11 @@ def normalised_model(
 ) -> tuple[Array, Model]:
     """The normalised model and its factors. They come from the model as stored, so both agree."""
     seen = problem.gen[problem.reweighted]
-    model = Model(scaler, body.cpu().eval(), seen.min(0), seen.max(0))
+    encoding = problem.encodings[0]
+    low, high = (ends[: len(encoding.names) or None] for ends in (seen.min(0), seen.max(0)))
+    model = Model(scaler, body.cpu().eval(), low, high, names=tuple(encoding.names), encoding=encoding)
     raw = np.ones(len(problem.gen))
-    raw[problem.reweighted] = model(seen)
+    raw[problem.reweighted] = model.of_features(seen)
     with np.errstate(all="ignore"):
         factors, constant = problem.normalised(raw, strengths)
     if not (np.isfinite(factors).all() and (factors > 0).all()):

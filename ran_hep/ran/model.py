@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +13,9 @@ from torch import Tensor, nn
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
+from ran_hep.problem.encoding import Encoding
+from ran_hep.problem.fillers import is_absent
+from ran_hep.problem.sums import of_lists
 from ran_hep.ran.compute import evaluate, own_threads, seeded, stream, tensor
 from ran_hep.ran.networks import HiddenUnits, Perceptron, Powers, output_function
 from ran_hep.ran.polish.units import LevelUnits
@@ -126,10 +129,38 @@ class Model:
     high: Array
     constant: float = 1.0
     names: tuple[str, ...] = ()
+    encoding: Encoding = field(default_factory=Encoding)
 
-    def __call__(self, gen: ArrayLike | Mapping[str, ArrayLike]) -> Array:
-        """Factors for (events, features) in the order of `names`, or for columns by name."""
-        features = self._matrix(gen)
+    @property
+    def optional(self) -> tuple[str, ...]:
+        """The columns that an event may lack."""
+        return tuple(self.encoding.names[column] for column in self.encoding.optional)
+
+    @property
+    def takes_particles(self) -> bool:
+        """Whether a call needs the events' particles."""
+        return self.encoding.takes_sums
+
+    def __call__(self, gen: ArrayLike | Mapping[str, ArrayLike], particles: Any = None) -> Array:
+        """Factors for (events, features) in the order of `names`, or for columns by name.
+
+        If the model `takes_particles`, give a list of them for each event, as to `unfold`.
+        """
+        given = self._matrix(gen)
+        if self.takes_particles != (particles is not None):
+            how = "with particles. Give them too" if self.takes_particles else "without any. Leave them out"
+            raise InputError(f"particles: the model was trained {how}.")
+        if self.takes_particles:
+            sums = of_lists(particles, "particles")
+            if len(sums) != len(given):
+                raise InputError(f"particles has {len(sums)} events, but gen has {len(given)}. Pair them.")
+            if bad := np.count_nonzero(~np.isfinite(sums).all(1)):
+                raise InputError(f"particles: {bad} events hold NaN or infinity. Leave them out.")
+            given = np.hstack([given, sums])
+        return self.of_features(self.encoding(given))
+
+    def of_features(self, features: Array) -> Array:
+        """Factors for the particle-level features of a `Problem`."""
         with own_threads():
             return self.constant * from_log(evaluate(self.body, tensor(self.scaler(features))))
 
@@ -138,7 +169,7 @@ class Model:
 
     def outside(self, gen: ArrayLike | Mapping[str, ArrayLike]) -> Mask:
         """Which values, (events, features), lie beyond the range that the model was trained on."""
-        features = self._matrix(gen)
+        features = self.encoding.with_flags(self._matrix(gen))[:, : len(self.low)]
         return (features < self.low) | (features > self.high)
 
     def _matrix(self, gen: Any) -> Array:
@@ -152,8 +183,12 @@ class Model:
         if features.ndim != 2 or features.shape[1] != len(self.low):
             order = f", in the order {', '.join(self.names)}" if self.names else ""
             raise InputError(f"gen has the shape {features.shape}. Give (events, {len(self.low)}){order}.")
-        if bad := np.count_nonzero(~np.isfinite(features).all(1)):
-            raise InputError(f"gen: {bad} events are missing or not finite. Leave them out.")
+        sound, optional = np.isfinite(features), list(self.encoding.optional)
+        sound[:, optional] |= is_absent(features[:, optional])
+        if bad := np.count_nonzero(~sound.all(1)):
+            column = int(sound.sum(0).argmin())
+            name = f"'{self.names[column]}'" if self.names else f"column {column}"
+            raise InputError(f"gen: {bad} events are missing or not finite, most in {name}. Leave them out.")
         return np.asarray(features)
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -166,6 +201,8 @@ class Model:
         }
         arrays = {f"body.{key}": value.numpy() for key, value in self.body.state_dict().items()}
         arrays |= {f"scaler.{key}": value for key, value in self.scaler.describe().items()}
+        if self.encoding.optional or self.takes_particles:
+            arrays |= {f"encoding.{key}": value for key, value in self.encoding.describe().items()}
         return settings, arrays | {"low": self.low, "high": self.high}
 
     @classmethod
@@ -174,4 +211,5 @@ class Model:
         body = restored(lambda: _build(settings["body"]), under("body.", arrays))
         scaler = Scaler.restore(under("scaler.", arrays), soften=settings["soften"])
         constant, names = float(settings["constant"]), tuple(settings["names"])
-        return cls(scaler, body, arrays["low"], arrays["high"], constant, names)
+        encoding = Encoding.restore(names, under("encoding.", arrays))
+        return cls(scaler, body, arrays["low"], arrays["high"], constant, names, encoding)

@@ -34,7 +34,7 @@ class FitJob:
 
     def _compute(self) -> dict[str, Array]:
         fit = self.fitter(self.problem, networks=self.networks)
-        return {"factors": fit.factors if self.on is None else fit.model(self.on)}
+        return {"factors": fit.factors if self.on is None else fit.model.of_features(self.on)}
 
     def reseeded(self, *purpose: int) -> FitJob:
         """The same job with a seed of its own."""

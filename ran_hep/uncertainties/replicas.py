@@ -58,7 +58,9 @@ def _groups(count: int, events: int) -> list[range]:
     return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _moved(problem: Problem, minimum: Minimum, changes: Array, strengths: Array | None = None) -> Array:
+def moved_factors(
+    problem: Problem, minimum: Minimum, changes: Array, strengths: Array | None = None
+) -> Array:
     """Factors, (events, columns), for changes of the coefficients and of the nuisance strengths."""
     count = changes.shape[1]
     factors = np.empty((len(problem.weights), count), dtype=np.float32)
@@ -105,7 +107,7 @@ def prior_draws(problem: Problem, minimum: Minimum, count: int, seed: int) -> Ar
     """
     variances = minimum.linear.variances[:, None]
     drawn = np.sqrt(variances) * stream(seed, _PRIOR).normal(size=(count, len(variances))).T
-    return _moved(problem, minimum, minimum.basis.prior.coefficients(minimum.linear.unseen(drawn)))
+    return moved_factors(problem, minimum, minimum.basis.prior.coefficients(minimum.linear.unseen(drawn)))
 
 
 def fast_ensemble(problem: Problem, minimum: Minimum, count: int, seed: int) -> Array:
@@ -122,7 +124,7 @@ def fast_ensemble(problem: Problem, minimum: Minimum, count: int, seed: int) -> 
         return prior.coefficients(linear.amplitudes(minimum.observed))
 
     members = np.column_stack(list(in_threads(member, range(count))))
-    return _moved(problem, minimum, members - members.mean(1, keepdims=True))
+    return moved_factors(problem, minimum, members - members.mean(1, keepdims=True))
 
 
 def nuisance_shifts(problem: Problem, minimum: Minimum, *, beside_replicas: bool) -> dict[str, Array]:
@@ -139,4 +141,4 @@ def nuisance_shifts(problem: Problem, minimum: Minimum, *, beside_replicas: bool
     steps = (axes * np.sqrt(variances.clip(min=0))) @ axes.T
     amplitudes = -minimum.linear.amplitudes(minimum.white @ fitted.slopes @ steps)
     changes = minimum.basis.prior.coefficients(amplitudes)
-    return dict(zip(problem.nuisances, _moved(problem, minimum, changes, steps).T, strict=True))
+    return dict(zip(problem.nuisances, moved_factors(problem, minimum, changes, steps).T, strict=True))

@@ -1,13 +1,13 @@
 """The status of a result, and every reason to doubt it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.problem.checks import is_sentinel
+from ran_hep.problem.fillers import is_sentinel
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import Verdict
+from ran_hep.problem.result import Hidden, Verdict
 from ran_hep.problem.statistics import effective_size, weighted_quantiles
 from ran_hep.ran.compute import own_threads
 from ran_hep.ran.fit import Fit
@@ -20,9 +20,10 @@ _UNCOVERED, _BADLY_UNCOVERED = 0.005, 0.05
 _FEW_EFFECTIVE = 0.1
 _HEAVY_EVENT, _DOMINANT_EVENT = 0.01, 0.1
 _FEW_EVENTS = 50
+_MATTERS = 1.0  # in statistical errors
 
 
-def judge(problem: Problem, fit: Fit) -> Verdict:
+def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None) -> Verdict:
     """Run every check."""
     own = problem.weights[problem.gen_pass]
     factors = fit.factors[problem.gen_pass]
@@ -63,6 +64,12 @@ def judge(problem: Problem, fit: Fit) -> Verdict:
             )
         elif abs(strength.pull) > 3:
             warnings.append(f"The nuisance parameter '{name}' is pulled by {strength.pull:.1f} priors.")
+    if matter := {name: each for name, each in (hidden or {}).items() if each.impact > _MATTERS}:
+        listed = (f"'{name}' moves '{each.feature}' by {each.impact:.1f}" for name, each in matter.items())
+        warnings.append(
+            f"The response depends on what the networks do not see: {', '.join(listed)} statistical errors. "
+            "The source 'hidden' covers that. To shrink it, add these as auxiliary features."
+        )
     warnings = list(dict.fromkeys([*warnings, *problem.notes]))
     failed = rejected or uncovered > _BADLY_UNCOVERED or heaviest > _DOMINANT_EVENT
     return Verdict(
@@ -150,5 +157,5 @@ def _sentinels(sample: str, features: Array, names: Sequence[str]) -> Iterator[s
             if not len(rest) or np.abs(rest - end).min() > 0.05 * abs(end) or count > 0.01 * len(values):
                 yield (
                     f"'{name}' is exactly {end:g} in {count} selected events of the {sample}. "
-                    "If that marks a missing value, cut those events with the selection."
+                    "If that marks a missing value, declare it 'optional', or cut those events."
                 )

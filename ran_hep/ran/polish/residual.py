@@ -219,6 +219,16 @@ class DetectorMeans:
         yields = array(torch.stack(self._changes(list(shares)))).sum(1)
         return slopes - np.outer(mean, yields), slope_noise, cross_noise
 
+    def slopes(self, state: State, changes: Array) -> Array:
+        """How the simulation's means move, (units, changes), if the log weights change by each column."""
+
+        def part(terms: Tensor, rows: slice) -> list[Tensor]:
+            return [products(terms, tensor(changes[rows], self.device)), terms.sum(0)]
+
+        moved, mean = self._over_simulation(state, part)
+        weights = self.problem.detector_weights(state.strengths) * state.factors
+        return np.asarray(moved - np.outer(mean, weights @ changes / weights.sum()))
+
     def target_shifts(self, counts: Array) -> Array:
         """The change of the residual, (units, replicas), if target events count so many times."""
 
