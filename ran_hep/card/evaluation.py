@@ -3,9 +3,11 @@
 Everything is a double. A missing value, such as the second jet of an event with one, is None and
 fails every comparison. NaN is different: a comparison with it is NaN too, unless the rest of a
 logical expression decides, so that a broken event is counted and not just cut away.
+`optional(x)` turns NaN and fillers into missing values.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import awkward as ak
@@ -13,6 +15,7 @@ import numpy as np
 
 from ran_hep.card.expressions import Node
 from ran_hep.errors import InputError
+from ran_hep.problem.fillers import is_absent
 
 _COMPARE = {
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
@@ -31,6 +34,8 @@ def evaluate(tree: Node, column: Callable[[str], Any], events: int) -> ak.Array:
         return ak.Array(np.full(events, np.pi if tree.operation == "pi" else tree.value))
     if tree.operation == "[]" and tree.operands[1].operation == "number":
         return _element(evaluate(tree.operands[0], column, events), tree.operands[1].value)
+    if _asks_for_filler(tree):
+        tree = _as_stored(tree)
     operands = [evaluate(each, column, events) for each in tree.operands]
     try:
         with np.errstate(all="ignore"):
@@ -42,6 +47,27 @@ def evaluate(tree: Node, column: Callable[[str], Any], events: int) -> ak.Array:
             f"'{tree.operation}' joins lists of different lengths ({', '.join(sorted(tree.names))}). "
             "Pick one entry of each, as in Jet_pt[0]."
         ) from error
+
+
+def _asks_for_filler(tree: Node) -> bool:
+    """Whether this is `isnan(x)` or `x == -999`, which must see the value that the file holds."""
+    if tree.operation not in {"==", "!="}:
+        return tree.operation == "isnan"
+    constants = [evaluate(each, str, 1)[0] for each in tree.operands if not each.names]
+    return bool(is_absent(np.array(constants, dtype=np.float64)).any())
+
+
+def _as_stored(tree: Node) -> Node:
+    if tree.operation == "optional":
+        return _as_stored(tree.operands[0])
+    return replace(tree, operands=tuple(map(_as_stored, tree.operands)))
+
+
+def _present(values: ak.Array) -> ak.Array:
+    def of_numbers(layout: Any, **_: Any) -> Any:
+        return ak.contents.NumpyArray(~is_absent(np.asarray(layout.data))) if layout.is_numpy else None
+
+    return ak.fill_none(ak.transform(of_numbers, values), value=False)
 
 
 def _doubles(values: Any, name: str) -> ak.Array:
@@ -98,6 +124,10 @@ def _apply(operation: str, operands: list[ak.Array]) -> ak.Array:
     match operation, len(operands):
         case "&&" | "||" | "&" | "|", _:
             return _logical(operation, first, last)
+        case "optional", _:
+            return ak.mask(first, _present(first))
+        case "present", _:
+            return _present(first) * 1.0
         case "!", _:
             return 1 - _truth(first)
         case "[]", _:

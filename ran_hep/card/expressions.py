@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,7 +17,7 @@ FUNCTIONS: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(("abs", "sqrt", "exp", "log", "log10", "floor", "ceil"), (1,)),
     **dict.fromkeys(("sin", "cos", "tan", "sinh", "cosh", "tanh"), (1,)),
     **dict.fromkeys(("arcsin", "arccos", "arctan", "arcsinh", "isnan", "isfinite"), (1,)),
-    **dict.fromkeys(("sum", "len", "any", "all"), (1,)),
+    **dict.fromkeys(("sum", "len", "any", "all", "optional", "present"), (1,)),
     **dict.fromkeys(("power", "hypot", "arctan2", "delta_phi"), (2,)),
     **dict.fromkeys(("min", "max"), (1, 2)),
     "where": (3,),
@@ -176,3 +177,13 @@ def parse(text: str) -> Node:
     if parser.tokens[parser.at][0] != "end":
         raise parser.unexpected("an operator")
     return tree
+
+
+def with_optional(text: str, names: Collection[str]) -> str:
+    """The expression with `optional(x)` for each of these names."""
+
+    def wrapped(token: re.Match[str]) -> str:
+        is_name = (token["name"] or token["quoted"]) in names and text[token.end() :].lstrip()[:1] != "("
+        return f" optional({token[0].strip()})" if is_name else token[0]
+
+    return _TOKEN.sub(wrapped, text).strip()

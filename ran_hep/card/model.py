@@ -21,12 +21,14 @@ from ran_hep.uncertainties.settings import Replicas
 MAX_BINS = 1000
 PB_TIMES_INVERSE_FB = 1000.0
 MAX_QUANTITIES = 200
+MAX_HIDDEN = 50
 LevelName = Literal["gen", "reco"]
 Format = Literal["delphes", "flat", "nanoaod", "pfnano", "zenodo"]
 LEVELS: tuple[LevelName, LevelName] = ("gen", "reco")
 STANDARD = ("m", "M", "w", "tau21", "zg", "lnrho")
 DEFAULT_AUXILIARY = ("pt", "eta")
 BUILT_IN_SOURCES = ("stat_data", "stat_mc", "training", "closure", "sumw2", "total")
+HIDDEN = "hidden"
 
 
 def _as_text(value: Any) -> Any:
@@ -126,6 +128,7 @@ class Observable(Section):
     edges: tuple[float, ...] | None = Field(default=None, min_length=2, max_length=MAX_BINS + 1)
     log: bool | None = None
     period: float | None = Field(default=None, gt=0)
+    optional: bool = False
 
     @classmethod
     def expand(cls, value: Any) -> Any:
@@ -226,11 +229,26 @@ class NuisanceParameter(Change):
 
 
 class Uncertainties(Replicas):
-    """Replicas, variations, nuisance parameters and the closure test's further stress functions."""
+    """Replicas, variations, nuisance parameters, further stress functions and hidden quantities."""
 
     variations: dict[SourceName, Variation] = Field(default={}, max_length=1000)
     nuisances: dict[SourceName, NuisanceParameter] = Field(default={}, max_length=20)
     stress: dict[Text, Expression] = Field(default={}, max_length=100)
+    hidden: Annotated[tuple[Expression, ...], Field(max_length=MAX_HIDDEN)] | bool = False
+
+    @field_validator("hidden", mode="before")
+    @classmethod
+    def _list_or_switch(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value or False
+
+    @model_validator(mode="after")
+    def _one_hidden(self) -> Self:
+        if self.hidden and HIDDEN in {*self.variations, *self.nuisances}:
+            raise ValueError(
+                f"the key '{HIDDEN}' makes a source of that name, which a variation or a nuisance has too. "
+                "Rename that one."
+            )
+        return self
 
 
 class Experiment(Section):
@@ -265,6 +283,7 @@ class Analysis(Section):
     uncertainties: Uncertainties = Uncertainties()
     experiment: Experiment = Experiment()
     plots: bool = True
+    particles: bool = False
 
     @property
     def quantities(self) -> dict[str, Observable]:
@@ -281,6 +300,15 @@ class Analysis(Section):
         """The names of what the networks see at a level."""
         seen = {**self.observables, **(self.auxiliary or {})}
         return [name for name, each in seen.items() if getattr(each, level)]
+
+    @property
+    def optional(self) -> tuple[list[int], list[int]]:
+        """The columns of the features that an event may lack, at gen and at reco level."""
+        gen, reco = (
+            [column for column, name in enumerate(self.features(level)) if self.quantities[name].optional]
+            for level in LEVELS
+        )
+        return gen, reco
 
     @property
     def periods(self) -> tuple[dict[int, float], dict[int, float]]:

@@ -5,11 +5,11 @@ from typing import Any
 
 from coffea.processor import ProcessorABC
 
-from ran_hep.card.model import DEFAULT_AUXILIARY, STANDARD, Analysis, LevelName
+from ran_hep.card.model import DEFAULT_AUXILIARY, HIDDEN, STANDARD, Analysis, LevelName
 from ran_hep.coffea.events import EventColumns
-from ran_hep.errors import InputError, suggestion
+from ran_hep.errors import InputError, suggestion, warn
 from ran_hep.events import requests
-from ran_hep.events.selection import select
+from ran_hep.events.selection import Selected, lacking_notes, select
 from ran_hep.observables.extract import Table, answer, levels
 from ran_hep.problem.arguments import Background
 from ran_hep.read.chunk import Chunk
@@ -28,6 +28,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         data: The name of the data.
         backgrounds: The expected yield of each background dataset, before the selection.
         weights: An expression for the event weight, by dataset, where it is not the default.
+        particles: As in a card.
+        hidden: As `uncertainties.hidden` in a card.
     """
 
     def __init__(
@@ -41,8 +43,11 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         data: str = "data",
         backgrounds: Mapping[str, float] | None = None,
         weights: Mapping[str, str] | None = None,
+        particles: bool = False,
+        hidden: Any = False,
     ) -> None:
         given = {"observables": observables, "selection": selection, "jets": jets}
+        given |= {"particles": particles, "uncertainties": {"hidden": hidden}}
         if auxiliary is None:
             listed = Analysis.parse(given, "Observables").observables
             auxiliary = [name for name in DEFAULT_AUXILIARY if name not in listed]
@@ -72,7 +77,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             requests.WEIGHT: requests.weight("reco", weight),
         }
         if dataset == self.simulation:
-            asked = requests.of_simulation(self.card, weight, {})
+            asked = requests.of_simulation(self.card, weight, {}) | requests.hidden(self.card)
         both = levels(Chunk(columns, 0, len(events)), detect_format(columns.names), self.card.jets)
         tables = {name: answer(both, request) for name, request in asked.items()}
         return {dataset: {(str(metadata["filename"]), metadata["entrystart"]): tables}}
@@ -91,10 +96,11 @@ class Observables(ProcessorABC):  # type: ignore[misc]
                 )
             return Table.join([tables[name] for _, tables in sorted(output[dataset].items())])
 
-        def level(dataset: str, name: LevelName) -> tuple[Any, Any]:
-            # Broken events stay in as NaN, so that `unfold` counts them.
+        def level(dataset: str, name: LevelName) -> tuple[Selected, Any]:
+            # Broken events stay in, so that `unfold` counts them.
             seen = select(self.card, name, joined(dataset, name))
-            return seen.features, seen.passes | seen.broken
+            warn(lacking_notes(name, seen, dataset))
+            return seen, seen.passes | seen.broken
 
         def weights(dataset: str) -> Any:
             return joined(dataset, requests.WEIGHT).or_nan(requests.WEIGHT, flagged=False)
@@ -103,12 +109,22 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         data, selected = level(self.data, "reco")
         backgrounds = {}
         for name, events in self.backgrounds.items():
-            (features, passes), own = level(name, "reco"), weights(name)
-            backgrounds[name] = Background(features[passes], own[passes] * events / own.sum())
-        return {
-            "gen": gen,
-            "reco": reco,
-            "data": data[selected],
+            (seen, passes), own = level(name, "reco"), weights(name)
+            sums = seen.sums[passes] if self.card.particles else None
+            backgrounds[name] = Background(
+                seen.named[passes], own[passes] * events / own.sum(), particles=sums
+            )
+        further: dict[str, Any] = {}
+        if any(self.card.optional):
+            further |= {"optional": self.card.optional, "has_gen": gen.dropping(reco.broken).has_values}
+        if self.card.particles:
+            further["particles"] = gen.sums, reco.sums, data.sums[selected]
+        if self.card.uncertainties.hidden:
+            further["hidden"] = requests.hidden_values(joined(self.simulation, HIDDEN))
+        return further | {
+            "gen": gen.named,
+            "reco": reco.named,
+            "data": data.named[selected],
             "gen_pass": gen_pass,
             "reco_pass": reco_pass,
             "weights": weights(self.simulation),

@@ -14,9 +14,8 @@ from ran_hep.card.model import Card, Sample
 from ran_hep.errors import InputError, warn
 from ran_hep.events import requests
 from ran_hep.events.reading import Reading, read
-from ran_hep.events.selection import locate, select
+from ran_hep.events.selection import broken_notes, select
 from ran_hep.observables.extract import Request
-from ran_hep.problem.checks import tolerate
 from ran_hep.ran.model import Model
 from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats
 from ran_hep.store.model import load
@@ -88,14 +87,14 @@ def apply(
         )
         broken = np.any([each.broken for each in (gen, *others[:1])], axis=0)
         active = np.any([each.passes for each in (gen, *others)], axis=0) & ~broken
-        notes = tolerate(broken, int((broken | active).sum()), "input", locate(found, int(broken.argmax())))
+        notes = broken_notes([gen, *others[:1]], active, "input", found)
         gen = gen.dropping(broken)
         reweighted = active & gen.has_values
         if not reweighted.any():
             raise InputError(f"input: no event of {paths[0]} passes the card's selection. Check the files.")
         factors = np.where(active, stored.summary["featureless_factor"], 1.0)
-        factors[reweighted] = model(gen.features[reweighted])
-        beyond, outside = model.outside(gen.features[reweighted]), np.zeros(len(factors), dtype=bool)
+        factors[reweighted] = model(gen.named[reweighted], gen.sums[reweighted] if card.particles else None)
+        beyond, outside = model.outside(gen.named[reweighted]), np.zeros(len(factors), dtype=bool)
         outside[reweighted] = beyond.any(1)
         if output is not None:
             write_weights(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ran_hep.card.jets import Jets
 from ran_hep.card.loading import read_text
-from ran_hep.card.model import DEFAULT_AUXILIARY, STANDARD, LevelName, Sample
+from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, STANDARD, LevelName, Sample
 from ran_hep.errors import InputError
 from ran_hep.events.plan import make_plan
 from ran_hep.observables.extract import Job
@@ -22,6 +22,7 @@ _FURTHER = """\
 uncertainties:
   bootstrap: 30                # enough for error bars; use hundreds for a covariance, and 0 with a baseline
   # closure: true              # a cross-check of the method's bias
+  # hidden: true               # what the networks do not see; without constituents, list the quantities
 
 # selection: {{gen: "{name} > 0", reco: "{name} > 0"}}
 # auxiliary: []                # more features for the networks; default: pt and eta, where they exist
@@ -82,6 +83,13 @@ def _observables(file: InputFile) -> dict[str, tuple[str, str]]:
     )
 
 
+def _has_constituents(file: InputFile, levels: Sequence[LevelName]) -> bool:
+    if not file.entries:
+        return True
+    with Job(file, Jets()).opened() as both:
+        return all(both[level].offers_particles for level in levels)
+
+
 def _quoted(text: str) -> str:
     return (
         text
@@ -114,6 +122,10 @@ def starter_card(files: Sequence[str], data: Sequence[str] = (), tree: str | Non
             for name, (gen, reco) in observables.items()
         ),
     ]
+    if all(_has_constituents(file, LEVELS) for file in simulated) and all(
+        _has_constituents(file, ["reco"]) for file in measured
+    ):
+        lines.append("particles: true  # the networks also see the jet's constituents")
     if first.format in {"nanoaod", "pfnano"}:
         lines.append(
             "jets: {pairing: nearest}  # the gen jet is the one that matches the leading reco jet in ΔR"

@@ -43,7 +43,7 @@ def _requests(card: Analysis, weight: str | None, both: Mapping[LevelName, Level
         with contextlib.suppress(InputError):
             view.values("z_pt")
             texts["z_pt"] = "z_pt"
-        own = {name: text for name, each in card.quantities.items() if (text := getattr(each, level))}
+        own = {name: text for name in card.quantities if (text := requests.expression(card, name, level))}
         offered = {name: text for name, text in own.items() if all(map(view.has, parse(text).names))}
         if texts or offered:
             needed = {name: text for name, text in own.items() if name not in card.spectators}
@@ -83,12 +83,16 @@ def _layout(readings: list[Reading]) -> dict[LevelName, list[str]]:
     return layout
 
 
-def _rows(tables: Tables, layout: Mapping[LevelName, list[str]], optional: set[str]) -> dict[str, Array]:
+def _rows(tables: Tables, layout: Mapping[LevelName, list[str]], card: Analysis) -> dict[str, Array]:
+    keys = safe_names(card.quantities)
+    optional = {keys[name] for name, each in card.quantities.items() if each.optional}
+    spectators = {keys[name] for name in card.spectators}
     weights = tables[requests.WEIGHT].or_nan(requests.WEIGHT, flagged=False)
     columns = {}
     for level, names in layout.items():
         table = tables.get(level)
-        needed = [name for name in names if name not in optional] or names
+        required = [name for name in names if name not in optional]
+        needed = [name for name in required if name not in spectators] or required
         passes = table.present(needed) if table else np.zeros(len(weights), dtype=bool)
         for name in names:
             values = table.or_nan(name) if table else np.zeros(len(weights))
@@ -118,11 +122,10 @@ def write_observables(
     readings = _readings(settings, base, paths, tree)
     layout = _layout(readings)
     jobs = [job for reading in readings for job in reading.jobs(settings.jets, cache=cache)]
-    optional = set(safe_names(settings.spectators).values())
     with (
         staged_file(absolute(output), overwrite=overwrite, inputs=paths) as partial,
         Workers(workers, client, progress) as pool,
         root_file(partial) as file,
     ):
-        write_tree(file, TREE, (_rows(tables, layout, optional) for tables in run_jobs(jobs, pool)))
+        write_tree(file, TREE, (_rows(tables, layout, settings) for tables in run_jobs(jobs, pool)))
     return sum(job.stop - job.start for job in jobs)

@@ -33,6 +33,10 @@ def fitter_for(plan: ReadingPlan, device: str = "auto") -> Fitter:
     """The card's method, once it is clear that it can do what the card asks."""
     card = plan.card
     fitter = Fitter(card.method, card.training, card.seed, device)
+    if card.uncertainties.hidden and not (card.method == "ran" and card.training.polish):
+        raise InputError(
+            "uncertainties.hidden: it needs the method ran with training.polish. Use that, or drop it."
+        )
     events = sum(file.entries for file in plan.simulated_files)
     check_replicas(fitter, card.uncertainties, card.uncertainties.nuisances, events)
     return fitter

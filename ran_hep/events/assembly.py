@@ -5,12 +5,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.card.model import LEVELS, PB_TIMES_INVERSE_FB, Background, Card, LevelName, Simulated
+from ran_hep.card.model import HIDDEN, LEVELS, PB_TIMES_INVERSE_FB, Background, Card, LevelName, Simulated
 from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Tables, read
-from ran_hep.events.requests import WEIGHT
+from ran_hep.events.requests import WEIGHT, hidden_values
 from ran_hep.events.samples import Listed, Samples
-from ran_hep.events.selection import cut_flow, event_weights, refuse_empty, select
+from ran_hep.events.selection import (
+    broken_notes,
+    cut_flow,
+    event_weights,
+    lacking_notes,
+    refuse_empty,
+    select,
+)
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
@@ -49,7 +56,14 @@ class _Simulation:
         pieces = zip(readings, np.split(own, np.cumsum(lengths)[:-1]), strict=True)
         self.scales = np.repeat([_scale(reading, piece, card) for reading, piece in pieces], lengths)
         own = own * self.scales
-        self.paired = Paired(gen.rows(place, own, self.files), reco.rows(place, own, self.files))
+        self.paired = Paired(
+            gen.rows(place, own, self.files),
+            reco.rows(place, own, self.files),
+            gen.dropping(reco.broken).has_values,
+        )
+        self.notes = [
+            note for level, seen in self.levels.items() for note in lacking_notes(level, seen, place)
+        ]
         self.varied_columns: dict[str, Mapping[str, Array]] = {}
 
     def varied(self, name: str) -> Rows:
@@ -58,6 +72,12 @@ class _Simulation:
         if table := self.tables.get(f"{name}.reco"):
             reco = select(self.card, "reco", table)
             refuse_empty(self.card, "reco", reco, place)
+            both, nominal = reco.passes & self.levels["reco"].passes, self.levels["reco"].sums
+            if self.card.particles and np.array_equal(reco.sums[both], nominal[both]):
+                self.notes.append(
+                    f"{place}: it changes features, but not the particles, which the networks see too. If it "
+                    "concerns the jet, its effect is misjudged: replace the particles' own branches instead."
+                )
         if table := self.tables.get(f"{name}.{WEIGHT}"):
             weights = (
                 event_weights(table, self.levels["gen"].passes | reco.passes, place, self.files) * self.scales
@@ -83,6 +103,7 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
     )
     simulation = _Simulation(card, plan.simulation, tables, "simulation")
     flow = {"simulation": cut_flow(simulation.levels)}
+    truth_notes: list[str] = []
 
     def single(reading: Reading, level: LevelName) -> tuple[Rows, Listed]:
         place, own = reading.place, tables[reading.place]
@@ -91,16 +112,19 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
             refuse_empty(card, level, seen, place)
         elif not seen.passes.any():
             notes.append(f"{place}: no event passes the selection, so nothing is subtracted for it.")
+        if level == "reco":
+            notes.extend(lacking_notes(level, seen, place))
+        else:
+            truth_notes.extend(broken_notes([seen], seen.passes, place, reading.files))
         weights = event_weights(own[WEIGHT], seen.passes, place, reading.files)
         weights = weights * _scale(reading, weights, card)
         flow[place] = cut_flow({level: seen})
         return seen.rows(place, weights, reading.files), Listed(seen.columns, weights).where(seen.passes)
 
     data, listed_data = single(plan.data, "reco")
-    truth, truth_notes = None, []
+    truth = None
     if plan.truth:
-        rows, truth = single(plan.truth, "gen")
-        truth_notes = rows.tolerate(rows.broken, rows.selected)
+        _, truth = single(plan.truth, "gen")
         check_sum(truth.weights, "truth")
     backgrounds = {name: single(reading, "reco") for name, reading in plan.backgrounds.items()}
     variations = {}
@@ -114,17 +138,22 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
             source.paired if readings else None,
             {each.background: each.scale} if each.background and each.scale is not None else {},
         )
+        notes.extend(source.notes if readings else ())
+    nuisances = {k: (simulation.varied(k), each.prior) for k, each in card.uncertainties.nuisances.items()}
     problem = build_problem(
         simulation.paired,
         data,
         backgrounds={name: rows for name, (rows, _) in backgrounds.items()},
         variations=variations,
-        nuisances={k: (simulation.varied(k), each.prior) for k, each in card.uncertainties.nuisances.items()},
+        nuisances=nuisances,
         stress=simulation.stress(),
         names=(card.features("gen"), card.features("reco")),
         normalise=card.normalise,
         periods=card.periods,
-        notes=notes,
+        optional=card.optional,
+        sums=card.particles,
+        hidden=hidden_values(simulation.tables.get(HIDDEN)),
+        notes=[*notes, *simulation.notes],
     )
     gen, reco = (each.columns for each in simulation.levels.values())
     listed = {name: each for name, (_, each) in backgrounds.items()}

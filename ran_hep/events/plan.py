@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, Card, Change, LevelNam
 from ran_hep.errors import InputError
 from ran_hep.events import requests
 from ran_hep.events.reading import Reading
-from ran_hep.observables.extract import Job
+from ran_hep.observables.extract import Job, Request
 from ran_hep.observables.level import BUILT_IN
+from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.read.files import InputFile, find_files, refuse_repeats
 
 
@@ -49,7 +51,7 @@ class _Survey:
 
     def __init__(self, card: Card, readings: Sequence[Reading]) -> None:
         texts = [getattr(each, level) for each in card.quantities.values() for level in LEVELS]
-        names = set(DEFAULT_AUXILIARY).union(*(parse(text).names for text in texts if text))
+        names = {*DEFAULT_AUXILIARY, *CONSTITUENT_NAMES}.union(*(parse(text).names for text in texts if text))
         self._origins: dict[InputFile, dict[tuple[LevelName, str], str | None]] = {}
         self._weights: dict[InputFile, str] = {}
         for file in {file for reading in readings for file in reading.files if file.entries}:
@@ -105,6 +107,16 @@ def _refuse_unpaired(card: Card, survey: _Survey, reading: Reading) -> None:
         f"{reading.place}: {reading.files[0].path}: every observable is the same branch at both levels. "
         f"Is this data? Simulation needs 'gen_{name}' and 'reco_{name}', or 'gen:' and 'reco:' in the card."
     )
+
+
+def _refuse_without_constituents(survey: _Survey, simulation: Sequence[Reading]) -> None:
+    for reading, name in product(simulation, CONSTITUENT_NAMES):
+        if None in survey.origins([reading], "gen", name):
+            raise InputError(
+                f"uncertainties.hidden: 'true' stands for quantities of the jet's constituents, and "
+                f"the files of {reading.place} offer no '{name}'. List particle-level quantities, as in "
+                "'hidden: [n_tracks]', or use Delphes, PFNano or the Zenodo layout with their particles."
+            )
 
 
 def _refuse_shared(plan: ReadingPlan) -> Iterator[str]:
@@ -171,8 +183,14 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
     paired = found.simulation + [each for readings in found.alternatives.values() for each in readings]
     card = _resolve(card, survey, paired, [found.data, *found.backgrounds.values()])
 
-    def simulated(readings: list[Reading], changes: Mapping[str, Change]) -> list[Reading]:
-        return [replace(r, requests=requests.of_simulation(card, r.sample.weight, changes)) for r in readings]
+    if card.uncertainties.hidden is True:
+        _refuse_without_constituents(survey, found.simulation)
+
+    def simulated(readings: list[Reading], changes: Mapping[str, Change], **more: Request) -> list[Reading]:
+        return [
+            replace(each, requests=requests.of_simulation(card, each.sample.weight, changes) | more)
+            for each in readings
+        ]
 
     def single(reading: Reading, level: LevelName) -> Reading:
         # Truth is scored on the observables; it need not have the other quantities.
@@ -183,7 +201,7 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
             if level == "gen" and None in survey.origins([reading], level, text)
         ]
         asked = {
-            str(level): requests.at_level(card, level, without=absent),
+            str(level): requests.at_level(card, level, without=absent, sums=level == "reco"),
             requests.WEIGHT: requests.weight(level, reading.sample.weight),
         }
         return replace(reading, requests=asked)
@@ -192,7 +210,7 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
     on_nominal = {name: each for name, each in variations.items() if not each.files}
     plan = ReadingPlan(
         card,
-        simulated(found.simulation, {**on_nominal, **card.uncertainties.nuisances}),
+        simulated(found.simulation, {**on_nominal, **card.uncertainties.nuisances}, **requests.hidden(card)),
         single(found.data, "reco"),
         found.truth and single(found.truth, "gen"),
         {name: single(each, "reco") for name, each in found.backgrounds.items()},

@@ -2,15 +2,37 @@
 
 from collections.abc import Collection, Mapping
 
-from ran_hep.card.model import LEVELS, Analysis, Change, LevelName
-from ran_hep.observables.extract import Request
+from ran_hep.arrays import Array
+from ran_hep.card.expressions import parse, with_optional
+from ran_hep.card.model import HIDDEN, LEVELS, Analysis, Change, LevelName
+from ran_hep.errors import InputError
+from ran_hep.observables.extract import Request, Table
+from ran_hep.observables.substructure import CONSTITUENT_NAMES
+from ran_hep.problem.sums import SUM_NAMES
 
 WEIGHT = "weight"
+_HIDDEN_KEY = "uncertainties.hidden: "
+SUMS = {f"particles.{name}": name for name in SUM_NAMES}
 
 
 def key(card: Analysis, name: str) -> str:
     """A quantity's place in the card, under which its values are returned."""
     return f"{card.role(name)}.{name}"
+
+
+def expression(card: Analysis, name: str, level: LevelName) -> str | None:
+    """A quantity's expression. An optional one is missing if it, or what it is made of, is a filler."""
+    quantity = card.quantities[name]
+    text: str | None = getattr(quantity, level)
+    if not (text and quantity.optional):
+        return text
+    return f"optional({with_optional(text, parse(text).names)})"
+
+
+def _guarded(card: Analysis, level: LevelName, text: str) -> str:
+    """A cut or a replacement in which the fillers of optional quantities are missing values."""
+    texts = [getattr(each, level) for each in card.quantities.values() if each.optional]
+    return with_optional(text, {name for each in texts if each for name in parse(each).names})
 
 
 def at_level(
@@ -19,19 +41,42 @@ def at_level(
     change: str | Mapping[str, str] | None = None,
     *,
     without: Collection[str] = (),
+    sums: bool = True,
 ) -> Request:
-    """The card's quantities and its selection at one level."""
+    """The card's quantities, its selection and any sums over particles, at one level."""
     expressions = {
         key(card, name): text
-        for name, quantity in card.quantities.items()
-        if (text := getattr(quantity, level)) and name not in without
+        for name in card.quantities
+        if (text := expression(card, name, level)) and name not in without
     }
-    return Request(level, expressions | {f"selection.{level}": getattr(card.selection, level) or "1"}, change)
+    expressions[f"selection.{level}"] = _guarded(card, level, getattr(card.selection, level) or "1")
+    if isinstance(change, Mapping):
+        change = {name: _guarded(card, level, text) for name, text in change.items()}
+    return Request(level, expressions | (SUMS if card.particles and sums else {}), change)
 
 
 def weight(level: LevelName, expression: str | None) -> Request:
     """An event weight: the expression, or the file's own."""
     return Request(level, {WEIGHT: expression or ""})
+
+
+def hidden(card: Analysis) -> dict[str, Request]:
+    """The request for the hidden quantities, if there are any. `true` stands for the built-in ones."""
+    given = card.uncertainties.hidden
+    if not given:
+        return {}
+    seen = [parse(card.quantities[name].gen or "") for name in card.features("gen")]
+    texts = [text for text in (CONSTITUENT_NAMES if given is True else given) if parse(text) not in seen]
+    if not texts:
+        raise InputError(
+            "uncertainties.hidden: all of its quantities are features already. List others, or remove it."
+        )
+    return {HIDDEN: Request("gen", {f"{_HIDDEN_KEY}{text}": _guarded(card, "gen", text) for text in texts})}
+
+
+def hidden_values(table: Table | None) -> dict[str, Array]:
+    """The answer to `hidden` by expression, with NaN where there is no value."""
+    return {key.removeprefix(_HIDDEN_KEY): table.or_nan(key) for key in table.values} if table else {}
 
 
 def of_simulation(card: Analysis, own: str | None, changes: Mapping[str, Change]) -> dict[str, Request]:

@@ -11,19 +11,35 @@ import numpy as np
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import Analysis, LevelName
 from ran_hep.errors import InputError
-from ran_hep.events.requests import WEIGHT, key
+from ran_hep.events.requests import SUMS, WEIGHT, key
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Rows
-from ran_hep.problem.checks import LEAST_EVENTS, is_sentinel, real_rows
+from ran_hep.problem.checks import LEAST_EVENTS, tolerate
+from ran_hep.problem.encoding import Encoding
+from ran_hep.problem.fillers import finite_rows, is_sentinel, real_rows
 from ran_hep.read.files import InputFile
+
+_LACKING_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class _FileRows(Rows):
+    """Rows that may also be broken by their cut, which is none of their columns."""
+
+    culprit: str = ""
+
+    def worst_column(self) -> str:
+        return self.culprit
 
 
 @dataclass(frozen=True)
 class Selected:
     """One level of a sample, one row an event.
 
-    `columns` has every quantity; in it and in `features`, NaN is no value. An event `exists` if it has
-    every feature, and is `broken` if it would pass but for a value that is not finite.
+    `columns` has every quantity; in it and in `features`, NaN is no value. `features` has the `names`,
+    then any sums over particles. An event `exists` if it has every feature that is not `optional`, and is
+    `broken` if it would pass but for a value that is not finite. `lacking` counts, by feature, the events
+    that would pass but for having no entry there. `culprit` names what breaks the most events.
     """
 
     columns: Mapping[str, Array]
@@ -31,6 +47,20 @@ class Selected:
     exists: Mask
     passes: Mask
     broken: Mask
+    names: Sequence[str]
+    optional: Sequence[int]
+    lacking: Mapping[str, int]
+    culprit: str
+
+    @property
+    def named(self) -> Array:
+        """The features that the card names."""
+        return self.features[:, : len(self.names)]
+
+    @property
+    def sums(self) -> Array:
+        """The sums over particles; no columns, unless the card asks for them."""
+        return self.features[:, len(self.names) :]
 
     def dropping(self, events: Mask) -> Selected:
         """The same, without events that are broken at another level."""
@@ -39,11 +69,15 @@ class Selected:
     @property
     def has_values(self) -> Mask:
         """The events whose features are real values, selected or not."""
-        return real_rows(self.features, self.passes)
+        filled = Encoding.of(self.names, self.optional, self.named, self.passes).with_flags(self.named)
+        return real_rows(filled[:, : len(self.names)], self.passes) & self.exists & finite_rows(self.sums)
 
     def rows(self, place: str, weights: Array, files: Sequence[InputFile]) -> Rows:
         """The level as a problem is built from it."""
-        return Rows(place, self.features, self.passes | self.broken, weights, partial(locate, files))
+        selected = self.passes | self.broken
+        return _FileRows(
+            place, self.features, selected, weights, partial(locate, files), culprit=self.culprit
+        )
 
 
 def _without_filler(values: Array) -> Array:
@@ -62,17 +96,43 @@ def _without_filler(values: Array) -> Array:
 
 def select(card: Analysis, level: LevelName, table: Table) -> Selected:
     """Which events pass at a level."""
-    keys = [key(card, name) for name in card.features(level) if key(card, name) in table.values]
-    features, exists = table.matrix(keys), table.present(keys)
-    cut = table.values[f"selection.{level}"]
-    wanted = exists & (cut != 0)
-    broken = wanted & (np.isnan(cut) | ~np.isfinite(features).all(1))
+    names = [name for name in card.features(level) if key(card, name) in table.values]
+    optional = [column for column, name in enumerate(names) if card.quantities[name].optional]
+    needed = {name: key(card, name) for name in names if not card.quantities[name].optional}
+    keys = [key(card, name) for name in names]
+    # A missing value is 0 here, and so are the sums of an event without a jet, as for an empty list.
+    features = table.matrix([*keys, *(each for each in SUMS if each in table.values)])
+    exists, cut = (
+        table.present(list(needed.values())) if needed else table.exists,
+        table.values[f"selection.{level}"],
+    )
+    wanted, finite = exists & (cut != 0), finite_rows(features)
+    broken = wanted & (np.isnan(cut) | ~finite)
     columns = {
         name: table.or_nan(key(card, name)) for name in card.quantities if key(card, name) in table.values
     }
     columns |= {name: _without_filler(columns[name]) for name in card.spectators if name in columns}
-    features[~exists | broken] = np.nan
-    return Selected(columns, features, exists, wanted & ~broken, broken)
+    faults = np.c_[~np.isfinite(features[broken]), np.isnan(cut[broken])].sum(0)
+    blamed = [*names, *["particles"] * (features.shape[1] - len(names)), f"selection.{level}"]
+    culprit = blamed[faults.argmax()] if faults.any() else ""
+    for column in optional:
+        features[table.missing[keys[column]], column] = np.nan
+    features[~exists] = np.nan
+    features[broken & finite] = np.inf  # the cut is NaN, and in an optional column NaN would be no fault
+    has_some = table.exists & (cut != 0) & ~np.all([table.missing[each] for each in keys], axis=0)
+    lacking = {name: int((has_some & table.missing[each]).sum()) for name, each in needed.items()}
+    return Selected(columns, features, exists, wanted & ~broken, broken, names, optional, lacking, culprit)
+
+
+def lacking_notes(level: LevelName, selected: Selected, place: str) -> list[str]:
+    """A warning if a feature that is not optional removes many events that have other features."""
+    name, count = max(selected.lacking.items(), key=lambda item: item[1], default=("", 0))
+    if count <= _LACKING_SHARE * (count + selected.passes.sum()):
+        return []
+    return [
+        f"{place}: {count} events have no '{name}' at {level} level, and so count as not existing there. "
+        "To keep them, give it 'optional: true'. If that is meant, cut them with the selection."
+    ]
 
 
 def refuse_empty(card: Analysis, level: LevelName, selected: Selected, place: str) -> None:
@@ -86,6 +146,8 @@ def refuse_empty(card: Analysis, level: LevelName, selected: Selected, place: st
             f"{place}: selection.{level} '{cut}' keeps {kept} of {exist} events, and at least "
             f"{LEAST_EVENTS} are needed. Loosen the selection, and check its units."
         )
+    if lacking := lacking_notes(level, selected, place):
+        raise InputError(f"{lacking[0]} Only {kept} are left, and at least {LEAST_EVENTS} are needed.")
     raise InputError(
         f"{place}: {kept} of {len(selected.passes)} events have all of {', '.join(card.features(level))} at "
         f"{level} level, and at least {LEAST_EVENTS} are needed. Check the jet settings and the pass flags."
@@ -97,6 +159,13 @@ def locate(files: Sequence[InputFile], row: int) -> str:
     ends = np.cumsum([file.entries for file in files])
     index = int(np.searchsorted(ends, row, side="right"))
     return f"entry {row - ends[index] + files[index].entries} of {files[index].path}"
+
+
+def broken_notes(levels: Sequence[Selected], kept: Mask, place: str, files: Sequence[InputFile]) -> list[str]:
+    """A warning for a few broken events beside those that are `kept`, and an error for many."""
+    broken = np.any([each.broken for each in levels], axis=0)
+    culprit = max(levels, key=lambda each: int(each.broken.sum())).culprit
+    return tolerate(broken, int((broken | kept).sum()), place, locate(files, int(broken.argmax())), culprit)
 
 
 def event_weights(table: Table, used: Mask, place: str, files: Sequence[InputFile]) -> Array:

@@ -193,17 +193,19 @@ std::map<std::string, TMatrixD> ran_fill(TTree &tree, const char *expression, TH
             (*into)[k][bin] += weight * factors->EvalInstance(k);
    }
 
-   // A card's own variation may be called prior too. It has one factor for an event, and no draws.
+   // A card's own variation may be called prior or hidden too. It has one factor for an event, and no draws.
    std::string prior;
    for (const char *name : {"prior", "fit_prior"})
       if (variations.count(name) && variations.at(name) > 1)
          prior = name;
+   const bool hidden = variations.count("hidden") && variations.at("hidden") > 1;
    ran_pair(sums);
    std::map<std::string, TMatrixD> found;
    if (!sums.count("stat_mc"))
       found.emplace("sumw2", sumw2);
    for (const auto &[name, each] : sums) {
-      const bool replicated = name == "stat_data" || name == "stat_mc" || name == "training" || name == prior;
+      const bool replicated = name == "stat_data" || name == "stat_mc" || name == "training" || name == prior ||
+                              (hidden && name == "hidden");
       found.emplace(name, ran_spread(each, nominal, replicated));
    }
    if (found.count(prior) && found.count("closure"))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ran_hep.arrays import Array
+from ran_hep.card.model import HIDDEN
 from ran_hep.problem.result import Weights
 
 REPLICATED = ("stat_data", "stat_mc", "training")
@@ -40,6 +41,11 @@ def prior_source(shapes: Mapping[str, Sequence[int]]) -> str | None:
     return next((name for name in ("prior", "fit_prior") if shapes.get(name)), None)
 
 
+def has_hidden(shapes: Mapping[str, Sequence[int]]) -> bool:
+    """Whether `hidden` holds draws of the hidden quantities, and is not a card's variation of that name."""
+    return bool(shapes.get(HIDDEN))
+
+
 def _excess(closure: Array, prior: Array) -> Array:
     """The closure's covariance, scaled in each bin to the variance that it has beyond the prior's."""
     own = np.diag(closure)
@@ -55,7 +61,8 @@ def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[st
     the nominal result. Without replicas of the simulation, its sum of squared weights stands in.
     The prior and the closure test measure the same bias, so a bin's total holds only the larger.
     """
-    prior = prior_source({name: each.shape[1:] for name, each in weights.variations.items()})
+    shapes = {name: each.shape[1:] for name, each in weights.variations.items()}
+    prior = prior_source(shapes)
     matrix = sparse.csr_array(sparse.vstack(matrices))
     nominal = matrix @ weights.weights
     found = {}
@@ -71,7 +78,7 @@ def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[st
                 for start in range(0, block.shape[1], _COLUMNS_AT_ONCE)
             ]
         )
-        replicated = source in {*REPLICATED, prior}
+        replicated = source in {*REPLICATED, prior} or (source == HIDDEN and has_hidden(shapes))
         shifts = sums - (sums.mean(1) if replicated else nominal)[:, None]
         found[source] = shifts @ shifts.T / (sums.shape[1] - replicated)
     if prior and CLOSURE in found:

@@ -14,7 +14,9 @@ GUESSED_BELOW = 0.5  # a bin that recovers less of a signal is mostly the simula
 _KNOWN = {
     "m": ("$m$", "GeV"), "M": ("$M$", ""), "w": ("$w$", ""), "tau21": (r"$\tau_{21}$", ""),
     "zg": ("$z_g$", ""), "lnrho": (r"$\ln\rho$", ""), "pt": ("$p_T$", "GeV"), "eta": (r"$\eta$", ""),
-    "phi": (r"$\phi$", ""), "z_pt": ("$p_T^Z$", "GeV"),
+    "phi": (r"$\phi$", ""), "z_pt": ("$p_T^Z$", "GeV"), "n_charged": (r"$N_\mathrm{ch}$", ""),
+    "n_photons": (r"$N_\gamma$", ""), "charged_fraction": (r"$f_\mathrm{ch}$", ""), "ptd": ("$p_T^D$", ""),
+    "lha": ("LHA", ""), "thrust": ("Thrust", ""), "jet_charge": ("$Q$", ""),
 }  # fmt: skip
 
 
@@ -30,6 +32,7 @@ class Quantity:
     label: str
     unit: str
     log: bool
+    optional: bool = False
 
     @property
     def title(self) -> str:
@@ -53,6 +56,7 @@ def describe(card: Card) -> list[Quantity]:
                 label if each.label is None else each.label,
                 unit if each.unit is None else each.unit,
                 plain and name in {"pt", "z_pt"} if each.log is None else each.log,
+                each.optional,
             )
         )
     return found
@@ -80,6 +84,7 @@ class Normalisation:
     def of(cls, summary: Summary, quantity: Quantity) -> Normalisation:
         """Unit area for a shape; else events, or pb with a luminosity.
 
+        The unit is all selected events, so the area of an optional quantity is its rate of presence.
         The generation is a prediction only with its own cross-section; else it gets the result's yield.
         """
         card, yields = summary["card"], summary["yields"]

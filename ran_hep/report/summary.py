@@ -14,7 +14,7 @@ from ran_hep.card.model import PB_TIMES_INVERSE_FB, Card
 from ran_hep.events.samples import Listed, Samples
 from ran_hep.problem.result import Result
 from ran_hep.read.files import InputFile
-from ran_hep.report import covariances, metrics, recovery
+from ran_hep.report import covariances, metrics, presence, recovery
 from ran_hep.report.histograms import Histograms, below
 from ran_hep.report.quantities import Summary, describe, listed
 from ran_hep.store.stored import FORMAT_VERSION
@@ -110,6 +110,8 @@ def summarise(
         "yields": _yields(samples, result),
         "fiducial": _fiducial(card, samples, result),
         "nuisances": {name: asdict(each) | {"pull": each.pull} for name, each in result.nuisances.items()},
+        "presence": presence.rates(card, samples, result),
+        "hidden": {name: asdict(each) for name, each in result.hidden.items()},
         "closure": _closure(card, samples, result),
         "branches": {name: list(each.shape[1:]) for name, each in result.variations.items()},
         "featureless_factor": bare[0]
@@ -133,7 +135,7 @@ def add_chi2(summary: Summary, histograms: Histograms) -> None:
             scale = yields["unfolded"] / yields["truth"] if shape else 1.0
             covariance = own["covariance_total"].values() + np.diag(truth.variances()) * scale**2
             chi2, ndf = metrics.chi2(own["unfolded"].values() - truth.values() * scale, covariance)
-            rows[quantity.name] |= {"chi2": chi2, "ndf": max(ndf - shape, 0)}
+            rows[quantity.name] |= {"chi2": chi2, "ndf": max(ndf - (shape and not quantity.optional), 0)}
 
 
 def add_recovered(summary: dict[str, Any], histograms: Histograms) -> None:

@@ -15,7 +15,8 @@ NAMES = {
     "plain": {"prior": 12, "stat_data": 5, "stat_mc": 5, "training": 3, "a_up": 0, "a_down": 0, "b": 0},
     "own prior": {"fit_prior": 12, "prior": 0, "cUp": 0, "cDown": 0},
     "own pair": {"fit_prior": 12, "prior_up": 0, "prior_down": 0},
-    "no draws": {"prior": 0, "fit_prior": 0},
+    "no draws": {"prior": 0, "fit_prior": 0, "hidden": 0},
+    "hidden": {"prior": 12, "hidden": 9},
 }
 
 
@@ -64,12 +65,19 @@ def test_a_bin_takes_the_larger_of_prior_and_closure(case, name):
         ("own pair", "prior", ["prior_up", "prior_down"]),
         ("no draws", "fit_prior", ["fit_prior"]),
         ("no draws", "closure", ["closure"]),
+        ("no draws", "hidden", ["hidden"]),
     ],
 )
 def test_a_cards_own_prior_stays_a_variation(case, source, names):
     weights = made_up(NAMES[case])
     found = ran_hep.covariance(weights, (X, BINS))
     np.testing.assert_allclose(found[source], mean_square(weights, *names), atol=1e-12)
+
+
+def test_hidden_draws_spread_about_their_mean():
+    weights = made_up(NAMES["hidden"])
+    expected = np.cov(sums(weights, weights.variations["hidden"]).T)
+    np.testing.assert_allclose(ran_hep.covariance(weights, (X, BINS))["hidden"], expected)
 
 
 def test_the_root_macro_combines_them_in_the_same_way(tmp_path):

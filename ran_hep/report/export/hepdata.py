@@ -62,8 +62,20 @@ class _Writer:
                 error.values = (np.sqrt(np.diag(covariance.values())) * scale).tolist()
                 y.add_uncertainty(error)
         spectator = " It was not trained on." if quantity.role == "spectators" else ""
-        description = f"The particle-level spectrum of {quantity.label}.{spectator}"
+        absent = " Events without it are in no bin, but count in the total." if quantity.optional else ""
+        description = f"The particle-level spectrum of {quantity.label}.{spectator}{absent}"
         return self._table(quantity.stem[:60], description, x, y)
+
+    def presence(self, quantities: list[Quantity]) -> Any:
+        rates = [self.summary["presence"][each.name]["particle"]["unfolded"] for each in quantities]
+        x = self._variable("Quantity", [each.label for each in quantities], independent=True)
+        y = self._variable("Share of events", [each["rate"] for each in rates], independent=False)
+        for source in rates[0]["errors"]:
+            if source != "total":
+                error = self.lib.Uncertainty(source)
+                error.values = [each["errors"][source] for each in rates]
+                y.add_uncertainty(error)
+        return self._table("presence", "The share of the particle-level events that have a quantity.", x, y)
 
     def covariance(self, quantities: list[Quantity]) -> Any:
         scales = [self._scale(each) for each in quantities]
@@ -90,9 +102,11 @@ def write_submission(folder: Path, summary: Summary, histograms: Histograms) -> 
     submission.comment = (
         f"Unfolded without bins by ran-hep {summary['versions']['ran-hep']}, method {summary['method']}."
     )
-    for quantity in quantities:
-        if "gen" in quantity.levels and quantity.role != "auxiliary":
-            submission.add_table(writer.spectrum(quantity))
+    published = [each for each in quantities if "gen" in each.levels and each.role != "auxiliary"]
+    for quantity in published:
+        submission.add_table(writer.spectrum(quantity))
+    if may_lack := [each for each in published if each.optional]:
+        submission.add_table(writer.presence(may_lack))
     if "covariance/total" in histograms:
         submission.add_table(writer.covariance(in_joint_covariance(quantities)))
     with contextlib.chdir(folder):  # the archive always goes to the working folder

@@ -14,6 +14,7 @@ from ran_hep.report.quantities import Summary, bootstrapped
 _SECTIONS = {
     "Particle level": ("particle",),
     "Detector level": ("detector",),
+    "Rates of presence": ("presence",),
     "What came from the data": ("recovered",),
     "Uncertainties": ("uncertainty", "correlation"),
     "Weights and training": ("weights", "training"),

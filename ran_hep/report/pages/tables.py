@@ -6,7 +6,9 @@ import statistics
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from ran_hep.report.presence import PRESENCE_LABELS
 from ran_hep.report.quantities import GUESSED_BELOW, Summary, bootstrapped, listed
 from ran_hep.store.stored import WEIGHTS
 
@@ -99,6 +101,36 @@ def _recovered(summary: Summary) -> Iterator[Table]:
         )
 
 
+def _presence(summary: Summary) -> Iterator[Table]:
+    def shown(rate: Mapping[str, Any] | None) -> str:
+        if not rate or rate["rate"] is None:
+            return ""
+        error = f" ± {100 * rate['error']:.2f}" if rate["error"] is not None else ""
+        return f"{100 * rate['rate']:.2f}{error}"
+
+    for level, labels in PRESENCE_LABELS.items():
+        found = {name: each[level] for name, each in summary.get("presence", {}).items() if level in each}
+        if samples := [sample for sample in labels if any(sample in each for each in found.values())]:
+            rows = [[name, *(shown(each.get(sample)) for sample in samples)] for name, each in found.items()]
+            header = ["", *(labels[sample] for sample in samples)]
+            yield Table(f"Present at {level} level, in % of the selected events", header, rows)
+
+
+def _hidden(summary: Summary) -> Iterator[Table]:
+    rows = [
+        [
+            name,
+            f"{_number(each['shift'], '.3f')} ± {_number(each['error'], '.3f')}",
+            _number(each["impact"], ".1f"),
+            each["feature"],
+        ]
+        for name, each in summary.get("hidden", {}).items()
+    ]
+    if rows:
+        header = ["", "Shift, in its spreads", "Moves a mean by, in stat. errors", "That of"]
+        yield Table("Hidden quantities, at fixed features", header, rows)
+
+
 def _health(summary: Summary) -> Table:
     found, fiducial = summary["diagnostics"], summary["fiducial"]
     test = found["goodness"]
@@ -132,7 +164,9 @@ def tables(summary: Summary) -> Iterator[Table]:
     yield cut_flow(summary["cut_flow"])
     yield _distances(summary)
     yield _health(summary)
+    yield from _presence(summary)
     yield from _recovered(summary)
+    yield from _hidden(summary)
     if nuisances := summary["nuisances"]:
         rows = [
             [

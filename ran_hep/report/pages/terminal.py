@@ -10,7 +10,7 @@ import rich.console
 import rich.progress
 import rich.table
 
-from ran_hep.card.model import Card
+from ran_hep.card.model import LEVELS, Card
 from ran_hep.read.files import InputFile
 from ran_hep.report.pages import tables
 from ran_hep.report.quantities import Summary, bootstrapped
@@ -104,7 +104,12 @@ def show_check(
     ]
     show_table(tables.Table("Samples", ["", "Files", "Format", "Tree"], rows))
     show_table(tables.cut_flow(flow))
-    say(f"\nThe networks will see {', '.join(card.features('gen'))} at particle level")
-    say(f"and {', '.join(card.features('reco'))} at detector level.")
+    gen, reco = (
+        [name + " (optional)" * card.quantities[name].optional for name in card.features(level)]
+        + ["the jet's particles"] * card.particles
+        for level in LEVELS
+    )
+    say(f"\nThe networks will see {', '.join(gen)} at particle level")
+    say(f"and {', '.join(reco)} at detector level.")
     say("The card is ready to run.", _COLOURS["caution" if warnings else "good"])
     show_warnings(warnings)

@@ -19,6 +19,8 @@ def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -
         yield "detector", partial(spectra.detector, summary, quantity, reco)
     if gen:
         yield "particle", partial(spectra.particle, summary, quantity, gen)
+    if quantity.optional:
+        yield "presence", partial(diagnostics.presence, summary, quantity)
     if gen and summary["branches"] and quantity.role != "auxiliary":
         sources = below(gen, "covariance_")
         yield "uncertainty", partial(diagnostics.breakdown, summary, quantity, gen["unfolded"], sources)

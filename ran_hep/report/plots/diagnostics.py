@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ran_hep.arrays import Array
+from ran_hep.card.model import HIDDEN
 from ran_hep.report.binning import Histogram
-from ran_hep.report.covariances import CLOSURE, prior_source
+from ran_hep.report.covariances import CLOSURE, has_hidden, prior_source
 from ran_hep.report.histograms import Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.canvas import BLUE, GREY, ORANGE, RED
+from ran_hep.report.presence import PRESENCE_LABELS
 from ran_hep.report.quantities import GUESSED_BELOW, Quantity, Summary, bootstrapped
 
 SOURCES = {
@@ -65,6 +67,30 @@ def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> F
     axes.axhline(1, color=GREY, linewidth=1)
     axes.set(xlabel=canvas.text(quantity.title), ylabel="Fraction", ylim=(0, 1.25))
     canvas.legend(axes)
+    return figure
+
+
+def presence(summary: Summary, quantity: Quantity) -> Figure:
+    """The share of the selected events that have an optional quantity, in each sample."""
+    figure, axes = canvas.single(summary)
+    colours = {"simulation": ORANGE, "generation": ORANGE, "reweighted": BLUE, "truth": BLUE}
+    place, ticks = 0.0, {}
+    for level, rates in summary["presence"][quantity.name].items():
+        start = place
+        for sample, each in rates.items():
+            value, error = 100 * np.array([each["rate"], each["error"]], dtype=float)
+            axes.errorbar(place, value, error, fmt="o", color=colours.get(sample, "black"), markersize=11)
+            ticks[place] = PRESENCE_LABELS[level][sample]
+            place += 1
+        if start:
+            axes.axvline(start - 0.5, color=GREY, linewidth=1)
+        where = axes.get_xaxis_transform()
+        title = f"{level.capitalize()} level"
+        axes.text((start + place - 1) / 2, 0.95, title, transform=where, ha="center", va="top", fontsize=19)
+    axes.set_xticks(list(ticks), list(ticks.values()), fontsize=16, rotation=25)
+    axes.set_xticks([], minor=True)
+    axes.margins(y=0.25)
+    axes.set(xlim=(-0.5, place - 0.5), ylabel=canvas.text(f"Events with {quantity.label} [%]"))
     return figure
 
 
@@ -121,6 +147,8 @@ def _labels(summary: Summary) -> dict[str, str]:
     labels = dict(SOURCES)
     if prior := prior_source(summary["branches"]):
         labels |= {prior: "Prior (unseen by data)", CLOSURE: "Closure beyond prior"}
+    if has_hidden(summary["branches"]):
+        labels[HIDDEN] = "Hidden quantities"
     return labels if bootstrapped(summary) else labels | {"total": "Incomplete sum: no bootstrap"}
 
 

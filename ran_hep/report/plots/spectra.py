@@ -82,6 +82,11 @@ def _finish(upper: Axes, lower: Axes, quantity: Quantity, curves: list[_Curve], 
     canvas.legend(upper, ncols=1 + len(upper.get_legend_handles_labels()[0]) // 7)
 
 
+def _presence(summary: Summary, quantity: Quantity, level: str, sample: str) -> str:
+    rate = summary["presence"][quantity.name][level][sample]["rate"] if quantity.optional else None
+    return "" if rate is None else f"Present in {rate:.1%}"
+
+
 def detector(summary: Summary, quantity: Quantity, histograms: Histograms) -> Figure:
     """Data against the simulation before and after, both scaled to the data less the backgrounds."""
     figure, upper, lower = canvas.double(summary)
@@ -116,7 +121,9 @@ def detector(summary: Summary, quantity: Quantity, histograms: Histograms) -> Fi
     step = f"{widths[0]:.3g} {quantity.unit}" if even else quantity.unit or "unit"
     upper.set_ylabel(canvas.text(f"Events / {step}"))
     lower.set_ylabel("Ratio to data")
-    canvas.note(upper, "Detector level", ROLES[quantity.role])
+    canvas.note(
+        upper, "Detector level", ROLES[quantity.role], _presence(summary, quantity, "detector", "data")
+    )
     _finish(upper, lower, quantity, [data, before, after], [before.over(data), after.over(data)])
     return figure
 
@@ -156,7 +163,8 @@ def particle(summary: Summary, quantity: Quantity, histograms: Histograms) -> Fi
     lower.set_ylabel("Ratio to truth" if truth else "Ratio to gen.")
     bars = "Bars: statistical" if whole else "No errors: needs a bootstrap"
     failed = "THE FIT FAILED" if summary["diagnostics"]["status"] == "failed" else ""
-    canvas.note(upper, "Particle level", ROLES[quantity.role], bars, failed)
+    rate = _presence(summary, quantity, "particle", "unfolded")
+    canvas.note(upper, "Particle level", ROLES[quantity.role], rate, bars, failed)
     ratios = [generation.over(reference), total.over(reference)]
     _finish(upper, lower, quantity, [generation, total, reference], ratios)
     return figure
