@@ -26,6 +26,10 @@ def expression(card: Analysis, name: str, level: LevelName) -> str | None:
     text: str | None = getattr(quantity, level)
     if not (text and quantity.optional):
         return text
+    return _optional(text)
+
+
+def _optional(text: str) -> str:
     return f"optional({with_optional(text, parse(text).names)})"
 
 
@@ -71,7 +75,7 @@ def hidden(card: Analysis) -> dict[str, Request]:
         raise InputError(
             "uncertainties.hidden: all of its quantities are features already. List others, or remove it."
         )
-    return {HIDDEN: Request("gen", {f"{_HIDDEN_KEY}{text}": _guarded(card, "gen", text) for text in texts})}
+    return {HIDDEN: Request("gen", {f"{_HIDDEN_KEY}{text}": _optional(text) for text in texts})}
 
 
 def hidden_values(table: Table | None) -> dict[str, Array]:
