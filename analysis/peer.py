@@ -59,6 +59,8 @@ class Peer:
         if not path.exists():
             self.store.mkdir(parents=True, exist_ok=True)
             threads = {} if timed else dict.fromkeys(_ONE_THREAD, "1")
+            if case.gen.ndim == 3:  # lists of particles go to PET, which is written for Keras 2
+                threads["TF_USE_LEGACY_KERAS"] = "1"
             with tempfile.TemporaryDirectory() as scratch:
                 np.savez(problem := Path(scratch, "problem.npz"), **arrays)
                 script = Path(__file__).with_name("peer_omnifold.py")

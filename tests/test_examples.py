@@ -80,7 +80,8 @@ def test_the_tutorials(tmp_path):
         assert float(re.search(r"total: (\S+)", printed)[1]) == pytest.approx(spectrum.sum().value)
 
 
-STUDIES = "ablation coverage data_ready gaussian jets nuisances observables robustness scaling signals versus"
+STUDIES = """ablation coverage data_ready gaussian jets nuisances observables particles robustness scaling signals
+versus"""
 
 
 @pytest.mark.parametrize("name", STUDIES.split())

@@ -26,8 +26,8 @@ SUM_NAMES = tuple(
     ]
 )  # fmt: skip
 _EVENTS_AT_ONCE, _EVENTS_FOR_DIRECTIONS = 5000, 200_000
-_MOST_DIRECTIONS, _LEAST_CORRELATION = 8, 0.3
-_LIFT = 0.1  # of a sum's variance: keeps small differences of alike sums from counting as much as the sums
+_MOST_DIRECTIONS, _LEAST_CORRELATION = 4, 0.1  # more of them add more noise than they mend
+_LIFT = 1.0  # of a sum's variance: keeps small differences of alike sums from counting as much as the sums
 
 
 def _on_hats(values: Array, knots: Array, weights: Array, rows: Array, count: int) -> Array:

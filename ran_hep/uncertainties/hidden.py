@@ -1,7 +1,7 @@
 """The uncertainty from particle-level quantities that the response depends on and no network sees.
 
 Let u be what is left of such a quantity at fixed features, with spread 1. If nature differs from the
-simulation by a further factor exp(ε·u), the features' spectra stay, but the detector level moves, and
+simulation by a further factor 1 + ε·u, the features' spectra stay, but the detector level moves, and
 the fit bends the features to follow it. The detector-level data say something of ε, and its posterior
 gives the draws.
 """
@@ -53,7 +53,7 @@ def hidden_source(problem: Problem, minimum: Minimum, seed: int) -> HiddenSource
     factors = moved_factors(problem, minimum, bends @ draws)
     # Spectra of the hidden quantities themselves move too.
     for column, draw in zip(factors.T, draws.T, strict=True):
-        column[:] = problem.normalised(column * np.exp(unseen @ draw), minimum.state.strengths)[0]
+        column[:] = problem.normalised(column * (1 + unseen @ draw), minimum.state.strengths)[0]
 
     sizes = np.hypot(shifts, np.sqrt(np.diag(covariance)))
     impacts = np.abs(_moves_of_means(problem, minimum, bends, shares)) * sizes
