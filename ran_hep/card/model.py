@@ -8,7 +8,15 @@ from os import PathLike, fspath
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    field_validator,
+    model_validator,
+)
 
 from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse
@@ -29,6 +37,8 @@ STANDARD = ("m", "M", "w", "tau21", "zg", "lnrho")
 DEFAULT_AUXILIARY = ("pt", "eta")
 BUILT_IN_SOURCES = ("stat_data", "stat_mc", "training", "closure", "sumw2", "total")
 HIDDEN = "hidden"
+LUMINOSITY = "luminosity"
+Combine = Literal["envelope", "rms", "hessian"]
 
 
 def _as_text(value: Any) -> Any:
@@ -69,29 +79,127 @@ Expression = Annotated[str, BeforeValidator(_as_text), AfterValidator(_parsed)]
 SourceName = Annotated[str, AfterValidator(check_source_name)]
 
 
-class Sample(Section):
-    """Some files of one kind of event."""
+def _listed(value: Any) -> Any:
+    values = [] if value is None else value if isinstance(value, list | tuple) else [value]
+    return [fspath(each) if isinstance(each, PathLike) else each for each in values]
 
-    files: tuple[str, ...] = Field(min_length=1)
-    format: Format | None = None
+
+def _text_or_section(value: Any) -> str:
+    return "[section]" if isinstance(value, Mapping | Section) else "[text]"
+
+
+class Trees(Section):
+    """A tree for each level, in one file."""
+
+    gen: str
+    reco: str
+
+
+class LevelWeights(Section):
+    """The whole weight at each level."""
+
+    gen: Expression | None = None
+    reco: Expression | None = None
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Tree = Annotated[
+    Annotated[str, Tag("[text]")] | Annotated[Trees, Tag("[section]")], Discriminator(_text_or_section)
+]
+Weight = Annotated[
+    Annotated[Expression, Tag("[text]")] | Annotated[LevelWeights, Tag("[section]")],
+    Discriminator(_text_or_section),
+]
+
+
+def weight_at(weight: str | LevelWeights | None, level: LevelName) -> str | None:
+    """A weight's expression at one level."""
+    text: str | None = getattr(weight, level) if isinstance(weight, LevelWeights) else weight
+    return text
+
+
+class Friend(Section):
+    """A tree with more branches for the same entries, in the same order.
+
+    It lies in the sample's own files, or in `files`, one for each of those. With two trees, `level` says
+    whose friend it is.
+    """
+
     tree: str | None = None
-    weight: Expression | None = None
+    files: Names = ()
+    level: LevelName | None = None
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        return {"tree": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _names_something(self) -> Self:
+        if not (self.tree or self.files):
+            raise ValueError("it names nothing. Give 'tree', 'files' or both.")
+        return self
+
+
+class Sample(Section):
+    """Some files of one kind of event. Two trees are joined by the branches in `match`."""
+
+    files: Names = Field(min_length=1)
+    format: Format | None = None
+    tree: Tree | None = None
+    match: Names = ()
+    friends: Annotated[tuple[Friend, ...], BeforeValidator(_listed)] = ()
+    weight: Weight | None = None
 
     @classmethod
     def expand(cls, value: Any) -> Any:
         return {"files": value} if isinstance(value, str | PathLike | list | tuple) else value
 
-    @field_validator("files", mode="before")
-    @classmethod
-    def _list_of_paths(cls, value: Any) -> Any:
-        paths = value if isinstance(value, list | tuple) else [value]
-        return [fspath(path) if isinstance(path, PathLike) else path for path in paths]
+    @model_validator(mode="after")
+    def _joined_properly(self) -> Self:
+        if isinstance(self.tree, Trees):
+            if self.tree.gen == self.tree.reco:
+                raise ValueError(f"both levels are in '{self.tree.gen}'. Write 'tree: {self.tree.gen}'.")
+            if not self.match:
+                raise ValueError(
+                    "two trees need 'match', the branches that identify an event in both, as in "
+                    "'match: [runNumber, eventNumber]'."
+                )
+            if any(friend.level is None for friend in self.friends):
+                raise ValueError(
+                    "with two trees, say whose friend each is, as in 'friends: [{tree: extra, level: reco}]'."
+                )
+        if isinstance(self.weight, LevelWeights) and not (self.weight.gen and self.weight.reco):
+            raise ValueError("'weight' lacks a level. Give both 'gen' and 'reco', or one expression.")
+        return self
+
+    def tree_at(self, level: LevelName) -> str | None:
+        """The tree that holds a level."""
+        name: str | None = getattr(self.tree, level) if isinstance(self.tree, Trees) else self.tree
+        return name
 
 
 class Simulated(Sample):
-    """A simulated sample, with its cross-section in pb if it is one of several."""
+    """A simulated sample, with its cross-section in pb and its sum of weights before any skim."""
 
     cross_section: float | None = Field(default=None, gt=0)
+    sum_of_weights: float | str | None = None
+
+    @field_validator("sum_of_weights")
+    @classmethod
+    def _number_or_record(cls, value: float | str | None) -> float | str | None:
+        if isinstance(value, str) and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
+            value = float(value)
+        if isinstance(value, float) and not 0 < value < np.inf:
+            raise ValueError(f"{value:g} is no sum of weights. Give a positive number.")
+        if isinstance(value, str) and not re.fullmatch(r".+\[\d+\]|[^\[\]]+\.[^\[\]]+", value):
+            raise ValueError(f"'{value}' names no record. Give TREE.BRANCH, 'HISTOGRAM[bin]' or a number.")
+        return value
+
+    @model_validator(mode="after")
+    def _sum_with_cross_section(self) -> Self:
+        if self.sum_of_weights is not None and self.cross_section is None:
+            raise ValueError("'sum_of_weights' divides a 'cross_section', and there is none. Give both.")
+        return self
 
 
 class Background(Simulated):
@@ -195,30 +303,53 @@ class Selection(Section):
 
 
 class Change(Section):
-    """Another detector response: a branch prefix or replacements by name, or another weight."""
+    """Another detector response or another weight.
+
+    `reco` is a branch prefix, or replacements by name. With `suffix`, a branch that ends in `replaces` gives
+    way to the one that ends in the suffix, if there is one. `tree` is another detector-level tree.
+    """
 
     reco: str | dict[str, Expression] | None = None
-    weight: Expression | None = None
+    weight: Weight | None = None
+    suffix: str | None = Field(default=None, min_length=1)
+    replaces: str = Field(default="NOSYS", min_length=1)
+    tree: str | None = Field(default=None, min_length=1)
 
     @model_validator(mode="after")
     def _changes_something(self) -> Self:
-        if not self.model_dump(exclude_defaults=True).keys() - {"prior"}:
-            keys = ", ".join(key for key in type(self).model_fields if key not in {"prior", "scale"})
+        qualifiers = {"prior", "replaces", "combine"}
+        given = {key for key, value in self.model_dump(exclude_defaults=True).items() if value != {}}
+        if not given - qualifiers:
+            keys = ", ".join(key for key in type(self).model_fields if key not in {*qualifiers, "scale"})
             raise ValueError(f"it changes nothing. Give one of: {keys}.")
+        if "replaces" in given and not self.suffix:
+            raise ValueError("'replaces' is the ending that 'suffix' takes the place of. Give both.")
+        if self.suffix and self.reco:
+            raise ValueError("'suffix' and 'reco' both replace branches. Keep one.")
+        if self.suffix and self.tree and self.pattern:
+            raise ValueError("a pattern takes either 'suffix' or 'tree'. Keep one.")
         return self
+
+    @property
+    def pattern(self) -> str | None:
+        """The suffix or tree, if it has a `*` or `?` and so stands for all that match."""
+        return next((each for each in (self.suffix, self.tree) if each and {"*", "?"} & set(each)), None)
 
 
 class Variation(Change):
-    """A systematic variation, for which the unfolding is repeated."""
+    """A systematic variation. With `combine`, a pattern or a list of weights is one source."""
 
     files: Simulation | None = None
     background: str | None = None
     scale: float | None = Field(default=None, ge=0)
+    combine: Combine | None = None
 
     @model_validator(mode="after")
     def _scale_with_background(self) -> Self:
         if (self.background is None) != (self.scale is None):
             raise ValueError("'background' and 'scale' go together. Give both.")
+        if self.combine and not (self.pattern or self.weight):
+            raise ValueError("'combine' needs a list of weights, or a pattern as the 'suffix' or 'tree'.")
         return self
 
 
@@ -226,6 +357,12 @@ class NuisanceParameter(Change):
     """A change of the response whose strength is fitted, with a Gaussian prior of this width."""
 
     prior: float = Field(default=1.0, gt=0)
+
+    @model_validator(mode="after")
+    def _single(self) -> Self:
+        if self.pattern:
+            raise ValueError(f"'{self.pattern}' is a pattern, and a nuisance is one change. Name it in full.")
+        return self
 
 
 class Uncertainties(Replicas):
@@ -235,6 +372,14 @@ class Uncertainties(Replicas):
     nuisances: dict[SourceName, NuisanceParameter] = Field(default={}, max_length=20)
     stress: dict[Text, Expression] = Field(default={}, max_length=100)
     hidden: Annotated[tuple[Expression, ...], Field(max_length=MAX_HIDDEN)] | bool = False
+    luminosity: float | None = Field(default=None, gt=0)
+
+    @field_validator("luminosity")
+    @classmethod
+    def _relative(cls, value: float | None) -> float | None:
+        if value and value >= 0.5:
+            raise ValueError(f"{value:g} is no relative error. For {value:g}%, write {value / 100:g}.")
+        return value
 
     @field_validator("hidden", mode="before")
     @classmethod
@@ -242,12 +387,13 @@ class Uncertainties(Replicas):
         return [value] if isinstance(value, str) else value or False
 
     @model_validator(mode="after")
-    def _one_hidden(self) -> Self:
-        if self.hidden and HIDDEN in {*self.variations, *self.nuisances}:
-            raise ValueError(
-                f"the key '{HIDDEN}' makes a source of that name, which a variation or a nuisance has too. "
-                "Rename that one."
-            )
+    def _distinct_sources(self) -> Self:
+        for key in (HIDDEN, LUMINOSITY):
+            if getattr(self, key) and key in {*self.variations, *self.nuisances}:
+                raise ValueError(
+                    f"the key '{key}' makes a source of that name, which a variation or a nuisance has too. "
+                    "Rename that one."
+                )
         return self
 
 
@@ -345,6 +491,8 @@ class Card(Analysis):
                 raise ValueError(
                     f"backgrounds.{name}: a cross_section needs the card's 'luminosity', in fb^-1."
                 )
+        if self.uncertainties.luminosity and not self.luminosity:
+            raise ValueError("uncertainties.luminosity: it needs the card's 'luminosity', in fb^-1.")
         for name, variation in self.uncertainties.variations.items():
             if name in self.uncertainties.nuisances:
                 raise ValueError(f"'{name}' is both a variation and a nuisance. Keep one.")
