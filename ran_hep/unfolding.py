@@ -51,7 +51,7 @@ def solve(
             hidden = hidden_source(problem, fit.minimum, fitter.seed)
     verdict = judge(problem, fit, hidden.quantities if hidden else None)
     tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
-    job = FitJob(fitter, replace(problem, variations={}, hidden={}), parts=parts)
+    job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
     model, sensitivity = fit.model, None
     if fit.minimum and fit.networks and fit.networks.units:
         with own_threads():
@@ -62,6 +62,7 @@ def solve(
         problem.gen_pass,
         Sources(problem, settings, fit, job, workers).factors(tests)
         | ({"hidden": hidden.factors} if hidden else {}),
+        combine={name: each.combine for name, each in problem.families.items()},
         model=model,
         sensitivity=sensitivity,
         verdict=verdict,
@@ -81,6 +82,7 @@ def unfold(
     *,
     seed: int = 0,
     weights: ArrayLike | None = None,
+    reco_weights: ArrayLike | None = None,
     data_weights: ArrayLike | None = None,
     gen_pass: ArrayLike | None = None,
     reco_pass: ArrayLike | None = None,
@@ -113,6 +115,7 @@ def unfold(
         data: The selected data, with the features of `reco`.
         seed: The same seed gives the same weights.
         weights: The simulated events' own weights, of any sign.
+        reco_weights: Their whole weights at detector level, if scale factors make those differ.
         data_weights: The data's weights, such as sWeights.
         gen_pass: Which simulated events pass the particle-level selection.
         reco_pass: Which pass the detector-level selection. Other rows of `reco` are ignored.
@@ -146,12 +149,13 @@ def unfold(
     particle = matrix(gen, "gen")
     count = len(particle)
     own, at_gen = vector(weights, "weights", count), flags(gen_pass, "gen_pass", count)
+    at_reco = own if reco_weights is None else vector(reco_weights, "reco_weights", count)
     seen = matrix(reco, "reco", count)
     if particles is not None and (not isinstance(particles, tuple | list) or len(particles) != 3):
         raise InputError("particles: give three awkward arrays, as (gen, reco, data).")
     lists, sums = particles or (None,) * 3, particles is not None
     detector = Rows(
-        "reco", _with_sums(seen, lists[1], "reco", sums), flags(reco_pass, "reco_pass", count), own
+        "reco", _with_sums(seen, lists[1], "reco", sums), flags(reco_pass, "reco_pass", count), at_reco
     )
     real = None if has_gen is None else flags(has_gen, "has_gen", count)
     variations, nuisances, width = variations or {}, nuisances or {}, seen.shape[1]
@@ -166,8 +170,11 @@ def unfold(
         backgrounds={
             k: _measured(v, f"backgrounds.{k}", width, sums) for k, v in (backgrounds or {}).items()
         },
-        variations={k: Systematic(_varied(v, k, detector, width)) for k, v in variations.items()},
-        nuisances={k: (_varied(v, k, detector, width), _prior(v, k)) for k, v in nuisances.items()},
+        variations={k: _varied(v, k, detector, own, width) for k, v in variations.items()},
+        nuisances={
+            k: (_varied(v, k, detector, own, width).reco or detector, _prior(v, k))
+            for k, v in nuisances.items()
+        },
         stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
         names=named,
         normalise=settings.normalise,
@@ -242,7 +249,7 @@ def _measured(sample: Background | ArrayLike, place: str, width: int, sums: bool
     return Rows(place, features, np.ones(len(features), dtype=bool), weights)
 
 
-def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, width: int) -> Rows:
+def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, own: Array, width: int) -> Systematic:
     try:
         check_source_name(name)
     except ValueError as error:
@@ -253,12 +260,14 @@ def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, width: int) ->
     if given.reco is not None or given.particles is not None:
         named = features[:, :width] if given.reco is None else matrix(given.reco, name, count, width)
         features = _with_sums(named, given.particles, name, sums)
-    return Rows(
-        name,
-        features,
-        nominal.selected if given.reco_pass is None else flags(given.reco_pass, name, count),
-        nominal.weights if given.weights is None else vector(given.weights, f"{name}: weights", count),
-    )
+    passes = nominal.selected if given.reco_pass is None else flags(given.reco_pass, name, count)
+    weights, at_reco = None, nominal.weights
+    if given.weights is not None:
+        weights = vector(given.weights, f"{name}: weights", count)
+        at_reco = weights * np.divide(at_reco, own, out=np.ones(count), where=own != 0)
+    if given.reco_weights is not None:
+        at_reco = vector(given.reco_weights, f"{name}: reco_weights", count)
+    return Systematic(Rows(name, features, passes, at_reco), weights=weights)
 
 
 def _prior(change: Varied | ArrayLike, name: str) -> float:

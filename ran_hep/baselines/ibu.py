@@ -56,6 +56,7 @@ def ibu(problem: Problem, settings: IbuSettings) -> Fit:
         )
     problem = replace(problem, has_gen=problem.gen_pass)
     own, at_gen, at_reco = problem.weights, problem.gen_pass, problem.reco.passes
+    seen = problem.reco.selected_weights
     bins = int(np.clip(problem.size // _EVENTS_A_BIN, 2, settings.bins))
     scaler = Scaler.fit(problem.gen, own * at_gen, whiten=False)
     gen, body = tensor(scaler(problem.gen)), Binned(width, bins)
@@ -69,12 +70,12 @@ def ibu(problem: Problem, settings: IbuSettings) -> Fit:
 
     unfolded = []
     for index, reco, data in zip(gen_bins, problem.reco.features.T, problem.target.features.T, strict=True):
-        edges = _edges(reco[at_reco], own[at_reco], bins)
+        edges = _edges(reco[at_reco], seen[at_reco], bins)
         reco_bins = np.searchsorted(edges, reco)
         spectrum = bayes_iterations(
-            histogram(reco_bins * bins + index, own * at_gen * at_reco, bins**2).reshape(bins, bins),
+            histogram(reco_bins * bins + index, seen * at_gen, bins**2).reshape(bins, bins),
             histogram(index, own * at_gen),
-            histogram(reco_bins, own * ~at_gen * at_reco),
+            histogram(reco_bins, seen * ~at_gen),
             histogram(np.searchsorted(edges, data), problem.target.weights),
             settings.iterations,
         )

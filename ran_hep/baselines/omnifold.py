@@ -76,7 +76,10 @@ def iterations(
             f"The method omnifold does not subtract backgrounds ({', '.join(problem.backgrounds)}). "
             "Use the method ran."
         )
-    for name, weights in {"simulation": problem.weights, "data": problem.data.weights}.items():
+    for name, weights in {
+        "simulation": np.minimum(problem.weights, problem.reco.weights),
+        "data": problem.data.weights,
+    }.items():
         if negative := np.sum(weights < 0):
             raise InputError(
                 f"The method omnifold takes no negative weights, and the {name} has {negative}. "
@@ -86,7 +89,9 @@ def iterations(
     shape = replace(problem, normalise="shape")
     own, at_gen, at_reco = problem.weights, problem.gen_pass, problem.reco.passes
     gen_scaler = Scaler.fit(problem.gen, own * at_gen, whiten=False, periods=problem.periods[0])
-    reco_scaler = Scaler.fit(problem.reco.features, own * at_reco, whiten=False, periods=problem.periods[1])
+    reco_scaler = Scaler.fit(
+        problem.reco.features, problem.reco.selected_weights, whiten=False, periods=problem.periods[1]
+    )
     gen = tensor(gen_scaler(problem.gen[at_gen]), device)
     reco = tensor(reco_scaler(problem.reco.features[at_reco]), device)
     data = tensor(reco_scaler(problem.data.features), device)
@@ -94,7 +99,7 @@ def iterations(
     particle = _Classifier(gen, gen, settings, stream(seed, 1))
     pushed, losses = np.ones(len(own)), []
     for _ in range(settings.iterations):
-        first = detector.learn((own * pushed)[at_reco], problem.data.weights)
+        first = detector.learn((problem.reco.weights * pushed)[at_reco], problem.data.weights)
         pulled = pushed.copy()
         pulled[at_reco] *= from_log(evaluate(detector.network, reco))
         losses.append((first, particle.learn(own[at_gen], (own * pulled)[at_gen])))

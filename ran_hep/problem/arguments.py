@@ -25,7 +25,8 @@ class Varied:
     """The simulated events through another detector response, or with other weights.
 
     What is left out stays nominal. `prior` counts where this is a nuisance parameter.
-    `particles` are those of the varied detector level.
+    `particles` are those of the varied detector level. `weights` changes both levels in the same
+    proportion, unless `reco_weights` gives the detector level its own.
     """
 
     reco: ArrayLike | None = None
@@ -33,6 +34,7 @@ class Varied:
     weights: ArrayLike | None = None
     prior: float = 1.0
     particles: Any = None
+    reco_weights: ArrayLike | None = None
 
 
 def _numbers(values: Any, name: str) -> Array:

@@ -11,7 +11,7 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.problem.checks import check_problem, tolerate
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.fillers import finite_rows, real_rows
-from ran_hep.problem.problem import Events, Nuisance, Problem, Response
+from ran_hep.problem.problem import Events, Family, Nuisance, Problem, Response
 from ran_hep.problem.sums import measured_directions
 
 
@@ -82,11 +82,16 @@ class Paired:
 
 @dataclass(frozen=True)
 class Systematic:
-    """A change of the detector level, of the whole simulation, or of some backgrounds' yields."""
+    """A change of the detector level, of the whole simulation, or of some backgrounds' yields.
+
+    `weights` are varied particle-level weights. A measured yield is divided by `data_scale`.
+    """
 
     reco: Rows | None = None
     simulation: Paired | None = None
     scales: Mapping[str, float] = field(default_factory=dict)
+    weights: Array | None = None
+    data_scale: float = 1.0
 
 
 def build_problem(
@@ -104,6 +109,7 @@ def build_problem(
     optional: tuple[Sequence[int], Sequence[int]] = ((), ()),
     sums: bool = False,
     hidden: Mapping[str, Array] | None = None,
+    families: Mapping[str, Family] | None = None,
 ) -> Problem:
     """Drop broken events, blank what has no values, and check. A nuisance comes with its prior.
 
@@ -111,7 +117,7 @@ def build_problem(
     follow the named columns in every sample.
     """
     notes, encodings = list(notes), _encodings(simulation, names, optional, sums)
-    simulation = simulation.encoded(encodings)
+    given, simulation = simulation.reco, simulation.encoded(encodings)
 
     def events(rows: Rows) -> Events:
         rows = rows.encoded(encodings[1])
@@ -142,11 +148,27 @@ def build_problem(
     for name, change in variations.items():
         other = change.simulation.encoded(encodings) if change.simulation else None
         problem = posed(other) if other else nominal
-        if change.reco:
+        if (
+            change.reco
+            and change.reco.features is given.features
+            and change.reco.selected is given.selected
+            and not other
+        ):
+            problem = problem.with_response(
+                replace(problem.reco, weights=change.reco.weights)
+            )  # shares the features
+        elif change.reco:
             problem = problem.with_response(response(change.reco.encoded(encodings[1]), other or simulation))
+        problem = replace(
+            problem,
+            weights=problem.weights if change.weights is None else change.weights,
+            data_scale=change.data_scale,
+        )
         scaled = {k: replace(v, weights=v.weights * change.scales.get(k, 1.0)) for k, v in subtracted.items()}
         varied[name] = replace(problem, backgrounds=scaled) if change.scales else problem
-    problem = replace(nominal, variations=varied, stress=stress, notes=notes, hidden=hidden or {})
+    problem = replace(
+        nominal, variations=varied, stress=stress, notes=notes, hidden=hidden or {}, families=families or {}
+    )
     check_problem(problem)
     return problem
 
@@ -159,10 +181,7 @@ def _encodings(
 ) -> tuple[Encoding, Encoding]:
     """Both levels' encodings, from the nominal simulation alone."""
     levels = simulation.gen, simulation.reco
-    gen, reco = (
-        Encoding.of(*each, rows.features, rows.selected)
-        for *each, rows in zip(names, optional, levels, strict=True)
-    )
+    gen, reco = (Encoding.of(names[k], optional[k], x.features, x.selected) for k, x in enumerate(levels))
     if not sums:
         return gen, reco
     first, second = gen.with_flags(levels[0].features), reco.with_flags(levels[1].features)

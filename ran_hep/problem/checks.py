@@ -71,7 +71,7 @@ def _check_samples(problem: Problem) -> None:
                 "are needed. Loosen the selection or add events."
             )
         check_sum(weights, place)
-    if not (problem.reco.passes & problem.has_gen & (problem.weights != 0)).any():
+    if not (problem.reco.passes & problem.has_gen & (problem.reco.weights != 0)).any():
         raise InputError("simulation: no event exists at both levels. Check the pass flags.")
     yields = {name: each.weights.sum() for name, each in problem.backgrounds.items()}
     for name, each in problem.backgrounds.items():

@@ -14,8 +14,11 @@ def is_sentinel(values: Array) -> Mask:
 
 
 def is_absent(values: Array) -> Mask:
-    """Which values of an optional column say that the event lacks it: NaN, or a sentinel."""
-    return np.isnan(values) | is_sentinel(values)
+    """Which values of an optional column say that the event lacks it: NaN, or a sentinel.
+
+    99 and 999 are values: a count or a rounded momentum can be exactly that.
+    """
+    return np.isnan(values) | (is_sentinel(values) & (values != 99) & (values != 999))
 
 
 def finite_rows(features: Array) -> Mask:

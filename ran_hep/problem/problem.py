@@ -49,11 +49,20 @@ class Nuisance:
 
 
 @dataclass(frozen=True)
+class Family:
+    """Variations that make one source together, and how their shifts are combined."""
+
+    members: Sequence[str]
+    combine: Literal["envelope", "rms", "hessian"]
+
+
+@dataclass(frozen=True)
 class Problem:
     """Paired simulation, the data, and what to subtract from the data.
 
     `has_gen` marks the rows of `gen` that hold real values; the others hold zeros.
-    `gen_pass` implies `has_gen`. `variations` are the same problem under each systematic change,
+    `gen_pass` implies `has_gen`. `weights` hold at particle level, and `reco` has its own.
+    `variations` are the same problem under each systematic change,
     `stress` holds further factors for the closure test, and `notes` are warnings about the input.
     `periods` holds the angles among the columns of each level, and `encodings` says how each level's
     columns came from the given ones. `hidden` holds particle-level quantities that no network sees.
@@ -77,6 +86,8 @@ class Problem:
     origin: Response | None = None
     encodings: tuple[Encoding, Encoding] = (Encoding(), Encoding())
     hidden: Mapping[str, Array] = field(default_factory=dict)
+    families: Mapping[str, Family] = field(default_factory=dict)
+    data_scale: float = 1.0
 
     @cached_property
     def target(self) -> Events:
@@ -150,13 +161,11 @@ class Problem:
         return factors, float(constant)
 
     def with_response(self, response: Response) -> Problem:
-        """The problem with another nominal response, whose weights then hold at both levels.
+        """The problem with another nominal response.
 
         Nuisance parameters stay changes of the old one, their `origin`.
         """
-        return replace(
-            self, weights=response.weights, reco=response, origin=self.reco if self.nuisances else None
-        )
+        return replace(self, reco=response, origin=self.reco if self.nuisances else None)
 
     def with_simulation_scaled(self, by: Array) -> Problem:
         """The problem with each simulated event's weight multiplied, at both levels."""

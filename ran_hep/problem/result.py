@@ -88,12 +88,14 @@ class Weights:
     `weights` are factors on `own_weights`. `variations` holds factors of the same kind by source:
     (events, replicas) for `stat_data`, `stat_mc`, `training`, `prior`, `hidden` and `closure`,
     else (events,).
+    A family of variations has (events, members), and its rule in `combine`.
     """
 
     weights: Array
     own_weights: Array
     selected: Mask
     variations: Mapping[str, Array] = field(default_factory=dict)
+    combine: Mapping[str, str] = field(default_factory=dict, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -100,7 +100,7 @@ def of_lists(particles: Any, place: str) -> Array:
                 f"{place}: a particle of event {start + event[pt.argmin()]} has pt = {pt.min():g}. "
                 "Remove any padding."
             )
-        sound = np.isfinite([pt, eta, phi, charge]).all(0)
+        sound = np.asarray(np.isfinite([pt, eta, phi, charge]).all(0))
         kept = sound & (pt > 0)  # zeros are padding
         sums = particle_sums(
             *(each[kept] for each in (pt, eta, phi, charge, pdg_id)),

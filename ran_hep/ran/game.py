@@ -84,11 +84,13 @@ class Game:
         # Misses matter to the game only through the normalisation of fakes without features.
         self.has_bare_fakes = bool((problem.reco.passes & ~problem.has_gen).any())
         drawn = problem.active if self.has_bare_fakes else problem.reco.passes
-        self.simulation = Sampler(np.where(drawn, problem.weights, 0.0))
+        sizes = np.abs(np.where(problem.reco.passes, problem.reco.weights, problem.weights)) * drawn
+        self.simulation = Sampler(sizes)
         self.target = Sampler(problem.target.weights)
-        signs = np.sign(problem.weights)
-        self.reco_signs = tensor(signs * problem.reco.passes, self.device)
-        self.gen_signs = tensor(signs * problem.gen_pass, self.device)
+        self.reco_signs = tensor(np.sign(problem.reco.selected_weights), self.device)
+        self.gen_signs = tensor(
+            problem.weights * problem.gen_pass / np.where(sizes, sizes, np.inf), self.device
+        )
         self.has_gen = torch.tensor(problem.has_gen, device=self.device)
         self.target_signs = tensor(np.sign(problem.target.weights), self.device)
 

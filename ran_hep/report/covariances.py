@@ -54,10 +54,20 @@ def _excess(closure: Array, prior: Array) -> Array:
     return np.asarray(closure * np.outer(scale, scale))
 
 
+def _combined(sums: Array, nominal: Array, rule: str) -> Array:
+    """The covariance from each member's sums, (bins, members)."""
+    shifts = sums - (sums.mean(1) if rule == "rms" else nominal)[:, None]
+    if rule == "envelope":
+        shifts = np.take_along_axis(shifts, np.abs(shifts).argmax(1)[:, None], 1)
+    return np.asarray(
+        shifts @ shifts.T / {"rms": max(sums.shape[1] - 1, 1), "mean": sums.shape[1]}.get(rule, 1)
+    )
+
+
 def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[str, Array]:
     """The covariance of the sums, end to end, for each source and in total.
 
-    Replicas spread about their own mean. Every other source is the mean square of its shifts from
+    Replicas spread about their own mean, and a family follows its rule. Every other source is the mean square of its shifts from
     the nominal result. Without replicas of the simulation, its sum of squared weights stands in.
     The prior and the closure test measure the same bias, so a bin's total holds only the larger.
     """
@@ -78,9 +88,8 @@ def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[st
                 for start in range(0, block.shape[1], _COLUMNS_AT_ONCE)
             ]
         )
-        replicated = source in {*REPLICATED, prior} or (source == HIDDEN and has_hidden(shapes))
-        shifts = sums - (sums.mean(1) if replicated else nominal)[:, None]
-        found[source] = shifts @ shifts.T / (sums.shape[1] - replicated)
+        drawn = source in {*REPLICATED, prior} or (source == HIDDEN and has_hidden(shapes))
+        found[source] = _combined(sums, nominal, weights.combine.get(names[0], "rms" if drawn else "mean"))
     if prior and CLOSURE in found:
         found[CLOSURE] = _excess(found[CLOSURE], found[prior])
     return found | {TOTAL: np.sum(list(found.values()), axis=0)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -16,6 +17,7 @@ from ran_hep.ran.polish.solver import Minimum
 Source = Literal["stat_data", "stat_mc"]
 SOURCES: tuple[Source, Source] = ("stat_data", "stat_mc")
 _BOOTSTRAP, _HALVES, _PRIOR = 10, 11, 13
+_MILD = 0.15  # the largest r.m.s. change of the weights that is solved to first order
 _CELLS = 8_000_000  # the most events times replicas that are held at once in double precision
 
 
@@ -72,31 +74,64 @@ def moved_factors(
     return factors
 
 
-def fast_bootstrap(problem: Problem, minimum: Minimum, source: Source, count: int, seed: int) -> Array:
-    """Factors, (events, replicas). Each replica is one more right-hand side of the polish.
+def _first_order(minimum: Minimum, simulation: Array | None, target: Array | None) -> tuple[Array, Array]:
+    """Log factors and strengths, a row for each column of these factors on the samples' weights.
 
-    It holds the first-order effects of the counts on the means, on their covariance and on the Jacobian.
+    Each is one more right-hand side of the polish. It holds the first-order effects on the means, on
+    their covariance and on the Jacobian.
     """
-    factors = np.empty((len(problem.weights), count), dtype=np.float32)
     means, linear, prior = minimum.means, minimum.linear, minimum.basis.prior
     pull = minimum.white.T @ (minimum.white @ minimum.point.residual)
+    shifts, tilts = np.zeros((len(pull), 1)), np.zeros(1)
+    if target is not None:
+        shifts = shifts + means.target_shifts(target)
+    if simulation is not None:
+        own, slopes = means.simulation_shifts(minimum.state, simulation, pull, minimum.basis.values)
+        shifts, tilts = shifts + own, linear.unseen((prior.of_modes(slopes.T) * linear.variances).T)
+    changes, strengths = minimum.response(shifts)
+    logs = minimum.basis.log_factors(minimum.coefficients[:, None] + prior.coefficients(changes + tilts))
+    return logs.T, minimum.state.strengths + strengths.T
+
+
+def fast_bootstrap(problem: Problem, minimum: Minimum, source: Source, count: int, seed: int) -> Array:
+    """Factors, (events, replicas), without retraining."""
+    factors = np.empty((len(problem.weights), count), dtype=np.float32)
     for group in _groups(count, len(problem.weights)):
         replicas = [Replica.draw(problem, source, seed, number) for number in group]
-        shifts, tilts = np.zeros((len(pull), len(group))), np.zeros(1)
-        if source == "stat_data" or problem.backgrounds:
-            shifts += means.target_shifts(np.column_stack([each.target for each in replicas]))
-        if source == "stat_mc":
-            counts = np.column_stack([each.simulation for each in replicas])
-            own, slopes = means.simulation_shifts(minimum.state, counts, pull, minimum.basis.values)
-            shifts, tilts = shifts + own, linear.unseen((prior.of_modes(slopes.T) * linear.variances).T)
-        changes, strengths = minimum.response(shifts)
-        logs = minimum.basis.log_factors(
-            minimum.coefficients[:, None] + prior.coefficients(changes + tilts)
-        ).T
-        for number, replica, log, moved in zip(group, replicas, logs, strengths.T, strict=True):
-            own, _ = replica.of(problem).normalised(from_log(log), minimum.state.strengths + moved)
+        simulation = np.column_stack([each.simulation for each in replicas]) if source == "stat_mc" else None
+        in_target = source == "stat_data" or problem.backgrounds
+        target = np.column_stack([each.target for each in replicas]) if in_target else None
+        solved = _first_order(minimum, simulation, target)
+        for number, replica, log, strengths in zip(group, replicas, *solved, strict=True):
+            own, _ = replica.of(problem).normalised(from_log(log), strengths)
             factors[:, number] = replica.on_nominal(problem, own)
     return factors
+
+
+def mild_reweighting(nominal: Problem, varied: Problem) -> Array | None:
+    """A variation as factors of mean 1 on the detector-level weights, if it is only that, and small."""
+    before, after = nominal.reco, varied.reco
+    same = varied.gen is nominal.gen and varied.backgrounds is nominal.backgrounds
+    if not (
+        same
+        and np.array_equal(after.passes, before.passes)
+        and np.array_equal(after.features, before.features)
+    ):
+        return None
+    old, new = (each.selected_weights / each.selected_weights.sum() for each in (before, after))
+    ratio = np.divide(new, old, out=np.ones(len(old)), where=old != 0)
+    spread = np.sqrt(np.average(np.square(ratio - 1), weights=np.abs(old)))
+    # Fakes without features keep their share of the particle level, which a first order does not follow.
+    plain = not new[old == 0].any() and nominal.reweighted[before.passes].all()
+    return ratio if plain and spread < _MILD else None
+
+
+def fast_variations(nominal: Problem, minimum: Minimum, varied: Sequence[Problem]) -> Iterator[Array]:
+    """The factors of some variations, each of them a `mild_reweighting`."""
+    for group in _groups(len(varied), len(nominal.weights)):
+        ratios = np.column_stack([np.asarray(mild_reweighting(nominal, varied[k])) for k in group])
+        for number, log, strengths in zip(group, *_first_order(minimum, ratios, None), strict=True):
+            yield varied[number].normalised(from_log(log), strengths)[0]
 
 
 def prior_draws(problem: Problem, minimum: Minimum, count: int, seed: int) -> Array:

@@ -107,17 +107,26 @@ class Sources:
             fitter = replace(fitter, training=fitter.training.model_copy(update={"ridge": ridge}))
         return replace(self.job, fitter=fitter, problem=replica)
 
-    def _variations(self) -> dict[str, Array]:
-        nominal, varied = self.job.problem, self.problem.variations
-        job = self.job
+    def _varied_fits(self) -> Iterator[tuple[str, Array]]:
+        """Each variation's factors on its own weights. Mild members of a family need no further fit."""
+        nominal, varied, job = self.job.problem, dict(self.problem.variations), self.job
         if varied and not self.settings.retrain:
             job = replace(job, networks=self.fit.networks, context=digest(nominal))
+            members = (name for family in self.problem.families.values() for name in family.members)
+            if minimum := self.fit.minimum:
+                mild = [k for k in members if replicas.mild_reweighting(nominal, varied[k]) is not None]
+                with own_threads():
+                    problems = [varied.pop(name) for name in mild]
+                    yield from zip(mild, replicas.fast_variations(nominal, minimum, problems), strict=True)
         jobs = (replace(job, problem=problem) for problem in varied.values())
+        yield from zip(varied, self._run("Variations", jobs, len(varied)), strict=True)
+
+    def _variations(self) -> dict[str, Array]:
+        nominal, varied, job = self.job.problem, self.problem.variations, self.job
         found, elsewhere = {}, {}
-        for (name, problem), factors in zip(
-            varied.items(), self._run("Variations", jobs, len(varied)), strict=True
-        ):
-            weights = problem.weights * factors
+        for name, factors in self._varied_fits():
+            problem = varied[name]
+            weights = problem.weights * factors / problem.data_scale
             if nominal.normalise == "shape":
                 weights *= (nominal.weights @ nominal.gen_pass) / (weights @ problem.gen_pass)
             unreachable = (nominal.weights == 0) & (weights != 0) if problem.gen is nominal.gen else True
@@ -134,7 +143,10 @@ class Sources:
             shape, _ = replace(nominal, normalise="shape").normalised(_spread(nominal, raw))
             scale = problem.data.weights.sum() / (nominal.weights @ nominal.gen_pass)
             found[name] = np.where(nominal.active, shape * scale, 1.0)
-        return {name: found[name] for name in varied}
+        found = {name: found[name] for name in varied}
+        for name, family in self.problem.families.items():
+            found[name] = np.stack([found.pop(member) for member in family.members], axis=1, dtype=np.float32)
+        return found
 
     def _closure(self, tests: Mapping[str, Array]) -> Array:
         problem, factors = self.job.problem, self.fit.factors

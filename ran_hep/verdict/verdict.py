@@ -157,5 +157,6 @@ def _sentinels(sample: str, features: Array, names: Sequence[str]) -> Iterator[s
             if not len(rest) or np.abs(rest - end).min() > 0.05 * abs(end) or count > 0.01 * len(values):
                 yield (
                     f"'{name}' is exactly {end:g} in {count} selected events of the {sample}. "
-                    "If that marks a missing value, declare it 'optional', or cut those events."
+                    "If that marks a missing value, cut those events, or declare it 'optional'"
+                    f"{' and mark them with NaN' if end in {99, 999} else ''}."
                 )
