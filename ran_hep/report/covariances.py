@@ -67,8 +67,9 @@ def _combined(sums: Array, nominal: Array, rule: str) -> Array:
 def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[str, Array]:
     """The covariance of the sums, end to end, for each source and in total.
 
-    Replicas spread about their own mean, and a family follows its rule. Every other source is the mean square of its shifts from
-    the nominal result. Without replicas of the simulation, its sum of squared weights stands in.
+    Replicas spread about their own mean, and a family follows its rule. Every other source is the mean
+    square of its shifts from the nominal result. Without replicas of the simulation, its sum of squared
+    weights stands in.
     The prior and the closure test measure the same bias, so a bin's total holds only the larger.
     """
     shapes = {name: each.shape[1:] for name, each in weights.variations.items()}
