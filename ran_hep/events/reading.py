@@ -26,26 +26,59 @@ class Reading:
     files: Sequence[InputFile]
     requests: Mapping[str, Request] = field(default_factory=dict)
 
+    def _by_tree(self, file: InputFile) -> dict[InputFile, dict[str, Request]]:
+        """The trees of a file that have entries, and what is asked of each."""
+        asked: dict[InputFile, dict[str, Request]] = {}
+        for name, request in self.requests.items():
+            if (part := file.part(request.level, request.tree)).entries:
+                asked.setdefault(part, {})[name] = request
+        return asked
+
     def check(self, jets: Jets) -> None:
         """Try every request on every file, without reading an event."""
         filled = [file for file in self.files if file.entries]
         if not filled:
             raise InputError(f"{self.place}: {self.files[0].path} holds no events. Give files that do.")
-        checked = set()
+        checked, tree = set(), ""
         try:
             for file in filled:
-                with Job(file, jets).opened() as both:
-                    if (schema := both["gen"].schema) not in checked:
-                        checked.add(schema)
-                        for request in self.requests.values():
-                            answer(both, request)
+                for part, requests in self._by_tree(file).items():
+                    tree = f"tree '{part.tree}' of " if file.parts else ""
+                    with Job(part, jets).opened() as both:
+                        if (schema := (both["gen"].schema, *requests)) not in checked:
+                            checked.add(schema)
+                            for request in requests.values():
+                                answer(both, request)
         except InputError as error:
-            raise InputError(f"{self.place}: {error}") from error.__cause__
+            raise InputError(f"{self.place}: {tree}{error}") from error.__cause__
 
     def jobs(self, jets: Jets, *, cache: bool) -> list[Job]:
-        """One job for each chunk."""
+        """One job for each chunk of each tree. Each tree is read in its own order, and so only once."""
         kept = Cache(default_folder()) if cache else None
-        return [Job(file, jets, self.requests, *rows, kept) for file in self.files for rows in file.ranges()]
+        return [
+            Job(part, jets, requests, *rows, kept)
+            for file in self.files
+            for part, requests in self._by_tree(file).items()
+            for rows in part.ranges()
+        ]
+
+    def in_rows(self, answers: Iterator[Tables]) -> Iterator[Tables]:
+        """Take the answers to `jobs`, and give the tables of consecutive rows: a joined file's all at once."""
+        for file in self.files:
+            if not file.parts:
+                yield from islice(answers, len(file.ranges()) if self.requests else 0)
+            elif file.entries:
+                own: Tables = {}
+                for part, requests in self._by_tree(file).items():
+                    chunks = list(islice(answers, len(part.ranges())))
+                    own |= {name: Table.join([each.pop(name) for each in chunks]) for name in requests}
+                rows = file.rows()
+                yield {
+                    name: own.pop(name, Table.empty(request)).spread(
+                        rows[file.part(request.level, request.tree).tree], file.entries
+                    )
+                    for name, request in self.requests.items()
+                }
 
 
 def run_jobs(jobs: Sequence[Job], workers: Workers) -> Iterator[Tables]:
@@ -59,11 +92,10 @@ def run_jobs(jobs: Sequence[Job], workers: Workers) -> Iterator[Tables]:
 
 def read(readings: Sequence[Reading], jets: Jets, workers: Workers, *, cache: bool) -> dict[str, Tables]:
     """Every sample's tables, by its place."""
-    jobs = [reading.jobs(jets, cache=cache) for reading in readings]
-    answers = run_jobs([job for each in jobs for job in each], workers)
+    answers = run_jobs([job for reading in readings for job in reading.jobs(jets, cache=cache)], workers)
     tables = {}
-    for reading, own in zip(readings, jobs, strict=True):
-        parts = list(islice(answers, len(own)))
+    for reading in readings:
+        parts = list(reading.in_rows(answers))
         tables[reading.place] = {
             name: Table.join([part.pop(name) for part in parts]) for name in reading.requests
         }

@@ -17,16 +17,19 @@ from ran_hep.observables.level import Level, Remember, VariedLevel
 from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile
-from ran_hep.read.sources import open_source
 
 
 @dataclass(frozen=True)
 class Request:
-    """Expressions to evaluate at one level, by their place in the card. "" is the default weight."""
+    """Expressions to evaluate at one level, by their place in the card. "" is the default weight.
+
+    `tree` names another tree to read them from, one of those that `find_files` was given.
+    """
 
     level: LevelName
     expressions: Mapping[str, str]
     change: str | Mapping[str, str] | None = None
+    tree: str | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,26 @@ class Table:
             {key: np.concatenate([part.values[key] for part in parts]) for key in keys},
             {key: np.concatenate([part.missing[key] for part in parts]) for key in keys},
             np.concatenate([part.exists for part in parts]),
+        )
+
+    @classmethod
+    def empty(cls, request: Request) -> Table:
+        """The answer of a tree without entries."""
+        keys, none = request.expressions, np.zeros(0, dtype=bool)
+        return cls({key: np.zeros(0) for key in keys}, dict.fromkeys(keys, none), none)
+
+    def spread(self, rows: Array, count: int) -> Table:
+        """The table with its entries at these of `count` rows. In the others nothing exists."""
+
+        def placed(values: Array, *, absent: bool) -> Array:
+            whole = np.full((count, *values.shape[1:]), absent, values.dtype)
+            whole[rows] = values
+            return whole
+
+        return Table(
+            {key: placed(each, absent=False) for key, each in self.values.items()},
+            {key: placed(each, absent=True) for key, each in self.missing.items()},
+            placed(self.exists, absent=False),
         )
 
     def present(self, keys: Sequence[str]) -> Mask:
@@ -97,18 +120,27 @@ class Job:
     stop: int = 0
     cache: Cache | None = None
 
+    def _remember(self) -> Remember | None:
+        file, cache = self.file, self.cache
+        read = " ".join(f"{each.uuid} {each.fingerprint} {each.tree}" for each in (file, *file.friends))
+        key = f"{read} {file.format} {self.start} {self.stop} {self.jets!r}"
+        return (lambda label, group: cache.remember(key + label, group)) if cache else None
+
     @contextmanager
     def opened(self) -> Iterator[dict[LevelName, Level]]:
-        """The levels of this range. An empty range checks names without reading an event."""
-        file, cache = self.file, self.cache
-        key = (
-            f"{file.uuid} {file.fingerprint} {file.tree} {file.format} {self.start} {self.stop} {self.jets!r}"
-        )
-        with open_source(file.path, file.tree) as source:
-            if (source.uuid, source.entries) != (file.uuid, file.entries):
-                raise InputError("it changed while it was being read. Run again once it is complete.")
-            remember = (lambda label, group: cache.remember(key + label, group)) if cache else None
-            yield levels(Chunk(source, self.start, self.stop), file.format, self.jets, remember)
+        """The levels of this range. An empty range checks names without reading an event.
+
+        Of a joined file, that is the only range: each level then sees its own tree. To read events, or to
+        see another tree, give one of its parts, as in `Job(file.part("reco", tree), jets)`.
+        """
+        file = self.file
+        assert not (file.parts and self.stop)
+        with file.opened_levels() as columns:
+            chunks = {id(each): Chunk(each, self.start, self.stop) for each in columns.values()}
+            yield {
+                name: Level(chunks[id(each)], file.format, name, self.jets, self._remember())
+                for name, each in columns.items()
+            }
 
     def __call__(self) -> dict[str, Table]:
         """The table for each request."""

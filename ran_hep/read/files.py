@@ -2,14 +2,21 @@
 
 import glob
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from ran_hep.card.model import Format, Sample
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.card.model import LEVELS, Format, LevelName, Sample
 from ran_hep.errors import InputError
+from ran_hep.read.chunk import Chunk
+from ran_hep.read.joined import WithFriends, check_friend, join, read_keys
 from ran_hep.read.layouts import detect_format
-from ran_hep.read.sources import is_url, open_source
+from ran_hep.read.sources import Columns, is_url, open_source
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _CHUNK_BYTES = 4_000_000
@@ -18,7 +25,12 @@ _ZENODO_ENTRIES = 20_000  # their padded particles take about 100 MB at each lev
 
 @dataclass(frozen=True)
 class InputFile:
-    """One input file, as the summary records it."""
+    """One input file, as the summary records it.
+
+    A joined file has `parts`, one for each tree: the gen tree, then `reco_tree` unless it is the same, then
+    any other detector-level trees. It looks like one file whose `entries` are rows: the gen tree's entries
+    in order, then those of each further tree that no earlier one has. `matched` rows have both levels.
+    """
 
     path: str
     container: str
@@ -28,6 +40,91 @@ class InputFile:
     size: int
     uuid: str
     fingerprint: str
+    friends: tuple["InputFile", ...] = ()
+    parts: tuple["InputFile", ...] = ()
+    reco_tree: str | None = None
+    match: tuple[str, ...] = ()
+    matched: int | None = None
+
+    @classmethod
+    def restore(cls, record: Mapping[str, Any]) -> "InputFile":
+        """A file from its entry in a summary."""
+        nested = {key: tuple(map(cls.restore, record.get(key, ()))) for key in ("friends", "parts")}
+        return cls(**{**record, **nested, "match": tuple(record.get("match", ()))})
+
+    @property
+    def two_trees(self) -> bool:
+        """Whether each level has a tree of its own."""
+        return self.reco_tree not in {None, self.tree}
+
+    @property
+    def paths(self) -> list[str]:
+        """The file, and the files of its friends."""
+        return list(
+            dict.fromkeys([self.path, *(p for each in self.parts + self.friends for p in each.paths)])
+        )
+
+    def part(self, level: LevelName, tree: str | None = None) -> "InputFile":
+        """The tree that a level reads, or else `tree`, as a file of its own."""
+        name = tree.strip("/") if tree else self.reco_tree if level == "reco" and self.parts else self.tree
+        for each in self.parts or (self,):
+            if each.tree == name:
+                return each
+        raise InputError(f"{self.path}: the tree '{name}' is not joined to '{self.tree}'. Give 'match'.")
+
+    def rows(self) -> dict[str | None, Array]:
+        """For each entry of each tree, its row. This reads the keys."""
+        if not self.parts:
+            return {self.tree: np.arange(self.entries)}
+        keys = {}
+        for part in self.parts:
+            with part.opened() as columns:
+                keys[part.tree] = read_keys(Chunk(columns, 0, part.entries), part.tree, self.match)
+        try:
+            return join(keys, self.match)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+
+    def locate(self, row: int) -> str:
+        """Where a row is, for a message."""
+        if not self.parts:
+            return f"entry {row} of {self.path}"
+        found = [
+            f"entry {i} of '{tree}'"
+            for tree, rows in self.rows().items()
+            for i in np.flatnonzero(rows == row)
+        ]
+        return f"{' and '.join(found[:2])} in {self.path}"
+
+    @contextmanager
+    def opened_levels(self) -> Iterator[dict[LevelName, Columns]]:
+        """The columns of each level's tree and its friends. Errors raised meanwhile get the file's name."""
+        parts = {level: self.part(level) for level in LEVELS}
+        wanted = [each for part in parts.values() for each in (part, *part.friends)]
+        with open_source(self.path, self.tree) as first, ExitStack() as stack:
+            sources = {(self.path, self.tree): first}
+            for each in wanted:
+                if (each.path, each.tree) not in sources:
+                    sources[each.path, each.tree] = stack.enter_context(open_source(each.path, each.tree))
+                source = sources[each.path, each.tree]
+                if (source.uuid, source.entries) != (each.uuid, each.entries):
+                    raise InputError("it changed while it was being read. Run again once it is complete.")
+            columns: dict[str | None, Columns] = {}
+            for part in {each.tree: each for each in parts.values()}.values():
+                host, *friends = (sources[each.path, each.tree] for each in (part, *part.friends))
+                columns[part.tree] = WithFriends(host, friends) if friends else host
+            try:
+                yield {level: columns[part.tree] for level, part in parts.items()}
+            except InputError:
+                stack.close()  # or each of these would add its name too
+                raise
+
+    @contextmanager
+    def opened(self) -> Iterator[Columns]:
+        """The same for a file of one tree."""
+        assert not self.parts
+        with self.opened_levels() as columns:
+            yield columns["gen"]
 
     def ranges(self, chunk_size: int | None = None) -> list[tuple[int, int]]:
         """Entry ranges of about equal length. A NumPy archive has few: each inflates all before it."""
@@ -79,14 +176,104 @@ def inspect(path: str, tree: str | None = None, kind: Format | None = None) -> I
         )
 
 
-def find_files(sample: Sample, base: Path, place: str) -> list[InputFile]:
-    """The files of a sample, in order."""
+def befriend(file: InputFile, friends: Sequence[InputFile], match: Sequence[str] = ()) -> InputFile:
+    """One tree with friends, which must have its entries in its order."""
+    if not friends:
+        return file
+    for friend in friends:
+        if (friend.uuid, friend.tree) == (file.uuid, file.tree):
+            raise InputError(f"friends: {file.path} would be its own friend. Name another tree or file.")
+        with open_source(file.path, file.tree) as host, open_source(friend.path, friend.tree) as source:
+            check_friend(host, source, match)
+    return replace(file, friends=tuple(friends))
+
+
+def joined(
+    gen: InputFile, reco: InputFile, match: Sequence[str], others: Sequence[InputFile] = ()
+) -> InputFile:
+    """Trees of one file as one file. The two levels may share a tree."""
+    parts = {each.tree: each for each in (*others, reco, gen)}
+    order = dict.fromkeys(each.tree for each in (gen, reco, *others))
+    if len(order) == 1:
+        return gen
+    if not match:
+        raise InputError(
+            f"{gen.path}: nothing joins the trees {', '.join(map(str, order))}. Name the branches that "
+            "identify an event, as in 'match: [runNumber, eventNumber]'."
+        )
+    file = replace(
+        gen, friends=(), parts=tuple(parts[tree] for tree in order), reco_tree=reco.tree, match=tuple(match)
+    )
+    rows = file.rows()
+    entries = max(int(each.max(initial=-1)) for each in rows.values()) + 1
+    return replace(file, entries=entries, matched=int((rows[reco.tree] < gen.entries).sum()))
+
+
+def with_format(file: InputFile, kind: Format | None) -> InputFile:
+    """A file in a given format, or else in the one that all its trees and friends together show."""
+    if kind is None and not (file.parts or file.friends):
+        return file
+    if kind is None:
+        names: set[str] = set()
+        for part in file.parts or (file,):
+            with part.opened() as columns:
+                names.update(columns.names)
+        kind = detect_format(names)
+    return replace(file, format=kind, parts=tuple(replace(each, format=kind) for each in file.parts))
+
+
+def friend_paths(sample: Sample, paths: Sequence[str], base: Path) -> dict[str, list[str]]:
+    """For each of a sample's files, the file that holds each of its friends."""
+    lists = [expand(friend.files, base) if friend.files else paths for friend in sample.friends]
+    for friend, own in zip(sample.friends, lists, strict=True):
+        if len(own) != len(paths):
+            raise InputError(
+                f"friends: {', '.join(friend.files[:3])} gives {len(own)} files, and the sample has "
+                f"{len(paths)}. List one friend file for each, in the same order."
+            )
+    return {path: [own[number] for own in lists] for number, path in enumerate(paths)}
+
+
+def inspect_sample(path: str, sample: Sample, friends: Sequence[str], trees: Sequence[str] = ()) -> InputFile:
+    """One file, read as a sample says. `friends` has a path for each of the sample's friends."""
+    names = dict.fromkeys([*map(sample.tree_at, LEVELS), *trees])
+    found = {name: inspect(path, name, sample.format) for name in names}
+    hosted: dict[str | None, list[InputFile]] = {}
+    for friend, own in zip(sample.friends, friends, strict=True):
+        hosted.setdefault(sample.tree_at(friend.level or "gen"), []).append(inspect(own, friend.tree))
+    found |= {name: befriend(found[name], each, sample.match) for name, each in hosted.items()}
+    gen, reco = (found[sample.tree_at(level)] for level in LEVELS)
+    return with_format(joined(gen, reco, sample.match, [found[name] for name in trees]), sample.format)
+
+
+def find_files(sample: Sample, base: Path, place: str, trees: Sequence[str] = ()) -> list[InputFile]:
+    """The files of a sample, in order, with the sample's `tree`, `match` and `friends`.
+
+    With a tree for each level, each file is joined: see `InputFile`. Each level reads its own tree's
+    branches; in rows that its tree lacks, a `Table` has `exists` off and every value missing.
+    `trees` are the further detector-level trees that variations name. They are joined by the same keys,
+    their own events become rows too, and `Request(..., tree=NAME)` reads one.
+    """
     try:
-        files = [inspect(path, sample.tree, sample.format) for path in expand(sample.files, base)]
+        paths = expand(sample.files, base)
+        friends = friend_paths(sample, paths, base)
+        files = [inspect_sample(path, sample, friends[path], trees) for path in paths]
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
     refuse_repeats(files, place)
+    refuse_unmatched(files, place)
     return files
+
+
+def refuse_unmatched(files: Sequence[InputFile], place: str) -> None:
+    """Refuse two trees that have no event in common: their keys mean different things."""
+    both = [file for file in files if file.two_trees and all(each.entries for each in file.parts[:2])]
+    if both and not any(file.matched for file in both):
+        file = both[0]
+        raise InputError(
+            f"{place}: {file.path}: no entry of '{file.reco_tree}' has the {', '.join(file.match)} of an "
+            f"entry of '{file.tree}'. Give 'match' the branches that identify an event in both trees."
+        )
 
 
 def same_events(first: InputFile, second: InputFile) -> bool:
@@ -98,7 +285,7 @@ def same_events(first: InputFile, second: InputFile) -> bool:
 def refuse_repeats(files: Sequence[InputFile], place: str) -> None:
     """Refuse a file that would be counted twice, under any name."""
     seen: dict[tuple[str, str | None], InputFile] = {}
-    for file in files:
+    for file in (part for each in files for part in each.parts[: 1 + each.two_trees] or (each,)):
         first = seen.setdefault((file.uuid, file.tree), file)
         if first is not file:
             how = "is listed twice" if first.path == file.path else f"is a copy of {first.path}"

@@ -1,0 +1,142 @@
+"""Several trees as one: joined by exact integer keys, or lined up entry by entry as friends."""
+
+from collections.abc import Mapping, Sequence
+
+import awkward as ak
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.errors import InputError
+from ran_hep.read.chunk import Chunk
+from ran_hep.read.sources import Columns, Source, damage_reported
+
+Keys = Mapping[str | None, Sequence[Array]]  # by tree, a column for each key
+_EVENT_NUMBERS = ("eventNumber", "event", "Event.Number")
+
+
+class WithFriends(Columns):
+    """A tree and its friends. As in ROOT, the first with a branch gives it; `TREE.branch` is a friend's."""
+
+    def __init__(self, host: Source, friends: Sequence[Source]) -> None:
+        self._owners: dict[str, tuple[Source, str]] = {name: (host, name) for name in host.names}
+        for friend in friends:
+            for name in friend.names:
+                self._owners.setdefault(name, (friend, name))
+                if friend.tree:
+                    self._owners.setdefault(f"{friend.tree.rpartition('/')[2]}.{name}", (friend, name))
+        self.names = self._owners.keys()
+
+    def read(self, name: str, start: int, stop: int) -> ak.Array:
+        owner, branch = self._owners[name]
+        return owner.read(branch, start, stop)
+
+
+def check_friend(host: Source, friend: Source, match: Sequence[str]) -> None:
+    """Refuse a friend of another length, or one whose own event numbers are not its host's."""
+    of = f"'{host.tree}'" if host.tree else "its host"
+    if friend.entries != host.entries:
+        raise InputError(
+            f"as a friend it has {friend.entries} entries, and {of} has {host.entries}. A friend needs one "
+            "entry for each; list friend files in the order of their hosts, and join other trees by 'match'."
+        )
+    for key in dict.fromkeys([*match, *_EVENT_NUMBERS]):
+        if key in host.names and key in friend.names and host.entries:
+            with damage_reported():
+                ours, theirs = (
+                    ak.to_numpy(ak.ravel(each.read(key, 0, each.entries))) for each in (host, friend)
+                )
+            if len(ours) == len(theirs) == host.entries and len(other := np.flatnonzero(ours != theirs)):
+                raise InputError(
+                    f"as a friend it is not lined up with {of}: entry {other[0]} has {key} = {theirs[other[0]]}, "
+                    f"not {ours[other[0]]}. Give the friend that was made from this file."
+                )
+
+
+def _key(tree: Chunk, name: str) -> Array:
+    """A key's values, as the integers that are stored."""
+    if not len(tree):
+        return np.zeros(0, np.int64)
+    column = tree[name]
+    if column.ndim == 2 and ak.all(ak.num(column) == 1):
+        column = column[:, 0]
+    if column.ndim > 1 or ak.any(ak.is_none(column)):
+        raise InputError(
+            f"'{name}' does not have one value in each entry. Match by the run and event number."
+        )
+    values: Array = ak.to_numpy(column, allow_missing=False)
+    if values.dtype.kind in "iu":
+        return values
+    if values.dtype.kind != "f":
+        raise InputError(f"'{name}' holds {values.dtype.name}, not integers. Match by the event number.")
+    # Beyond its mantissa a float has rounded the number, and might equal another event's.
+    exact = (values == np.rint(values)) & (np.abs(values) < 2.0 ** (np.finfo(values.dtype).nmant + 1))
+    if not exact.all():
+        raise InputError(
+            f"'{name}' is stored as {values.dtype.name}, and {values[~exact][0]} in entry {exact.argmin()} "
+            "is no exact integer. Match by integer branches."
+        )
+    return values.astype(np.int64)
+
+
+def read_keys(whole: Chunk, tree: str | None, match: Sequence[str]) -> list[Array]:
+    """The keys of all entries of a tree."""
+    try:
+        return [_key(whole, name) for name in match]
+    except InputError as error:
+        raise InputError(f"match: tree '{tree}': {error}") from error.__cause__
+
+
+def _numbered(keys: Sequence[Sequence[Array]]) -> list[Array]:
+    """For each tree, numbers that are equal exactly where all keys are. No value passes through a float."""
+    words = []
+    for columns in zip(*keys, strict=True):
+        words.append(np.concatenate([each.astype(np.uint64) for each in columns]))
+        if any((each < 0).any() for each in columns):  # -1 and 2**64 - 1 have the same bits
+            words.append(np.concatenate([each < 0 for each in columns]))
+    order = np.lexsort(words)
+    numbers = np.zeros(len(order), np.int64)
+    numbers[order[1:]] = np.cumsum(np.any([word[order[1:]] != word[order[:-1]] for word in words], axis=0))
+    return np.split(numbers, np.cumsum([len(own[0]) for own in keys])[:-1])
+
+
+def _refuse_wrapped(keys: Keys, match: Sequence[str]) -> None:
+    """A number too large for one tree's branch is stored there as another, and would find no partner."""
+    for index, name in enumerate(match):
+        filled = {tree: own[index] for tree, own in keys.items() if len(own[index])}
+        for wide, values in filled.items():
+            for narrow, others in filled.items():
+                limits = np.iinfo(others.dtype)
+                if limits.min <= int(values.min()) and int(values.max()) <= limits.max:
+                    continue
+                cast = values.astype(others.dtype)
+                lost = ((cast < 0) != (values < 0)) | (cast.astype(values.dtype) != values)
+                if (wrapped := lost & np.isin(cast, others) & ~np.isin(cast, cast[~lost])).sum() > 1:
+                    raise InputError(
+                        f"match: {name} = {values[wrapped][0]} of '{wide}' seems to have overflowed to "
+                        f"{cast[wrapped][0]} in '{narrow}', where it is {others.dtype.name}. "
+                        "Write it with one type in both trees."
+                    )
+
+
+def join(keys: Keys, match: Sequence[str]) -> dict[str | None, Array]:
+    """For each entry of each tree, its row.
+
+    The rows are the first tree's entries in order, then those of each further tree that no earlier one has.
+    """
+    _refuse_wrapped(keys, match)
+    numbered = _numbered(list(keys.values()))
+    row_of, count, rows = np.full(sum(map(len, numbered)), -1), 0, {}
+    for (tree, own), numbers in zip(keys.items(), numbered, strict=True):
+        if len(repeated := np.flatnonzero(np.bincount(numbers)[numbers] > 1)):
+            first, second = np.flatnonzero(numbers == numbers[repeated[0]])[:2]
+            shown = ", ".join(f"{name} = {values[first]}" for name, values in zip(match, own, strict=True))
+            raise InputError(
+                f"match: the key {shown} is repeated in '{tree}', in entries {first} and {second}; "
+                f"{len(repeated)} entries share a key. Add a branch that tells them apart, such as the "
+                "run or channel number, or remove the duplicates."
+            )
+        new = numbers[row_of[numbers] < 0]
+        row_of[new] = count + np.arange(len(new))
+        count += len(new)
+        rows[tree] = row_of[numbers]
+    return rows
