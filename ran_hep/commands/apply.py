@@ -98,7 +98,7 @@ def apply(
         outside[reweighted] = beyond.any(1)
         if output is not None:
             write_weights(
-                partial, {WEIGHT: factors, "ran_selected": gen.passes, "ran_outside": outside}, found
+                partial, {"gen": {WEIGHT: factors, "ran_selected": gen.passes, "ran_outside": outside}}, found
             )
     warn([*notes, *_beyond(model, beyond)])
     return factors

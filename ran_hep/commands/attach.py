@@ -1,16 +1,18 @@
 """`attach`: the weights file by file, inside copies of the inputs or beside them."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlparse
 
+from ran_hep.card.model import LEVELS
 from ran_hep.errors import InputError
-from ran_hep.read.files import InputFile, Paths, refuse_repeats
+from ran_hep.read.files import InputFile, Paths, inspect, refuse_repeats, same_events
 from ran_hep.read.sources import is_url
 from ran_hep.store import copies
 from ran_hep.store.staging import PathLike, absolute, staged_folder
 from ran_hep.store.stored import Stored
-from ran_hep.store.trees import weight_branches, write_weights
+from ran_hep.store.trees import write_weights
 from ran_hep.workers import Reporter, silent
 
 
@@ -21,6 +23,15 @@ def _names(files: list[InputFile], *, friends: bool) -> list[str]:
     if len({name.lower() for name in names}) == len(names):
         return names
     return [f"{number:0{len(str(len(names)))}}_{name}" for number, name in enumerate(names)]
+
+
+def _with_reco_tree(stored: Stored, file: InputFile) -> InputFile:
+    """A file that was found by its gen tree, with its reco tree if the run read one."""
+    stored.rows_of(file)
+    own = next(each for each in stored.simulation if same_events(each.part("gen"), file))
+    if not own.two_trees:
+        return file
+    return replace(file, parts=(file, inspect(file.path, own.reco_tree)), reco_tree=own.reco_tree)
 
 
 def attach(
@@ -34,6 +45,7 @@ def attach(
 ) -> list[Path]:
     """Write copies of the simulated files whose own tree has every weight branch, and return their paths.
 
+    If each level has its own tree, both get their branches.
     With `friends`, write only a small friend file for each. `files` names the inputs if they have moved.
     """
     stored, folder = Stored(result), absolute(output)
@@ -44,21 +56,23 @@ def attach(
     except InputError as error:
         raise InputError(f"{error} If the files have moved, name them after the result's folder.") from None
     refuse_repeats(found, "input")
-    rows = [stored.rows_of(file) for file in found]
+    found = [_with_reco_tree(stored, file) for file in found]
+    rows = [{at: stored.rows_of(file.part(at), at) for at in LEVELS[: 1 + file.two_trees]} for file in found]
     if not friends:
         copies.root_command()
         for file in found:
-            copies.check_attachable(file)
+            for part in file.parts or (file,):
+                copies.check_attachable(part)
     names = _names(found, friends=friends)
     inputs = [*(file.path for file in found), *stored.protected]
     with staged_folder(folder, names, overwrite=overwrite, inputs=inputs) as new:
         for done, (file, own, name) in enumerate(zip(found, rows, names, strict=True)):
             progress("Attaching", done, len(found))
-            branches = weight_branches(stored.weights(own))
+            trees = {level: stored.branches(entries, level=level) for level, entries in own.items()}
             if friends:
-                write_weights(new / name, branches, [file])
+                write_weights(new / name, trees, [file], stored.combine)
                 continue
             with tempfile.TemporaryDirectory(dir=new) as scratch:
-                write_weights(friend := Path(scratch, "friend.root"), branches, [file])
+                write_weights(friend := Path(scratch, "friend.root"), trees, [file], stored.combine)
                 copies.copy_with_branches(file, friend, new / name)
     return [folder / name for name in names]

@@ -20,10 +20,11 @@ from ran_hep.report.histograms import make_histograms, write_histograms
 from ran_hep.report.quantities import listed
 from ran_hep.report.summary import add_chi2, add_recovered, summarise, to_json
 from ran_hep.store import stored
+from ran_hep.store.alignment import Alignment, taken
 from ran_hep.store.model import save
-from ran_hep.store.sensitivity import save_sensitivity
+from ran_hep.store.sensitivity import lined_up, save_sensitivity
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted, parts_folder, staged_folder
-from ran_hep.store.trees import root_file, weight_branches, write_tree, write_weights
+from ran_hep.store.trees import ENDING, root_file, weight_branches, write_tree, write_weights
 from ran_hep.uncertainties.sources import check_replicas
 from ran_hep.unfolding import solve
 from ran_hep.workers import Reporter, Workers, silent
@@ -52,17 +53,31 @@ def _refuse_foreign(folder: Path) -> None:
         )
 
 
-def _write_features(path: Path, samples: Samples, summary: Mapping[str, Any]) -> None:
+def _write_features(path: Path, samples: Samples, summary: Mapping[str, Any], alignment: Alignment) -> None:
     levels = {"gen": samples.gen, "reco": samples.reco[0]}
     columns = {f"{at}_{each.key}": levels[at][each.name] for each in listed(summary) for at in each.levels}
-    flags = {"ran_selected": samples.problem.gen_pass, "ran_reco_selected": samples.problem.reco.passes}
+    gen, reco = samples.problem.gen_pass, samples.problem.reco.passes
     with root_file(path) as file:
-        write_tree(file, "features", [columns | flags])
+        for level, branches in alignment.weight_trees(columns, {"gen": gen, "reco": reco}).items():
+            write_tree(file, f"features{ENDING[level]}", [branches])
+
+
+def _write_weights(
+    path: Path, plan: ReadingPlan, samples: Samples, result: Result, alignment: Alignment
+) -> None:
+    reco = samples.problem.reco
+    trees = alignment.weight_trees(
+        weight_branches(result),
+        {"gen": result.selected, "reco": reco.passes},
+        {"gen": result.own_weights, "reco": reco.weights},
+    )
+    write_weights(path, trees, plan.simulated_files, result.combine)
 
 
 def _report(
     plan: ReadingPlan, samples: Samples, result: Result, folder: Path | None, workers: Workers
-) -> dict[str, Any]:
+) -> Result:
+    """Write the folder, and give the result with its summary, lined up with the gen trees."""
     inputs = {"simulation": plan.simulated_files}
     inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.simulation) :]}
     found = summarise(plan.card, inputs, samples.cut_flow, samples, result)
@@ -71,16 +86,20 @@ def _report(
     add_recovered(found, histograms)
     text = to_json(found)
     summary: dict[str, Any] = json.loads(text)
+    alignment = Alignment.of(plan.simulated_files)
+    rows = alignment.rows["gen"]
+    sensitivity = result.sensitivity and lined_up(result.sensitivity, rows)
+    final = replace(taken(result, rows), sensitivity=sensitivity, summary=summary)
     if folder is not None:
-        write_weights(folder / stored.WEIGHTS, weight_branches(result), plan.simulated_files)
-        _write_features(folder / stored.FEATURES, samples, summary)
+        _write_weights(folder / stored.WEIGHTS, plan, samples, result, alignment)
+        _write_features(folder / stored.FEATURES, samples, summary, alignment)
         write_histograms(folder / stored.HISTOGRAMS, histograms)
         save(result, folder / stored.MODEL)
-        if result.sensitivity:
-            save_sensitivity(result.sensitivity, result, folder / stored.SENSITIVITY)
+        if sensitivity:
+            save_sensitivity(sensitivity, final, folder / stored.SENSITIVITY)
         (folder / SUMMARY).write_text(text, "utf-8")
         draw(folder, summary, histograms if plan.card.plots else None, workers)
-    return summary
+    return final
 
 
 def run(
@@ -115,7 +134,8 @@ def run(
         progress: Is told a stage's name, how much of it is done, and how much there is.
 
     Returns:
-        The result. Each reason to doubt it is also raised as an `UnfoldingWarning`.
+        The result, with a factor for each entry of the simulation's gen trees. Each reason
+        to doubt it is also raised as an `UnfoldingWarning`.
     """
     uncertainties = None if closure is None else {"closure": closure}
     plan = make_plan(card, {"seed": seed, "method": method, "plots": plots, "uncertainties": uncertainties})
@@ -126,7 +146,7 @@ def run(
         if output is not None:
             folder = absolute(output)
             _refuse_foreign(folder)
-            inputs = [file.path for reading in plan.readings for file in reading.files]
+            inputs = [path for reading in plan.readings for file in reading.files for path in file.paths]
             new = stack.enter_context(
                 staged_folder(folder, stored.ENTRIES, overwrite=overwrite, inputs=inputs)
             )
@@ -137,7 +157,7 @@ def run(
         result = replace(result, verdict=replace(result.verdict, warnings=warnings))
         # matplotlib's settings belong to a process, and Dask would share them between threads.
         pool.release()
-        summary = _report(plan, samples, result, new, stack.enter_context(Workers(workers, report=progress)))
-    verdict = replace(result.verdict, warnings=tuple(summary["diagnostics"]["warnings"]))
+        result = _report(plan, samples, result, new, stack.enter_context(Workers(workers, report=progress)))
+    verdict = replace(result.verdict, warnings=tuple(result.summary["diagnostics"]["warnings"]))
     warn(verdict.warnings)
-    return replace(result, verdict=verdict, summary=summary, folder=folder)
+    return replace(result, verdict=verdict, folder=folder)

@@ -63,7 +63,7 @@ class Reading:
         ]
 
     def in_rows(self, answers: Iterator[Tables]) -> Iterator[Tables]:
-        """Take the answers to `jobs`, and give the tables of consecutive rows: a joined file's all at once."""
+        """Take the answers to `jobs`, and give tables of consecutive rows: a joined file's at once."""
         for file in self.files:
             if not file.parts:
                 yield from islice(answers, len(file.ranges()) if self.requests else 0)

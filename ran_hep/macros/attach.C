@@ -1,20 +1,17 @@
-// Adds every branch of a weight file to a tree. `ran-hep attach` runs it on a copy of each input.
+// Adds every branch of a weight file to the tree that it follows. `ran-hep attach` runs it on a copy of each input.
 #include <TBranch.h>
 #include <TFile.h>
 #include <TLeaf.h>
+#include <TObjString.h>
 #include <TSystem.h>
 #include <TTree.h>
 
 #include <iostream>
+#include <string>
 #include <vector>
 
-void attach()
+Long64_t add_branches(TTree *weights, TTree *tree)
 {
-   gErrorIgnoreLevel = kError; // classes without a dictionary are kept as they are
-   TFile source(gSystem->Getenv("RAN_FRIEND"));
-   TFile copy(gSystem->Getenv("RAN_COPY"), "UPDATE");
-   auto *weights = source.Get<TTree>("RAN");
-   auto *tree = copy.Get<TTree>(gSystem->Getenv("RAN_TREE"));
    if (!weights || !tree || weights->GetEntries() != tree->GetEntries())
       gSystem->Exit(1);
 
@@ -29,11 +26,24 @@ void attach()
       to->ResetAddress();
    }
 
-   const Long64_t entries = tree->GetEntries();
    tree->GetDirectory()->cd();
-   const bool written = tree->Write("", TObject::kOverwrite) > 0;
+   if (tree->Write("", TObject::kOverwrite) <= 0)
+      gSystem->Exit(1);
+   return tree->GetEntries();
+}
+
+void attach()
+{
+   gErrorIgnoreLevel = kError; // classes without a dictionary are kept as they are
+   TFile source(gSystem->Getenv("RAN_FRIEND"));
+   TFile copy(gSystem->Getenv("RAN_COPY"), "UPDATE");
+   Long64_t entries = add_branches(source.Get<TTree>("RAN"), copy.Get<TTree>(gSystem->Getenv("RAN_TREE")));
+   if (const std::string reco = gSystem->Getenv("RAN_RECO_TREE"); !reco.empty())
+      entries += add_branches(source.Get<TTree>("RAN_reco"), copy.Get<TTree>(reco.c_str()));
+   if (auto *rules = source.Get<TObjString>("ran_combine"))
+      copy.WriteTObject(rules, "ran_combine");
    copy.Close();
-   if (!written || copy.TestBit(TFile::kWriteError))
+   if (copy.TestBit(TFile::kWriteError))
       gSystem->Exit(1);
    std::cout << "attached " << entries << std::endl;
 }

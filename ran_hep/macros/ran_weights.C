@@ -4,6 +4,7 @@
 //    TChain *chain = ran_chain("out/weights.root");      // the run's own files, with the friend added
 //    ran_add_friend(my_chain, "out/weights.root");       // or a chain of your own, if the files moved
 //    auto covariance = ran_fill(*chain, "gen_m", th1);   // the unfolded spectrum, with its total errors
+//    TChain *reco = ran_chain("out/weights.root", "reco"); // the reco trees, if each level has its own
 //
 // A friend tree of other or reordered files gives wrong numbers without an error. These throw instead.
 #include <TChain.h>
@@ -15,9 +16,11 @@
 #include <TTreeFormula.h>
 #include <TUUID.h>
 
+#include <algorithm>
 #include <cmath>
 #include <map>
 #include <memory>
+#include <set>
 #include <sstream>
 #include <stdexcept>
 #include <string>
@@ -35,10 +38,22 @@ std::unique_ptr<TFile> ran_open(const char *path)
    return file;
 }
 
-// The files that a weight file follows, in order.
-std::vector<RanInput> ran_inputs(const char *weights)
+// What follows the reco trees is named with "_reco" at its end.
+std::string ran_ending(const char *weights, const std::string &level)
 {
-   std::unique_ptr<TObjString> text(ran_open(weights)->Get<TObjString>("inputs"));
+   if (level != "gen" && level != "reco")
+      throw std::runtime_error("there is no level " + level + ": give gen or reco");
+   if (level == "reco" && !ran_open(weights)->GetKey("RAN_reco"))
+      throw std::runtime_error(std::string(weights) + " follows one tree for both levels: leave out \"reco\", " +
+                               "and use ran_reco_own_weight and ran_reco_selected");
+   return level == "reco" ? "_reco" : "";
+}
+
+// The files that a weight file follows, in order, each with its tree at this level.
+std::vector<RanInput> ran_inputs(const char *weights, const std::string &level = "gen")
+{
+   const std::string name = "inputs" + ran_ending(weights, level);
+   std::unique_ptr<TObjString> text(ran_open(weights)->Get<TObjString>(name.c_str()));
    if (!text)
       throw std::runtime_error(std::string(weights) + " is not a weight file of ran-hep");
    std::vector<RanInput> inputs;
@@ -60,10 +75,28 @@ std::string ran_uuid(TFile &file)
    return uuid.AsString();
 }
 
+// The path of a tree in its file, without a cycle.
+std::string ran_tree_path(const std::string &name)
+{
+   const auto start = name.find_first_not_of('/');
+   return start == std::string::npos ? "" : name.substr(start, name.find(';') - start);
+}
+
+// Whether each file of a chain is read by the tree that the weights follow.
+bool ran_same_trees(const TObjArray &files, const std::vector<RanInput> &inputs)
+{
+   for (int i = 0; i < files.GetEntries() && i < static_cast<int>(inputs.size()); ++i)
+      if (ran_tree_path(files[i]->GetName()) != ran_tree_path(inputs[i].tree))
+         return false;
+   return true;
+}
+
+// Adds RAN to a chain of gen trees, and RAN_reco to one of reco trees.
 void ran_add_friend(TChain &chain, const char *weights)
 {
-   const auto inputs = ran_inputs(weights);
    const TObjArray &files = *chain.GetListOfFiles();
+   const bool reco = !ran_same_trees(files, ran_inputs(weights)) && ran_open(weights)->GetKey("RAN_reco");
+   const auto inputs = ran_inputs(weights, reco ? "reco" : "gen");
    if (files.GetEntries() != static_cast<int>(inputs.size()))
       throw std::runtime_error(std::string(weights) + " follows " + std::to_string(inputs.size()) +
                                " files, but the chain has " + std::to_string(files.GetEntries()));
@@ -74,12 +107,15 @@ void ran_add_friend(TChain &chain, const char *weights)
          throw std::runtime_error(std::string(files[i]->GetTitle()) + " is not the file that " + weights +
                                   " expects in its place: " + inputs[i].path);
    }
-   chain.AddFriend("RAN", weights);
+   if (!ran_same_trees(files, inputs))
+      throw std::runtime_error(std::string(weights) + " does not follow the tree " + chain.GetName() +
+                               ", but " + inputs[0].tree);
+   chain.AddFriend(reco ? "RAN_reco" : "RAN", weights);
 }
 
-TChain *ran_chain(const char *weights)
+TChain *ran_chain(const char *weights, const std::string &level = "gen")
 {
-   const auto inputs = ran_inputs(weights);
+   const auto inputs = ran_inputs(weights, level);
    auto chain = std::make_unique<TChain>(inputs.at(0).tree.c_str());
    for (const auto &input : inputs)
       chain->AddFile(input.path.c_str(), TTree::kMaxEntries, input.tree.c_str());
@@ -104,8 +140,20 @@ std::map<std::string, int> ran_variations(TTree &tree)
    return found;
 }
 
+// The rule of each family of variations. It lies in the file that has the branches.
+std::map<std::string, std::string> ran_rules(TTree &tree)
+{
+   std::map<std::string, std::string> rules;
+   TFile *file = tree.GetLeaf("ran_weight")->GetBranch()->GetTree()->GetCurrentFile();
+   std::unique_ptr<TObjString> text(file ? file->Get<TObjString>("ran_combine") : nullptr);
+   std::istringstream lines(text ? text->GetString().Data() : "");
+   for (std::string name, rule; lines >> name >> rule;)
+      rules[name] = rule;
+   return rules;
+}
+
 // x_up with x_down, or xUp with xDown, is the one source x.
-void ran_pair(std::map<std::string, RanSums> &sums)
+void ran_pair(std::map<std::string, RanSums> &sums, std::map<std::string, std::string> &rules)
 {
    const std::pair<TString, TString> endings[] = {{"_up", "_down"}, {"_Up", "_Down"}, {"Up", "Down"}};
    for (const auto &[name, ups] : std::map<std::string, RanSums>(sums))
@@ -114,7 +162,10 @@ void ran_pair(std::map<std::string, RanSums> &sums)
             continue;
          const std::string stem = name.substr(0, name.size() - up.Length()), partner = stem + down.Data();
          if (!stem.empty() && sums.count(partner) && !sums.count(stem) && stem != "sumw2" && stem != "total") {
-            sums[stem] = {ups[0], sums[partner][0]};
+            sums[stem] = ups;
+            sums[stem].insert(sums[stem].end(), sums[partner].begin(), sums[partner].end());
+            if (rules.count(name))
+               rules[stem] = rules[name];
             sums.erase(name);
             sums.erase(partner);
          }
@@ -122,17 +173,24 @@ void ran_pair(std::map<std::string, RanSums> &sums)
       }
 }
 
-// Replicas spread about their own mean, and any other source about the nominal result.
-TMatrixD ran_spread(const RanSums &sums, const std::vector<double> &nominal, bool replicated)
+// The covariance of one source. "rms" spreads about the members' own mean, as replicas do. The other rules take
+// shifts from the nominal result: "mean" averages their squares, "hessian" adds them, and "envelope" keeps each bin's largest.
+TMatrixD ran_spread(const RanSums &sums, const std::vector<double> &nominal, const std::string &rule)
 {
    const int count = sums.size(), bins = nominal.size();
-   TMatrixD shifts(count, bins);
+   const double divisor = std::sqrt(rule == "rms" ? std::max(count - 1, 1) : rule == "mean" ? count : 1);
+   TMatrixD shifts(rule == "envelope" ? 1 : count, bins);
    for (int bin = 0; bin < bins; ++bin) {
       double mean = 0;
       for (const auto &each : sums)
          mean += each[bin] / count;
-      for (int k = 0; k < count; ++k)
-         shifts(k, bin) = (sums[k][bin] - (replicated ? mean : nominal[bin])) / std::sqrt(count - replicated);
+      for (int k = 0; k < count; ++k) {
+         const double shift = (sums[k][bin] - (rule == "rms" ? mean : nominal[bin])) / divisor;
+         if (rule != "envelope")
+            shifts(k, bin) = shift;
+         else if (std::abs(shift) > std::abs(shifts(0, bin)))
+            shifts(0, bin) = shift;
+      }
    }
    return TMatrixD(shifts, TMatrixD::kTransposeMult, shifts);
 }
@@ -155,6 +213,11 @@ std::map<std::string, TMatrixD> ran_fill(TTree &tree, const char *expression, TH
    if (histogram.GetDimension() != 1)
       throw std::runtime_error(std::string(histogram.GetName()) + " has several axes: give ran_fill a TH1D");
    const auto variations = ran_variations(tree);
+   auto rules = ran_rules(tree);
+   const std::set<std::string> built_in = {"stat_data", "stat_mc", "training", "prior", "fit_prior", "hidden", "closure"};
+   for (const auto &[name, count] : variations)
+      if (count > 1 && !built_in.count(name) && !rules.count(name))
+         throw std::runtime_error("the rule for the family " + name + " is lost: copy ran_combine from weights.root");
    const int bins = histogram.GetNcells();
    std::vector<std::unique_ptr<TTreeFormula>> formulas;
    auto formula = [&](const std::string &text) {
@@ -199,14 +262,14 @@ std::map<std::string, TMatrixD> ran_fill(TTree &tree, const char *expression, TH
       if (variations.count(name) && variations.at(name) > 1)
          prior = name;
    const bool hidden = variations.count("hidden") && variations.at("hidden") > 1;
-   ran_pair(sums);
+   ran_pair(sums, rules);
    std::map<std::string, TMatrixD> found;
    if (!sums.count("stat_mc"))
       found.emplace("sumw2", sumw2);
    for (const auto &[name, each] : sums) {
       const bool replicated = name == "stat_data" || name == "stat_mc" || name == "training" || name == prior ||
                               (hidden && name == "hidden");
-      found.emplace(name, ran_spread(each, nominal, replicated));
+      found.emplace(name, ran_spread(each, nominal, rules.count(name) ? rules.at(name) : replicated ? "rms" : "mean"));
    }
    if (found.count(prior) && found.count("closure"))
       ran_keep_excess(found.at("closure"), found.at(prior));

@@ -47,8 +47,8 @@ def check_friend(host: Source, friend: Source, match: Sequence[str]) -> None:
                 )
             if len(ours) == len(theirs) == host.entries and len(other := np.flatnonzero(ours != theirs)):
                 raise InputError(
-                    f"as a friend it is not lined up with {of}: entry {other[0]} has {key} = {theirs[other[0]]}, "
-                    f"not {ours[other[0]]}. Give the friend that was made from this file."
+                    f"as a friend it is not lined up with {of}: entry {other[0]} has {key} = "
+                    f"{theirs[other[0]]}, not {ours[other[0]]}. Give the friend that was made from this file."
                 )
 
 

@@ -48,7 +48,7 @@ def set_uuid(path: Path, value: str) -> None:
 
 
 def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
-    """Copy a file byte for byte, then add every branch of the weight file `friend` to its tree."""
+    """Copy a file byte for byte, then add every branch of the weight file `friend` to its trees."""
     if is_url(file.path):
         with fsspec.open(file.path, expand=False) as remote, target.open("wb") as local:
             shutil.copyfileobj(remote, local)
@@ -57,6 +57,7 @@ def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
     # ROOT reads # and ? in a path as syntax, so it gets plain names, and gets them as data.
     plain = target.rename(friend.with_name("copy.root"))
     names = {"RAN_COPY": plain.name, "RAN_TREE": str(file.tree), "RAN_FRIEND": friend.name}
+    names["RAN_RECO_TREE"] = str(file.reco_tree) if file.two_trees else ""
     shutil.copyfile(MACROS / "attach.C", friend.with_name("attach.C"))
     done = subprocess.run(
         [root_command(), "-l", "-b", "-q", "-n", "attach.C"],
@@ -68,7 +69,10 @@ def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
         errors="replace",
         check=False,
     )
-    if done.returncode or f"attached {file.entries}\n" not in done.stdout:
+    if (
+        done.returncode
+        or f"attached {sum(each.entries for each in file.parts or (file,))}\n" not in done.stdout
+    ):
         raise RunError(f"ROOT could not add the weights to a copy of {file.path}:\n{done.stderr[-1000:]}")
     set_uuid(plain, file.uuid)  # ROOT replaces the UUID of a file that uproot wrote
     plain.rename(target)

@@ -1,7 +1,11 @@
 """A fit's sensitivity on disk. It leaves out the weights that `weights.root` already holds."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
@@ -10,6 +14,26 @@ from ran_hep.ran.polish.sensitivity import Sensitivity
 from ran_hep.store.model import load
 from ran_hep.store.stored import SENSITIVITY, WEIGHTS, Stored
 from ran_hep.store.tensors import packed, unpacked
+
+
+class _Padded(Sensitivity):
+    """A sensitivity with events beyond those of the gen trees. They come last, and are in no bin."""
+
+    def recovered(self, summing: sparse.csr_array) -> Array:
+        padded = sparse.csr_array(summing, copy=True)
+        padded.resize(summing.shape[0], len(self.events["own"]))
+        return super().recovered(padded)
+
+
+def lined_up(sensitivity: Sensitivity, rows: Array | slice) -> Sensitivity:
+    """The sensitivity for histograms of these rows alone."""
+    if isinstance(rows, slice):
+        return sensitivity
+    order = np.r_[rows, np.setdiff1d(np.arange(len(sensitivity.events["own"])), rows)]
+    events = {name: each[order] for name, each in sensitivity.events.items()}
+    return _Padded(
+        **{each.name: getattr(sensitivity, each.name) for each in fields(sensitivity)} | {"events": events}
+    )
 
 
 def _known(weights: Weights) -> dict[str, Array]:
@@ -26,7 +50,7 @@ def save_sensitivity(sensitivity: Sensitivity, weights: Weights, path: Path) -> 
     """Write the sensitivity of the fit that gave these weights."""
     settings, arrays = sensitivity.describe()
     known = _known(weights)
-    kept = {name: each for name, each in arrays.items() if name not in known}
+    kept = {name: each for name, each in arrays.items() if name not in known or len(each) != len(known[name])}
     path.write_bytes(packed(settings | {"mark": _mark(weights)}, kept))
 
 
@@ -39,6 +63,6 @@ def load_sensitivity(stored: Stored, weights: Weights) -> Sensitivity | None:
     def restore(settings: dict[str, Any], arrays: dict[str, Array]) -> Sensitivity:
         if settings["mark"] != _mark(weights):
             raise InputError(f"{path}: it belongs to another run than {WEIGHTS}. Restore the folder.")
-        return Sensitivity.restore(settings, arrays | _known(weights), model)
+        return _Padded.restore(settings, _known(weights) | arrays, model)
 
     return unpacked(path, "sensitivity", restore)

@@ -11,13 +11,14 @@ import numpy as np
 import uproot
 
 from ran_hep.arrays import Array
-from ran_hep.card.model import Card
+from ran_hep.card.model import LEVELS, Card, LevelName
 from ran_hep.errors import InputError, suggestion, warn
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile, Paths, expand, inspect, same_events
 from ran_hep.read.sources import damage_reported, is_url
+from ran_hep.store.alignment import taken
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted
-from ran_hep.store.trees import WEIGHT, WEIGHT_TREE, describe_inputs
+from ran_hep.store.trees import ENDING, WEIGHT, WEIGHT_TREE, describe_inputs, read_combine
 
 FORMAT_VERSION = 2
 WEIGHTS, FEATURES, HISTOGRAMS = "weights.root", "features.root", "histograms.root"
@@ -36,7 +37,12 @@ def check_version(version: object, path: Path) -> None:
 
 
 class Stored:
-    """The folder that a run wrote."""
+    """The folder that a run wrote.
+
+    All that it gives is lined up with the simulated files' gen trees, end to end, or with `level="reco"`
+    with their reco trees. For a chunk of any tree: `file = inspect(path, tree)`, `level = level_of(file)`,
+    `rows_of(file, level)`, and `weights(rows, sources, level)`.
+    """
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = absolute(folder)
@@ -47,7 +53,7 @@ class Stored:
         try:
             self.summary: dict[str, Any] = json.loads(path.read_bytes())
             check_version(self.summary["format_version"], path)
-            self.simulation = [InputFile(**file) for file in self.summary["inputs"]["simulation"]]
+            self.simulation = [InputFile.restore(file) for file in self.summary["inputs"]["simulation"]]
         except InputError:
             raise
         except OSError as error:
@@ -65,7 +71,12 @@ class Stored:
     @property
     def input_paths(self) -> list[str]:
         """Every file that the run read."""
-        return [file["path"] for files in self.summary["inputs"].values() for file in files]
+        return [
+            path
+            for files in self.summary["inputs"].values()
+            for file in files
+            for path in InputFile.restore(file).paths
+        ]
 
     @property
     def protected(self) -> list[str]:
@@ -82,26 +93,54 @@ class Stored:
         except InputError as error:
             raise InputError(f"{path}: {error}") from error.__cause__
 
-    def weights(self, rows: slice = slice(None), sources: Collection[str] | None = None) -> Weights:
-        """The factors of some entries, with the variations of `sources`, or with all."""
+    @property
+    def two_trees(self) -> bool:
+        """Whether the reco level has trees of its own, and so `RAN_reco` exists."""
+        return any(file.two_trees for file in self.simulation)
+
+    def trees(self, level: LevelName = "gen") -> list[InputFile]:
+        """The tree that holds a level, in each simulated file."""
+        return [file.part(level) for file in self.simulation]
+
+    def branches(
+        self, rows: slice = slice(None), sources: Collection[str] | None = None, level: LevelName = "gen"
+    ) -> dict[str, Array]:
+        """Some entries of the weight tree that follows a level, with the variations of `sources`, or all."""
+        ending, files, prefix = ENDING[level] * self.two_trees, self.trees(level), f"{WEIGHT}_"
         with self.opened(WEIGHTS) as file:
-            tree = file[WEIGHT_TREE]
-            entries = sum(each.entries for each in self.simulation)
-            if file["inputs"] != describe_inputs(self.simulation) or tree.num_entries != entries:
+            tree, entries = file[WEIGHT_TREE + ending], sum(each.entries for each in files)
+            if file[f"inputs{ending}"] != describe_inputs(files) or tree.num_entries != entries:
                 raise InputError(f"it belongs to another run than {SUMMARY}. Restore the folder.")
-
-            def read(name: str) -> Array:
-                return np.asarray(
-                    tree[name].array(library="np", entry_start=rows.start, entry_stop=rows.stop)
-                )
-
-            known = [
-                key.removeprefix(f"{WEIGHT}_") for key in tree.iterkeys() if key.startswith(f"{WEIGHT}_")
-            ]
+            known = [key.removeprefix(prefix) for key in tree.iterkeys() if key.startswith(prefix)]
             if unknown := [name for name in sources or () if name not in known]:
                 raise InputError(f"it has no variation '{unknown[0]}'. {suggestion(unknown[0], known)}")
-            varied = {name: read(f"{WEIGHT}_{name}") for name in (known if sources is None else sources)}
-            return Weights(read(WEIGHT), read("ran_own_weight"), read("ran_selected"), varied)
+            names = [key for key in tree.iterkeys() if not key.startswith(prefix)]
+            return {
+                name: np.asarray(tree[name].array(library="np", entry_start=rows.start, entry_stop=rows.stop))
+                for name in names + [prefix + name for name in (known if sources is None else sources)]
+            }
+
+    @cached_property
+    def combine(self) -> dict[str, str]:
+        """The rule of each family of variations."""
+        with self.opened(WEIGHTS) as file:
+            return read_combine(file)
+
+    def weights(
+        self, rows: slice = slice(None), sources: Collection[str] | None = None, level: LevelName = "gen"
+    ) -> Weights:
+        """The factors of some entries, with the own weight and the selection of a level."""
+        read, prefix = self.branches(rows, sources, level), f"{WEIGHT}_"
+        own, selected = read["ran_own_weight"], read["ran_selected"]
+        if level == "reco" and not self.two_trees:
+            # Format 1 has one weight for both levels, and this flag only among the features.
+            own = read.get("ran_reco_own_weight", own)
+            with self.opened(FEATURES) as file:
+                flags = file["features"]["ran_reco_selected"]
+                selected = flags.array(library="np", entry_start=rows.start, entry_stop=rows.stop)
+        varied = {key.removeprefix(prefix): each for key, each in read.items() if key.startswith(prefix)}
+        combine = {name: rule for name, rule in self.combine.items() if name in varied}
+        return Weights(read[WEIGHT], own, selected, varied, combine=combine)
 
     def features(self) -> dict[str, Array]:
         """The card's particle-level quantities for every entry; NaN where there is no value."""
@@ -112,14 +151,27 @@ class Stored:
                 if "gen" in each["levels"]
             }
 
-    def rows_of(self, file: InputFile) -> slice:
-        """The entries of the weight tree that belong to a file, which is known by its UUID."""
-        start = 0
-        for own in self.simulation:
+    def level_of(self, file: InputFile) -> LevelName:
+        """The level whose weights follow a tree: reco only for the reco tree of a file that has two."""
+        own = [each for each in self.simulation if each.uuid == file.uuid or each.path == file.path]
+        if any(each.tree == file.tree for each in own):
+            return "gen"
+        return "reco" if any(each.reco_tree == file.tree for each in own if each.two_trees) else "gen"
+
+    def rows_of(self, file: InputFile, level: LevelName = "gen") -> slice:
+        """The entries of a level's weight tree that belong to a file's tree, which is known by its UUID."""
+        start, trees = 0, self.trees(level)
+        for own in trees:
             if same_events(own, file):
                 return slice(start, start + own.entries)
             start += own.entries
-        for own in self.simulation:
+        read = [str(own.tree) for own in trees if own.uuid == file.uuid]
+        if read and str(file.tree) not in read:
+            raise InputError(
+                f"{file.path}: at {level} level, the weights of {self.folder} follow its tree '{read[0]}', "
+                f"not '{file.tree}'. Read that tree."
+            )
+        for own in trees:
             if own.uuid == file.uuid or own.path == file.path:
                 raise InputError(
                     f"{file.path} has changed since {self.folder} was made: it had the UUID {own.uuid} and "
@@ -131,36 +183,41 @@ class Stored:
             "'ran-hep apply' gives weights for other files."
         )
 
-    def inspect(self, path: str, tree: str | None = None) -> InputFile:
+    def inspect(self, path: str, tree: str | None = None, level: LevelName = "gen") -> InputFile:
         """The header of a file, read with `tree`, or else with a tree that the run used if it has one."""
-        for known in () if tree else dict.fromkeys(own.tree for own in self.simulation):
+        found = []
+        for known in () if tree else dict.fromkeys(own.tree for own in self.trees(level)):
             with suppress(InputError):
-                return inspect(path, known)
-        return inspect(path, tree)
+                found.append(inspect(path, known))
+        ours = [file for file in found if any(same_events(own, file) for own in self.trees(level))]
+        return (ours or found or [inspect(path, tree)])[0]
 
-    def find(self, paths: Paths) -> list[InputFile]:
+    def find(self, paths: Paths, level: LevelName = "gen") -> list[InputFile]:
         """The headers of some files, which may be given by globs."""
-        return [self.inspect(path) for path in expand(paths, Path.cwd())]
+        return [self.inspect(path, level=level) for path in expand(paths, Path.cwd())]
 
 
-def load_weights(result: PathLike, files: Paths | None = None) -> Weights:
+def load_weights(result: PathLike, files: Paths | None = None, *, level: LevelName = "gen") -> Weights:
     """The factors in a result's folder, with their variations.
 
     With `files`, they are the factors for those simulated files, in that order, wherever the files lie
     now. A file that the run did not read, or that has changed, is an error.
+
+    `own_weights` and `selected` are those of `level`, "gen" or "reco". If each level has its own tree,
+    the factors are lined up with that level's.
     """
+    if level not in LEVELS:
+        raise InputError(f"level: there is no level {level!r}. Give 'gen' or 'reco'.")
     stored = Stored(result)
-    whole = stored.weights()
+    whole = stored.weights(level=level)
     if files is None:
-        for own in stored.simulation:
+        for own in stored.trees(level):
             if not is_url(own.path) and Path(own.path).is_file():
                 try:
-                    same = same_events(own, stored.inspect(own.path, own.tree))
+                    same = same_events(own, stored.inspect(own.path, own.tree, level))
                 except InputError:
                     same = False
                 if not same:
                     warn([f"{own.path} has changed since the run: these weights no longer follow it."])
         return whole
-    rows = np.r_[tuple(stored.rows_of(file) for file in stored.find(files))]
-    varied = {name: factors[rows] for name, factors in whole.variations.items()}
-    return Weights(whole.weights[rows], whole.own_weights[rows], whole.selected[rows], varied)
+    return taken(whole, np.r_[tuple(stored.rows_of(file, level) for file in stored.find(files, level))])

@@ -10,10 +10,13 @@ import numpy as np
 import uproot
 
 from ran_hep.arrays import Array
+from ran_hep.card.model import LevelName
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile
 
-WEIGHT_TREE, WEIGHT = "RAN", "ran_weight"
+WEIGHT_TREE, WEIGHT, COMBINE = "RAN", "ran_weight", "ran_combine"
+# What is lined up with the reco trees is named as its twin for the gen trees, with this ending.
+ENDING: dict[LevelName, str] = {"gen": "", "reco": "_reco"}
 _BASKET_BYTES = 8_000_000
 
 
@@ -65,8 +68,22 @@ def describe_inputs(files: Sequence[InputFile]) -> str:
     return "".join(f"{file.uuid}\t{file.entries}\t{file.tree or '-'}\t{file.path}\n" for file in files)
 
 
-def write_weights(path: Path, branches: Mapping[str, Array], files: Sequence[InputFile]) -> None:
-    """A weight file for these inputs."""
+def write_weights(
+    path: Path,
+    trees: Mapping[LevelName, Mapping[str, Array]],
+    files: Sequence[InputFile],
+    combine: Mapping[str, str] | None = None,
+) -> None:
+    """A weight file for these inputs: `RAN` for the gen trees, and perhaps `RAN_reco` for the reco trees."""
     with root_file(path) as file:
-        write_tree(file, WEIGHT_TREE, [branches])
-        file["inputs"] = describe_inputs(files)
+        for level, branches in trees.items():
+            write_tree(file, WEIGHT_TREE + ENDING[level], [branches])
+            file[f"inputs{ENDING[level]}"] = describe_inputs([each.part(level) for each in files])
+        if combine:
+            file[COMBINE] = "".join(f"{name}\t{rule}\n" for name, rule in combine.items())
+
+
+def read_combine(file: Any) -> dict[str, str]:
+    """The rule of each family of variations in an open weight file."""
+    lines = str(file[COMBINE]).splitlines() if COMBINE in file else []
+    return {name: rule for name, _, rule in (line.partition("\t") for line in lines)}

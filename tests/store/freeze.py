@@ -10,7 +10,7 @@ from pathlib import Path
 import ran_hep
 from ran_hep.report.summary import to_json
 from ran_hep.store.stored import FORMAT_VERSION, REPORT, WEIGHTS, Stored
-from ran_hep.store.trees import root_file, weight_branches, write_tree, write_weights
+from ran_hep.store.trees import root_file, write_tree, write_weights
 from tests.helpers import REPO, detector_only, toy
 
 CARD = {
@@ -33,7 +33,7 @@ def example(version):
 def _forget_the_folder(stored, folder):
     """Leave the inputs' bare names where the run wrote their paths."""
     files = [replace(each, path=Path(each.path).name) for each in stored.simulation]
-    write_weights(stored.folder / WEIGHTS, weight_branches(stored.weights()), files)
+    write_weights(stored.folder / WEIGHTS, {"gen": stored.branches()}, files, stored.combine)
     (stored.folder / "summary.json").write_text(to_json(stored.summary).replace(f"{folder}{os.sep}", ""))
     (stored.folder / REPORT).unlink()
 

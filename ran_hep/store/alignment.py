@@ -1,0 +1,83 @@
+"""From the rows that a method sees to the entries of the user's trees."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.card.model import LEVELS, LevelName
+from ran_hep.problem.result import Weights
+from ran_hep.read.files import InputFile
+
+Branches = Mapping[str, Array]
+Kind = TypeVar("Kind", bound=Weights)
+
+
+def taken(weights: Kind, rows: Array | slice) -> Kind:
+    """The weights of some events."""
+    return replace(
+        weights,
+        weights=weights.weights[rows],
+        own_weights=weights.own_weights[rows],
+        selected=weights.selected[rows],
+        variations={name: factors[rows] for name, factors in weights.variations.items()},
+    )
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """For each entry of each level's trees, end to end: its row, and its partner's entry in the same file.
+
+    Where no file is joined, entries are rows. `partners` is empty unless some file has two trees.
+    """
+
+    rows: Mapping[LevelName, Array | slice]
+    partners: Mapping[LevelName, Array]
+
+    @classmethod
+    def of(cls, files: Sequence[InputFile]) -> "Alignment":
+        """The alignment of these files, in this order."""
+        if not any(file.parts for file in files):
+            return cls(dict.fromkeys(LEVELS, slice(None)), {})
+        rows: dict[LevelName, list[Array]] = {"gen": [], "reco": []}
+        partners: dict[LevelName, list[Array]] = {"gen": [], "reco": []}
+        start = 0
+        for file in files:
+            by_tree = file.rows()
+            for level, other in LEVELS, LEVELS[::-1]:
+                own, theirs = by_tree[file.part(level).tree], by_tree[file.part(other).tree]
+                entries = np.full(file.entries, -1)
+                entries[theirs] = np.arange(len(theirs))
+                rows[level].append(start + own)
+                partners[level].append(entries[own])
+            start += file.entries
+        two = any(file.two_trees for file in files)
+        return cls(
+            {level: np.concatenate(each) for level, each in rows.items()},
+            {level: np.concatenate(each) for level, each in partners.items() if two},
+        )
+
+    def lined_up(self, columns: Branches) -> dict[LevelName, Branches]:
+        """Columns of rows, for the gen trees, and for the reco trees if they are others."""
+        return {
+            level: {name: values[self.rows[level]] for name, values in columns.items()}
+            for level in self.partners or LEVELS[:1]
+        }
+
+    def weight_trees(
+        self, shared: Branches, passes: Mapping[LevelName, Mask], own: Mapping[LevelName, Array] | None = None
+    ) -> dict[LevelName, Branches]:
+        """The branches of each weight tree. `ran_selected` and `ran_own_weight` are those of its level."""
+        trees = self.lined_up(shared)
+        for level, other in (LEVELS, LEVELS[::-1])[: len(trees)]:
+            named = {"ran_selected": passes[level]}
+            if own:
+                named |= {"ran_own_weight": own[level], f"ran_{other}_own_weight": own[other]}
+            if other in passes:
+                named[f"ran_{other}_selected"] = passes[other]
+            trees[level] = {**trees[level], **{key: each[self.rows[level]] for key, each in named.items()}}
+            if self.partners:
+                trees[level] = {**trees[level], f"ran_{other}_entry": self.partners[level]}
+        return trees
