@@ -10,29 +10,39 @@ from typing import Any
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import Card, Sample
+from ran_hep.card.model import LevelName, Sample
 from ran_hep.errors import InputError, warn
 from ran_hep.events import requests
 from ran_hep.events.reading import Reading, read
 from ran_hep.events.selection import broken_notes, select
 from ran_hep.observables.extract import Request
 from ran_hep.ran.model import Model
-from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats
+from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats, refuse_unmatched, with_format
+from ran_hep.store.alignment import Alignment
 from ran_hep.store.model import load
+from ran_hep.store.others import holds_gen_alone, read_alike
 from ran_hep.store.staging import PathLike, absolute, staged_file
 from ran_hep.store.stored import Stored
 from ran_hep.store.trees import WEIGHT, write_weights
 from ran_hep.workers import Reporter, Workers, silent
 
 
-def _reading(card: Card, files: list[InputFile]) -> Reading:
+def _reading(stored: Stored, files: list[InputFile]) -> Reading:
     """The particle level, and as much of the detector level as decides which events take part."""
+    card, joined = stored.card, [file for file in files if file.two_trees]
+    alone = [file for file in files if holds_gen_alone(stored, file)]
+    if alone and len(alone) < len(files):
+        raise InputError(f"input: {alone[0].path} has no reco tree, and others have. Give it on its own.")
 
     def asked(level: Any, change: str | Mapping[str, str] | None = None) -> Request:
         return requests.at_level(card, level, change, without=card.spectators)
 
     reading = Reading("input", Sample(files=("",)), files, {"gen": asked("gen")})
     reading.check(card.jets)
+    if alone:
+        return reading
+    if joined:  # RAN_reco needs the detector level
+        replace(reading, requests={"reco": asked("reco")}).check(card.jets)
     changes = {f"{name}.reco": each.reco for name, each in card.uncertainties.nuisances.items() if each.reco}
     for name, change in {"reco": None, **changes}.items():
         with contextlib.suppress(InputError):
@@ -55,7 +65,8 @@ def apply(
     files: Paths,
     output: PathLike | None = None,
     *,
-    tree: str | None = None,
+    tree: str | Mapping[str, str] | None = None,
+    friends: Any = None,
     overwrite: bool = False,
     workers: int | None = None,
     client: Any = None,
@@ -65,19 +76,21 @@ def apply(
     """The factor for every entry of some simulated files; with `output`, also as a weight file.
 
     The files are read with the jet settings and the selection of the result's card. They must come
-    from the generator that was reweighted: the factors are ratios to it.
+    from the generator that was reweighted: the factors are ratios to it. `tree` and `friends`, written as
+    in a card, replace the run's. With two trees, the factors that are returned follow the gen tree.
     """
     stored = Stored(result)
     card, model, paths = stored.card, load(stored.folder), expand(files, Path.cwd())
-    found = [stored.inspect(path, tree) for path in paths]
+    found = read_alike(stored, paths, tree, friends)
     formats = {sample.format for sample in card.simulation} - {None}
     if len(formats) == 1 and (kind := formats.pop()) and "flat" not in {file.format for file in found}:
-        found = [replace(file, format=kind) for file in found]
+        found = [with_format(file, kind) for file in found]
     refuse_repeats(found, "input")
-    reading = _reading(card, found)
+    refuse_unmatched(found, "input")
+    reading, alignment = _reading(stored, found), Alignment.of(found)
     with ExitStack() as stack:
         if output is not None:
-            inputs = [*paths, *stored.protected]
+            inputs = [*(path for file in found for path in file.paths), *stored.protected]
             partial = stack.enter_context(staged_file(absolute(output), overwrite=overwrite, inputs=inputs))
         tables = read(
             [reading], card.jets, stack.enter_context(Workers(workers, client, progress)), cache=cache
@@ -97,8 +110,11 @@ def apply(
         beyond, outside = model.outside(gen.named[reweighted]), np.zeros(len(factors), dtype=bool)
         outside[reweighted] = beyond.any(1)
         if output is not None:
+            passes: dict[LevelName, Mask] = {"gen": gen.passes}
+            if alignment.partners:
+                passes["reco"] = others[0].dropping(broken).passes
             write_weights(
-                partial, {"gen": {WEIGHT: factors, "ran_selected": gen.passes, "ran_outside": outside}}, found
+                partial, alignment.weight_trees({WEIGHT: factors, "ran_outside": outside}, passes), found
             )
     warn([*notes, *_beyond(model, beyond)])
-    return factors
+    return factors[alignment.rows["gen"]]

@@ -10,31 +10,63 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse
 from ran_hep.card.loading import CardLike, load_card
-from ran_hep.card.model import LEVELS, Analysis, LevelName, Sample
+from ran_hep.card.model import LEVELS, Analysis, LevelName, LevelWeights, Sample, Trees, weight_at
 from ran_hep.errors import InputError
 from ran_hep.events import requests
 from ran_hep.events.reading import Reading, Tables, run_jobs
 from ran_hep.observables.extract import Job, Request, answer
 from ran_hep.observables.level import Level
 from ran_hep.observables.substructure import JET_NAMES
-from ran_hep.read.files import Paths, expand, inspect, refuse_repeats
+from ran_hep.read.files import (
+    InputFile,
+    Paths,
+    expand,
+    friend_paths,
+    inspect,
+    inspect_sample,
+    refuse_repeats,
+    refuse_unmatched,
+)
 from ran_hep.store.staging import PathLike, absolute, staged_file
 from ran_hep.store.trees import root_file, safe_names, write_tree
 from ran_hep.workers import Reporter, Workers, silent
 
-TREE = "jets"
+TREE, _RECO_WEIGHT = "jets", "reco_weight"
 
 
-def _samples_by_path(card: Analysis, base: Path) -> dict[str, Sample]:
-    """A file that the card lists is read with that sample's tree, format and weight."""
-    found: dict[str, Sample] = {}
+def _samples_by_path(card: Analysis, base: Path) -> dict[str, tuple[Sample, list[str]]]:
+    """A file that the card lists is read as that sample is, and with its friends."""
+    found: dict[str, tuple[Sample, list[str]]] = {}
     for sample in filter(None, [*card.simulation, card.data, card.truth, *card.backgrounds.values()]):
-        with contextlib.suppress(InputError):
-            found = dict.fromkeys(expand(sample.files, base), sample) | found
+        try:
+            paths = expand(sample.files, base)
+        except InputError:
+            continue
+        found = {path: (sample, own) for path, own in friend_paths(sample, paths, base).items()} | found
     return found
 
 
-def _requests(card: Analysis, weight: str | None, both: Mapping[LevelName, Level]) -> dict[str, Request]:
+def _inspect(path: str, sample: Sample, friends: list[str], tree: str | None) -> InputFile:
+    """A file as its sample reads it; with `tree`, that tree alone."""
+    if tree is None:
+        return inspect_sample(path, sample, friends)
+    if tree in map(sample.tree_at, LEVELS):
+        return inspect_sample(path, sample, friends).part("gen", tree)
+    same = inspect(path, tree, sample.format)
+    return (
+        same
+        if sample.tree or not friends
+        else inspect_sample(path, sample.model_copy(update={"tree": tree}), friends)
+    )
+
+
+def _levels_of(card: Analysis, file: InputFile) -> list[LevelName]:
+    """A tree that the card names for one level holds no other, though its branches may have like names."""
+    pairs = [each for each in card.simulation if isinstance(each.tree, Trees) and not file.two_trees]
+    return [at for at in LEVELS if any(each.tree_at(at) == file.tree for each in pairs)] or list(LEVELS)
+
+
+def _requests(card: Analysis, sample: Sample, both: Mapping[LevelName, Level]) -> dict[str, Request]:
     """The built-in quantities that a file has, and the card's; checked without reading an event."""
     keys = safe_names([*JET_NAMES, "z_pt", *card.quantities])
     asked: dict[str, Request] = {}
@@ -50,7 +82,11 @@ def _requests(card: Analysis, weight: str | None, both: Mapping[LevelName, Level
             asked[level] = Request(level, {keys[k]: v for k, v in (texts | needed | offered).items()})
     if not asked:
         raise InputError("it has no particles or jets that ran-hep knows. Name its branches with --card.")
-    asked[requests.WEIGHT] = requests.weight("gen" if "gen" in asked else "reco", weight)
+    first: LevelName = "gen" if "gen" in asked else "reco"
+    apart = len(asked) == 2 and (isinstance(sample.tree, Trees) or isinstance(sample.weight, LevelWeights))
+    asked[requests.WEIGHT] = requests.weight(first, weight_at(sample.weight, first))
+    if apart:
+        asked[_RECO_WEIGHT] = requests.weight("reco", weight_at(sample.weight, "reco"))
     for request in asked.values():
         answer(both, request)
     return asked
@@ -61,14 +97,20 @@ def _readings(card: Analysis, base: Path, paths: list[str], tree: str | None) ->
     listed, files, readings = _samples_by_path(card, base), [], []
     by_schema: dict[Hashable, dict[str, Request]] = {}
     for path in paths:
-        sample = listed.get(path) or Sample(files=(path,))
-        files.append(file := inspect(path, tree or sample.tree, sample.format))
+        sample, friends = listed.get(path) or (Sample(files=(path,)), [])
+        files.append(file := _inspect(path, sample, friends, tree))
         if file.entries:
             with Job(file, card.jets).opened() as both:
-                if (key := (both["gen"].schema, sample.weight)) not in by_schema:
-                    by_schema[key] = _requests(card, sample.weight, both)
+                held = {level: both[level] for level in _levels_of(card, file) if file.part(level).entries}
+                key = (
+                    *((level, each.schema) for level, each in held.items()),
+                    repr((sample.weight, sample.tree)),
+                )
+                if key not in by_schema:
+                    by_schema[key] = _requests(card, sample, held)
             readings.append(Reading("input", sample, [file], by_schema[key]))
     refuse_repeats(files, "input")
+    refuse_unmatched(files, "input")
     if not readings:
         raise InputError(f"input: {paths[0]} holds no events. Give files that do.")
     return readings
@@ -83,7 +125,9 @@ def _layout(readings: list[Reading]) -> dict[LevelName, list[str]]:
     return layout
 
 
-def _rows(tables: Tables, layout: Mapping[LevelName, list[str]], card: Analysis) -> dict[str, Array]:
+def _rows(
+    tables: Tables, layout: Mapping[LevelName, list[str]], card: Analysis, *, apart: bool
+) -> dict[str, Array]:
     keys = safe_names(card.quantities)
     optional = {keys[name] for name, each in card.quantities.items() if each.optional}
     spectators = {keys[name] for name in card.spectators}
@@ -98,7 +142,15 @@ def _rows(tables: Tables, layout: Mapping[LevelName, list[str]], card: Analysis)
             values = table.or_nan(name) if table else np.zeros(len(weights))
             columns[f"{level}_{name}"] = np.where(passes | np.isfinite(values), values, 0.0)
         columns[f"{level}_pass"] = passes
-    return columns | {"weight": weights}
+    if not apart:
+        return columns | {"weight": weights}
+    # Where a level does not exist, its weight is the other's.
+    gen, reco = tables[requests.WEIGHT], tables.get(_RECO_WEIGHT, tables[requests.WEIGHT])
+    at_reco = reco.or_nan(requests.WEIGHT, flagged=False)
+    return columns | {
+        "weight": np.where(gen.missing[requests.WEIGHT] & ~gen.exists, at_reco, weights),
+        _RECO_WEIGHT: np.where(reco.missing[requests.WEIGHT] & ~reco.exists, weights, at_reco),
+    }
 
 
 def write_observables(
@@ -115,17 +167,22 @@ def write_observables(
 ) -> int:
     """Write the tree `jets`, with one entry for each input entry, and return their number.
 
-    A card gives the jet settings and further quantities; its selection is not applied.
+    A card gives the jet settings and further quantities; its selection is not applied. If it gives a file
+    two trees, the entries are the gen tree's, then the fakes; `reco_weight` then stands beside `weight`.
     """
     settings, base = (Analysis(), Path.cwd()) if card is None else load_card(card, Analysis)
     paths = expand(files, Path.cwd())
     readings = _readings(settings, base, paths, tree)
     layout = _layout(readings)
     jobs = [job for reading in readings for job in reading.jobs(settings.jets, cache=cache)]
+    apart = any(_RECO_WEIGHT in reading.requests for reading in readings)
+    inputs = [*paths, *(path for reading in readings for path in reading.files[0].paths)]
     with (
-        staged_file(absolute(output), overwrite=overwrite, inputs=paths) as partial,
+        staged_file(absolute(output), overwrite=overwrite, inputs=inputs) as partial,
         Workers(workers, client, progress) as pool,
         root_file(partial) as file,
     ):
-        write_tree(file, TREE, (_rows(tables, layout, settings) for tables in run_jobs(jobs, pool)))
-    return sum(job.stop - job.start for job in jobs)
+        answers = iter(run_jobs(jobs, pool))
+        parts = (tables for reading in readings for tables in reading.in_rows(answers))
+        write_tree(file, TREE, (_rows(tables, layout, settings, apart=apart) for tables in parts))
+    return sum(reading.files[0].entries for reading in readings)

@@ -100,6 +100,9 @@ void ran_add_friend(TChain &chain, const char *weights)
    if (files.GetEntries() != static_cast<int>(inputs.size()))
       throw std::runtime_error(std::string(weights) + " follows " + std::to_string(inputs.size()) +
                                " files, but the chain has " + std::to_string(files.GetEntries()));
+   if (!ran_same_trees(files, inputs))
+      throw std::runtime_error(std::string(weights) + " does not follow the tree " + chain.GetName() +
+                               ", but " + inputs[0].tree);
    for (std::size_t i = 0; i < inputs.size(); ++i) {
       const auto file = ran_open(files[i]->GetTitle());
       const auto *tree = file->Get<TTree>(files[i]->GetName());
@@ -107,9 +110,6 @@ void ran_add_friend(TChain &chain, const char *weights)
          throw std::runtime_error(std::string(files[i]->GetTitle()) + " is not the file that " + weights +
                                   " expects in its place: " + inputs[i].path);
    }
-   if (!ran_same_trees(files, inputs))
-      throw std::runtime_error(std::string(weights) + " does not follow the tree " + chain.GetName() +
-                               ", but " + inputs[0].tree);
    chain.AddFriend(reco ? "RAN_reco" : "RAN", weights);
 }
 
@@ -173,8 +173,8 @@ void ran_pair(std::map<std::string, RanSums> &sums, std::map<std::string, std::s
       }
 }
 
-// The covariance of one source. "rms" spreads about the members' own mean, as replicas do. The other rules take
-// shifts from the nominal result: "mean" averages their squares, "hessian" adds them, and "envelope" keeps each bin's largest.
+// The covariance of one source. "rms" spreads about the members' own mean, as replicas do. The others take
+// shifts from the nominal: "mean" averages their squares, "hessian" adds them, "envelope" keeps each bin's largest.
 TMatrixD ran_spread(const RanSums &sums, const std::vector<double> &nominal, const std::string &rule)
 {
    const int count = sums.size(), bins = nominal.size();
