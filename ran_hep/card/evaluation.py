@@ -1,9 +1,9 @@
 """Evaluate a parsed expression on columns of events.
 
-Everything is a double. A missing value, such as the second jet of an event with one, is None and
-fails every comparison. NaN is different: a comparison with it is NaN too, unless the rest of a
-logical expression decides, so that a broken event is counted and not just cut away.
-`optional(x)` turns NaN and fillers into missing values.
+Flags and integers stay exact, and everything else is a double. A missing value, such as the second
+jet of an event with one, is None and fails every comparison. NaN is different: a comparison with it
+is NaN too, unless the rest of a logical expression decides, so that a broken event is counted and
+not just cut away. `optional(x)` turns NaN and fillers into missing values.
 """
 
 from collections.abc import Callable
@@ -14,47 +14,58 @@ import awkward as ak
 import numpy as np
 
 from ran_hep.card.expressions import Node
+from ran_hep.card.operators import DECIDING, applied
+from ran_hep.card.values import (
+    BROKEN,
+    SOUND,
+    Values,
+    aligned,
+    flattened,
+    magnitude,
+    masked,
+    narrowed,
+    picked,
+    reduced,
+)
 from ran_hep.errors import InputError
 from ran_hep.problem.fillers import is_absent
 
-_COMPARE = {
-    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
-    "==": np.equal, "!=": np.not_equal,
-}  # fmt: skip
-_ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "%": "fmod", "**": "power"}
 _MAX_INDEX = 100_000
 
 
 def evaluate(tree: Node, column: Callable[[str], Any], events: int) -> ak.Array:
-    """The value for each event; `column` gives the array that a name stands for."""
+    """The value for each event; `column` gives the array that a name stands for.
 
+    Flags and integers keep their kind, so that the result can be a column of another expression.
+    """
+    with np.errstate(all="ignore"):
+        return _values(tree, column, events).array()
+
+
+def _values(tree: Node, column: Callable[[str], Any], events: int) -> Values:
     if tree.operation == "name":
-        return _doubles(column(tree.name), tree.name)
+        return Values.of(column(tree.name), tree.name)
     if tree.operation in {"number", "pi"}:
-        return ak.Array(np.full(events, np.pi if tree.operation == "pi" else tree.value))
-    if tree.operation == "[]" and tree.operands[1].operation == "number":
-        return _element(evaluate(tree.operands[0], column, events), tree.operands[1].value)
+        return Values.constant(np.pi if tree.operation == "pi" else tree.value, events)
     if _asks_for_filler(tree):
         tree = _as_stored(tree)
-    operands = [evaluate(each, column, events) for each in tree.operands]
+    operands = [_values(each, column, events) for each in tree.operands]
     try:
-        with np.errstate(all="ignore"):
-            return _apply(tree.operation, operands)
-    except InputError:
-        raise
-    except (ValueError, IndexError, TypeError) as error:
-        raise InputError(
-            f"'{tree.operation}' joins lists of different lengths ({', '.join(sorted(tree.names))}). "
-            "Pick one entry of each, as in Jet_pt[0]."
-        ) from error
+        return _apply(tree, operands)
+    except InputError as error:
+        names = f" of {', '.join(sorted(tree.names))}" if tree.names else ""
+        raise InputError(f"in '{tree.operation}'{names}: {error}") from None
+
+
+def _constant(tree: Node) -> float:
+    return float(_values(tree, str, 1).doubles()[0])
 
 
 def _asks_for_filler(tree: Node) -> bool:
     """Whether this is `isnan(x)` or `x == -999`, which must see the value that the file holds."""
-    if tree.operation not in {"==", "!="}:
+    if tree.operation not in {"==", "!="} or not tree.names:
         return tree.operation == "isnan"
-    constants = [evaluate(each, str, 1)[0] for each in tree.operands if not each.names]
-    return bool(is_absent(np.array(constants, dtype=np.float64)).any())
+    return bool(is_absent(np.array([_constant(each) for each in tree.operands if not each.names])).any())
 
 
 def _as_stored(tree: Node) -> Node:
@@ -63,86 +74,90 @@ def _as_stored(tree: Node) -> Node:
     return replace(tree, operands=tuple(map(_as_stored, tree.operands)))
 
 
-def _present(values: ak.Array) -> ak.Array:
-    def of_numbers(layout: Any, **_: Any) -> Any:
-        return ak.contents.NumpyArray(~is_absent(np.asarray(layout.data))) if layout.is_numpy else None
-
-    return ak.fill_none(ak.transform(of_numbers, values), value=False)
-
-
-def _doubles(values: Any, name: str) -> ak.Array:
-    array = ak.Array(values)
-    if array.fields or any(word in str(array.type) for word in ("string", "bytes", "union")):
-        raise InputError(f"'{name}' holds {array.type.content}, not numbers. Name a numeric branch.")
-    # Fixed-size arrays would broadcast from the right, as NumPy's do, and mix events.
-    array = ak.from_regular(array, axis=None) if array.ndim > 1 else array
-    return ak.values_astype(array, np.float64, including_unknown=True)
-
-
-def _element(values: ak.Array, index: float) -> ak.Array:
-    if not index.is_integer() or index > _MAX_INDEX:
-        raise InputError(f"[{index:g}] is not an index. Use a whole number up to {_MAX_INDEX}.")
-    if values.ndim > 1:
-        return ak.firsts(values[:, int(index) :])
-    if index:
-        raise InputError(f"[{index:g}] follows one value an event, not a list. Remove it.")
-    return values
-
-
-def _truth(values: ak.Array) -> ak.Array:
-    return abs(np.sign(ak.fill_none(values, 0.0)))
-
-
-def _logical(operation: str, left: ak.Array, right: ak.Array) -> ak.Array:
-    first, second = _truth(left), _truth(right)
-    if operation[0] == "&":
-        logical = ak.where((first == 0) | (second == 0), 0.0, first * second)
-    else:
-        logical = ak.where((first == 1) | (second == 1), 1.0, first + second)
-    if len(operation) == 2:
-        return logical
-    left, right = ak.fill_none(left, 0.0), ak.fill_none(right, 0.0)
-    bits = [ak.values_astype(ak.nan_to_num(side), np.int64) for side in (left, right)]
-    joined = bits[0] & bits[1] if operation == "&" else bits[0] | bits[1]
-    return ak.where(np.isnan(left + right), logical, joined * 1.0)
-
-
-def _reduce(operation: str, values: ak.Array) -> ak.Array:
-    if values.ndim == 1:
-        raise InputError(f"{operation}() needs a list in each event, but has one value. Remove it.")
-    if operation == "len":
-        return ak.num(values, axis=-1) * 1.0
-    broken = ak.any(np.isnan(values), axis=-1)
-    return ak.where(broken, np.nan, getattr(ak, operation)(values, axis=-1) * 1.0)
-
-
-def _apply(operation: str, operands: list[ak.Array]) -> ak.Array:
-    first, last = operands[0], operands[-1]
-    if operation in _COMPARE:
-        unknown = np.isnan(first) | np.isnan(last)
-        return ak.fill_none(ak.where(unknown, np.nan, _COMPARE[operation](first, last) * 1.0), 0.0)
+def _apply(tree: Node, operands: list[Values]) -> Values:
+    operation, first, last = tree.operation, operands[0], operands[-1]
     match operation, len(operands):
-        case "&&" | "||" | "&" | "|", _:
-            return _logical(operation, first, last)
-        case "optional", _:
-            return ak.mask(first, _present(first))
-        case "present", _:
-            return _present(first) * 1.0
-        case "!", _:
-            return 1 - _truth(first)
+        case "[]" | "[][]", _ if not tree.operands[1].names:
+            return _element(first, last, tree.operands[1], level=int(operation == "[][]"))
         case "[]", _:
-            if first.ndim == 1:
-                raise InputError("[...] follows one value an event, not a list. Remove it.")
-            if last.ndim > 1:
-                return first[_truth(last) == 1]
-            return ak.firsts(first[ak.local_index(first, axis=1) == ak.fill_none(last, -1)])
-        case "where", _:
-            condition = _truth(first)
-            return ak.where(np.isnan(condition), np.nan, ak.where(condition == 1, operands[1], last))
-        case "delta_phi", _:
-            return (first - last + np.pi) % (2 * np.pi) - np.pi
+            return _indexed(first, last)
         case "sum" | "len" | "any" | "all" | "min" | "max", 1:
+            if not first.depth:
+                raise InputError(f"{operation}() needs a list in each event, but has one value. Remove it.")
             return _reduce(operation, first)
-        case "min" | "max", 2:
-            return getattr(np, f"{operation}imum")(first, last)
-    return getattr(np, _ARITHMETIC.get(operation, operation))(*operands) * 1.0
+        case "Sum$" | "Length$" | "Min$" | "Max$", _:
+            return _reduce(operation[:3].lower(), flattened(first), empty=0)
+        case "MinIf$" | "MaxIf$", _:
+            values, condition = aligned(operands, spread=True)
+            chosen = masked(flattened(_as_list(values)), flattened(_as_list(condition)))
+            return _reduce(operation[:3].lower(), chosen, empty=0)
+        case "Alt$", _:
+            if first.depth or last.depth:
+                raise InputError("it needs one value an event. Pick an entry, as in Alt$(Jet_pt[1], 0).")
+            return applied("where", [first.holding(first.missing, np.zeros_like(first.state)), last, first])
+    return applied(operation, aligned(operands, spread=operation in DECIDING))
+
+
+def _as_list(values: Values) -> Values:
+    """One value an event as a list of one."""
+    if values.depth:
+        return values
+    events = len(values.data)
+    return Values(values.data, (np.zeros(events, np.int8), *values.states), (np.ones(events, np.int64),))
+
+
+def _element(values: Values, index: Values, written: Node, level: int) -> Values:
+    """`x[2]`, `x[-1]` and `x[][2]`, whose index is the same in every event."""
+    number = _constant(written)
+    if not number.is_integer() or abs(number) > _MAX_INDEX or index.is_flag:
+        shown = str(bool(number)).lower() if index.is_flag else f"{number:g}"
+        raise InputError(f"[{shown}] is not an index. Use a whole number up to {_MAX_INDEX}.")
+    if values.depth <= level:
+        if number or level:
+            raise InputError(f"[{number:g}] follows one value, not a list. Remove it.")
+        return values
+    same = Values.constant(int(number), len(values.counts[level]))
+    index = Values(same.data, (*values.states[:level], *same.states), values.counts[:level])
+    return picked(values, index, from_end=True, level=level)
+
+
+def _indexed(values: Values, index: Values) -> Values:
+    """A list of flags is a mask. An integer, or a list of them, names entries, and -1 names none."""
+    if values.depth < max(index.depth, 1):
+        what = "lists that are less deep than it" if values.depth else "one value an event, not a list"
+        raise InputError(f"[...] follows {what}. Remove it.")
+    if index.is_flag:
+        if not index.depth:
+            raise InputError(
+                "the index is one flag an event. Put a cut on events in the selection, or write int(...) "
+                "to pick entry 0 or 1."
+            )
+        return masked(values, index)
+    if index.depth > 1:
+        raise InputError("the index is a list of lists of numbers. Pick one list of it, as in x[0][i[0]].")
+    if index.depth and (index.flag_like or not index.is_exact):
+        raise InputError(
+            "the list in [...] could be a mask or a list of indices. Write [(...) != 0] for a mask, "
+            "or [int(...)] for indices."
+        )
+    if not index.is_exact and (fractions := index.doubles() % 1 > 0).any():
+        raise InputError(f"{index.data[fractions][0]:g} is not an index. Round it with int(...).")
+    return picked(values, index, from_end=False)
+
+
+def _reduce(operation: str, values: Values, empty: int | None = None) -> Values:
+    if operation == "len":
+        return Values(values.counts[-1], values.states[:-1], values.counts[:-1])
+    if operation in {"any", "all"}:
+        # One entry that is true decides `any`, and one that is false `all`, whatever is NaN beside it.
+        decides = (values.state == SOUND) & (values.true == (operation == "any"))
+        found = reduced(values.holding(decides, values.state), np.logical_or, empty=0)
+        state = np.where(found.data & (found.state == BROKEN), SOUND, found.state)
+        return found.holding(found.data == (operation == "any"), state)
+    if operation != "sum":
+        return reduced(values, np.minimum if operation == "min" else np.maximum, empty=empty)
+    if not values.is_exact:
+        return reduced(values, np.add, empty=0)
+    fits = magnitude(values.data) * magnitude(values.counts[-1]) < 2**63
+    total = reduced(values.holding(values.data.astype(np.int64 if fits else object)), np.add, empty=0)
+    return total.holding(narrowed(total.data))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+
+import numpy as np
 
 from ran_hep.errors import InputError, suggestion
 
@@ -14,11 +16,14 @@ MAX_DEPTH = 100
 
 # The numbers of arguments that each function takes.
 FUNCTIONS: dict[str, tuple[int, ...]] = {
-    **dict.fromkeys(("abs", "sqrt", "exp", "log", "log10", "floor", "ceil"), (1,)),
+    **dict.fromkeys(("abs", "sqrt", "exp", "log", "log2", "log10", "floor", "ceil", "int", "square"), (1,)),
     **dict.fromkeys(("sin", "cos", "tan", "sinh", "cosh", "tanh"), (1,)),
-    **dict.fromkeys(("arcsin", "arccos", "arctan", "arcsinh", "isnan", "isfinite"), (1,)),
+    **dict.fromkeys(("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh"), (1,)),
+    **dict.fromkeys(("isnan", "isinf", "isfinite"), (1,)),
+    **dict.fromkeys(("Sum$", "Length$", "Min$", "Max$"), (1,)),
+    **dict.fromkeys(("MinIf$", "MaxIf$", "Alt$"), (2,)),
     **dict.fromkeys(("sum", "len", "any", "all", "optional", "present"), (1,)),
-    **dict.fromkeys(("power", "hypot", "arctan2", "delta_phi"), (2,)),
+    **dict.fromkeys(("power", "hypot", "arctan2", "delta_phi", "mod", "fmod"), (2,)),
     **dict.fromkeys(("min", "max"), (1, 2)),
     "where": (3,),
     "pi": (0,),
@@ -26,22 +31,33 @@ FUNCTIONS: dict[str, tuple[int, ...]] = {
 _OTHER_NAMES = {
     "fabs": "abs", "pow": "power", "asin": "arcsin", "acos": "arccos", "atan": "arctan",
     "atan2": "arctan2", "asinh": "arcsinh", "length": "len", "finite": "isfinite",
-    "minimum": "min", "maximum": "max",
+    "minimum": "min", "maximum": "max", "acosh": "arccosh", "atanh": "arctanh", "sq": "square",
 }  # fmt: skip
-_OTHER_SYMBOLS = {"and": "&&", "or": "||", "^": "**", "~": "!"}
-_CONSTANTS = {"true": 1.0, "True": 1.0, "false": 0.0, "False": 0.0}
+_OTHER_SYMBOLS = {"and": "&&", "or": "||", "^": "**"}
+_CONSTANTS = {
+    **dict.fromkeys(("true", "True"), True),
+    **dict.fromkeys(("false", "False"), False),
+    **dict.fromkeys(("np.pi", "numpy.pi", "math.pi"), np.pi),
+}
+_OF_ROOT = {name.lower(): name for name in FUNCTIONS if name.endswith("$")}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # As in C, & and | bind less tightly than comparisons, so `a > 1 & b > 2` needs no brackets.
 _BINDING = {
     "||": 1, "&&": 2, "|": 4, "&": 5, **dict.fromkeys(COMPARISONS, 6),
-    "+": 7, "-": 7, "*": 8, "/": 8, "%": 8, "**": 10,
+    "<<": 7, ">>": 7, "+": 8, "-": 8, "*": 9, "/": 9, "//": 9, "%": 9, "**": 11,
 }  # fmt: skip
-_PREFIX_BINDING = {"not": 3, "!": 9, "-": 9, "+": 9}
+_PREFIX_BINDING = {"not": 3, "!": 10, "~": 10, "-": 10, "+": 10}
+_HINTS = {
+    "=": "Compare with '=='.",
+    ":": "There are no slices, and no axis of events: write Jet_pt[0] for Jet_pt[:, 0].",
+    ".": "Write a name whole, and the index last: Jet.pt[0]. Put an odd name in backticks.",
+}
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)f?"
+    r"\s*(?:(?P<number>(?:0[xX][0-9a-fA-F]+|0[bB][01]+|\d+(?=[uUlL]))(?:[uU]?[lL]{0,2}\b)"
+    r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?f?)"
     r"|(?P<name>[A-Za-z_]\w*(?:(?:\.|::)[A-Za-z_]\w*)*\$?)"
     r"|`(?P<quoted>[^`]+)`"
-    r"|(?P<symbol>&&|\|\||\*\*|[<>=!]=|[-+*/%^<>!~&|()\[\],])"
+    r"|(?P<symbol>&&|\|\||\*\*|//|<<|>>|[<>=!]=|[-+*/%^<>!~&|()\[\],?:])"
     r"|(?P<other>\S))",
     re.ASCII,
 )
@@ -56,6 +72,7 @@ class Node:
     value: float = 0.0
     name: str = ""
     depth: int = 1
+    bracketed: bool = field(default=False, compare=False)
 
     @property
     def names(self) -> set[str]:
@@ -83,7 +100,7 @@ class _Parser:
     def unexpected(self, wanted: str) -> InputError:
         kind, word, place = self.tokens[self.at]
         found = "it ends" if kind == "end" else f"{word!r} stands at character {place + 1},"
-        hint = "Compare with '=='." if word == "=" else "Use numbers, names, operators and functions."
+        hint = _HINTS.get(word, "Use numbers, names, operators and functions.")
         return self.error(f"{found} where {wanted} should be. {hint}")
 
     def symbol(self) -> str:
@@ -116,11 +133,42 @@ class _Parser:
             self.at += 1
             right = self.expression(_BINDING[symbol] - (symbol == "**"), depth + 1)
             comparisons = comparisons + 1 if symbol in COMPARISONS else 0
-            if comparisons < 2:
-                left = self.node(symbol, left, right)
-            else:
+            if comparisons > 1:
                 left = self.range(left, symbol, right)
+            elif symbol in {"&", "|"}:
+                left = self.bits(left, symbol, right)
+            else:
+                left = self.node(symbol, left, right)
+        if floor == 0 and self.take("?"):
+            yes = self.expression(0, depth + 1)
+            self.need(":")
+            return self.node("where", left, yes, self.expression(0, depth + 1))
         return left
+
+    def bits(self, left: Node, symbol: str, right: Node) -> Node:
+        """`&` or `|`. Beside `&`, one `~` clears bits; anywhere else it is `not`."""
+        sides = [left, right]
+        if any(each.operation in COMPARISONS and not each.bracketed and not each.names for each in sides):
+            raise self.error(
+                f"'{symbol}' binds less tightly than a comparison, so two numbers are compared. "
+                f"Add brackets, as in (word {symbol} 4) != 0."
+            )
+        if symbol == "&" and [each.operation for each in sides].count("~") == 1:
+            sides = [replace(v, operation="complement") if v.operation == "~" else v for v in sides]
+        return self.node(symbol, *sides)
+
+    def number(self, word: str) -> float:
+        """A whole number stays an integer. `0.1f` is rounded as a branch of floats is."""
+        if word[:2].lower() in {"0x", "0b"}:
+            whole = int(word.rstrip("uUlL"), 0)
+            if whole >= 2**64:
+                raise self.error(f"{word[:30]} has more than 64 bits. Shorten it.")
+            return whole
+        word = word.rstrip("uUlL")
+        if word.endswith("f"):
+            with np.errstate(over="ignore"):
+                return float(np.float32(word[:-1]))
+        return int(word) if word.isdigit() and len(word) <= 40 else float(word)
 
     def range(self, first: Node, symbol: str, last: Node) -> Node:
         """`a < x < b` as a physicist means it, not as C would read it."""
@@ -134,26 +182,39 @@ class _Parser:
         if kind == "symbol" and word in _PREFIX_BINDING:
             self.at += 1
             inner = self.expression(_PREFIX_BINDING[word], depth + 1)
-            return inner if word == "+" else self.node("negative" if word == "-" else "!", inner)
+            return inner if word == "+" else self.node({"-": "negative", "not": "!"}.get(word, word), inner)
         if self.take("("):
-            node = self.expression(0, depth + 1)
+            node = replace(self.expression(0, depth + 1), bracketed=True)
             self.need(")")
         elif kind in {"number", "name", "quoted"}:
             self.at += 1
-            if kind == "number" or word in _CONSTANTS:
-                node = Node("number", value=_CONSTANTS[word] if word in _CONSTANTS else float(word))
+            if kind == "quoted":
+                node = Node("name", name=word)
+            elif kind == "number" or word in _CONSTANTS:
+                node = Node("number", value=_CONSTANTS[word] if word in _CONSTANTS else self.number(word))
             else:
                 node = self.call(word, depth) if self.take("(") else Node("name", name=word)
         else:
             raise self.unexpected("a value")
+        return self.indices(node, depth)
+
+    def indices(self, node: Node, depth: int) -> Node:
+        """Any `[...]` that follow. ROOT's `[]` is every entry, so `x[][1]` is entry 1 of each."""
+        skipped = 0
         while self.take("["):
-            node = self.node("[]", node, self.expression(0, depth + 1))
+            if self.take("]"):
+                skipped += 1
+                continue
+            index = self.expression(0, depth + 1)
             self.need("]")
+            if skipped and (skipped > 1 or index.names or self.symbol() == "["):
+                raise self.error("only one fixed index may follow '[]'. Write it as x[][1].")
+            node = self.node("[][]" if skipped else "[]", node, index)
         return node
 
     def call(self, word: str, depth: int) -> Node:
         name = re.sub(r"^(tmath::|std::|np\.|numpy\.|math\.)|\$$", "", word.lower())
-        name = _OTHER_NAMES.get(name, name)
+        name = _OF_ROOT.get(word.lower()) or _OTHER_NAMES.get(name, name)
         if name not in FUNCTIONS:
             raise self.error(f"'{word}' is not a known function. {suggestion(name, FUNCTIONS)}")
         operands: list[Node] = []
@@ -161,6 +222,10 @@ class _Parser:
             if operands:
                 self.need(",")
             operands.append(self.expression(0, depth + 1))
+        if len(operands) == 2 and name in {"Min$", "Max$"}:
+            name = name[:3].lower()
+        if len(operands) == 2 and re.fullmatch(r"(np|numpy)\.(min|max)", word):
+            raise self.error(f"the second argument of {word} is an axis. Write {name}(x) or {name}(a, b).")
         if len(operands) not in FUNCTIONS[name]:
             wanted = " or ".join(map(str, FUNCTIONS[name]))
             raise self.error(f"'{word}' has {len(operands)} arguments. Give it {wanted}.")

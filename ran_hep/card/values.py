@@ -1,0 +1,254 @@
+"""The values of an expression: one number or nested lists for each event, held flat.
+
+Awkward arrays have no integer that is both signed and 64 bits wide, and no NaN among flags, so an
+expression's parts are held here, and only its result is an awkward array.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import awkward as ak
+import numpy as np
+from numpy.typing import NDArray
+
+from ran_hep.errors import InputError
+
+Flat = NDArray[Any]
+# The states of an entry. Where two meet, the greater holds.
+SOUND, BROKEN, MISSING = np.arange(3, dtype=np.int8)
+
+
+@dataclass(frozen=True)
+class Values:
+    """Flags (bool), integers (int64, or Python's where they are wider) or doubles.
+
+    `states[0]` has an entry for each event and `states[-1]` for each of `data`. `counts[k]` are the
+    lengths of the lists whose states are `states[k]`; a missing list is empty. A flag or an integer
+    that is `BROKEN` stands for NaN. `flag_like` marks integers that were computed from flags or bits.
+    """
+
+    data: Flat
+    states: tuple[Flat, ...]
+    counts: tuple[Flat, ...] = ()
+    flag_like: bool = False
+
+    @classmethod
+    def of(cls, column: Any, name: str) -> Values:
+        """From anything that makes an awkward array of numbers."""
+        array = ak.Array(column)
+        kind = str(array.type.content)
+        if array.fields:
+            raise InputError(f"'{name}' is a record, not numbers. Name a field: '{name}.{array.fields[0]}'.")
+        if any(word in kind for word in ("string", "bytes", "char", "union", "complex", "time")):
+            raise InputError(f"'{name}' holds {kind}, not numbers. Name a numeric branch.")
+        states, counts = [], []
+        while array.ndim > 1:
+            lengths = ak.to_numpy(ak.num(array, axis=1))
+            states.append(np.ma.getmaskarray(lengths) * MISSING)
+            counts.append(np.ma.filled(lengths, 0).astype(np.int64))
+            array = ak.flatten(array, axis=1)
+        leaves = ak.to_numpy(array)
+        data = np.asarray(np.ma.filled(leaves, 0))
+        if data.dtype.kind == "f" and "unknown" not in kind:
+            data = data.astype(np.float64, copy=False)
+        elif data.dtype.kind != "b":
+            data = narrowed(data)
+        return cls(data, (*states, np.ma.getmaskarray(leaves) * MISSING), tuple(counts))
+
+    @classmethod
+    def constant(cls, value: float, events: int) -> Values:
+        """The same number in each event."""
+        one = narrowed(np.array([value], dtype=object)) if type(value) is int else np.array([value])
+        return cls(one.repeat(events), (np.zeros(events, np.int8),))
+
+    @property
+    def depth(self) -> int:
+        """0 for one value an event, 1 for a list, 2 for a list of lists."""
+        return len(self.counts)
+
+    @property
+    def is_flag(self) -> bool:
+        """Whether these are true or false."""
+        return self.data.dtype.kind == "b"
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether these are flags or integers."""
+        return self.data.dtype.kind != "f"
+
+    @property
+    def state(self) -> Flat:
+        """The state of each number; NaN is `BROKEN`."""
+        return self.states[-1] if self.is_exact else np.maximum(self.states[-1], np.isnan(self.data) * BROKEN)
+
+    @property
+    def missing(self) -> Flat:
+        """Which numbers are missing."""
+        return np.asarray(self.states[-1] == MISSING)
+
+    @property
+    def true(self) -> Flat:
+        """Which numbers are known and not 0."""
+        return np.asarray((self.data != 0) & (self.state == SOUND))
+
+    def doubles(self) -> Flat:
+        """The numbers, with NaN for those that are broken or missing."""
+        return np.where(self.states[-1] == SOUND, self.data.astype(np.float64, copy=False), np.nan)
+
+    def holding(self, data: Flat, state: Flat | None = None) -> Values:
+        """The same lists with other numbers."""
+        return Values(data, (*self.states[:-1], self.states[-1] if state is None else state), self.counts)
+
+    def array(self) -> ak.Array:
+        """As flags or 64-bit integers where these can hold the numbers, and else as doubles."""
+        data = self.data
+        if data.dtype == object and 0 <= data.min(initial=0) <= data.max(initial=0) < 2**64:
+            data = data.astype(np.uint64)
+        if data.dtype == object or (self.states[-1] == BROKEN).any():
+            data = self.doubles()
+        layout: Any = ak.contents.NumpyArray(data)
+        for level in reversed(range(self.depth + 1)):
+            if level < self.depth:
+                layout = ak.contents.ListOffsetArray(ak.index.Index64(_offsets(self.counts[level])), layout)
+            if (missing := self.states[level] == MISSING).any():
+                layout = ak.contents.ByteMaskedArray(ak.index.Index8(missing), layout, valid_when=False)
+        return ak.Array(layout)
+
+
+def narrowed(integers: Flat) -> Flat:
+    """As int64 if sums of two fit in it, else as Python's integers, and far beyond 64 bits as doubles."""
+    size = magnitude(integers)
+    return integers.astype(np.int64 if size < 2**62 else object if size < 2**256 else np.float64, copy=False)
+
+
+def magnitude(integers: Flat) -> int:
+    """The greatest absolute value."""
+    return max(int(integers.max(initial=0)), -int(integers.min(initial=0)))
+
+
+def _offsets(counts: Flat) -> Flat:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+
+
+def _owners(counts: Flat) -> Flat:
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def _taken(values: Values, level: int, places: Flat) -> Values:
+    """The entries at these places of a level, as if they were events. -1 gives a missing one."""
+    states, counts = [], []
+    for each in range(level, values.depth):
+        lengths = np.append(values.counts[each], 0)[places]
+        states.append(np.append(values.states[each], MISSING)[places])
+        counts.append(lengths)
+        shifts = _offsets(values.counts[each])[places] - _offsets(lengths)[:-1]
+        places = np.repeat(shifts, lengths) + np.arange(lengths.sum())
+    data = np.append(values.data, np.zeros(1, values.data.dtype))[places]
+    states.append(np.append(values.states[-1], MISSING)[places])
+    return Values(data, tuple(states), tuple(counts), values.flag_like)
+
+
+def _kept(values: Values, level: int, keep: Flat) -> Values:
+    """Without some of the entries of the lists at a level."""
+    inner = _taken(values, level + 1, np.flatnonzero(keep))
+    counts = np.diff(_offsets(keep)[_offsets(values.counts[level])])
+    return replace(
+        inner,
+        states=(*values.states[: level + 1], *inner.states),
+        counts=(*values.counts[:level], counts, *inner.counts),
+    )
+
+
+def _matched(lists: Sequence[Values], level: int, missing: Flat) -> list[Values]:
+    """Lists of the same lengths at a level. Each is missing where another is, and at `missing`."""
+    missing = np.logical_or.reduce([missing, *(each.states[level] == MISSING for each in lists)])
+    if missing.any():
+        lists = [_kept(each, level, ~np.repeat(missing, each.counts[level])) for each in lists]
+    first = lists[0].counts[level]
+    for each in lists[1:]:
+        if (differ := first != each.counts[level]).any():
+            lengths = f"{first[differ][0]} and {each.counts[level][differ][0]}"
+            raise InputError(
+                f"it joins lists of different lengths, {lengths}. Pick one entry of each, as in Jet_pt[0]."
+            )
+    state = missing * MISSING
+    return [replace(v, states=(*v.states[:level], state, *v.states[level + 1 :])) for v in lists]
+
+
+def aligned(operands: Sequence[Values], *, spread: bool) -> list[Values]:
+    """All in one shape: a single value is repeated along a list.
+
+    A missing value makes the whole list missing; or if `spread`, each of its entries.
+    """
+    done = list(operands)
+    for level in range(max(each.depth for each in done)):
+        missing = np.zeros(len(done[0].states[level]), bool)
+        for each in done:
+            if each.depth == level and not spread:
+                missing |= each.missing
+        lists = _matched([each for each in done if each.depth > level], level, missing)
+        counts, states = lists[0].counts[: level + 1], lists[0].states[: level + 1]
+        done = [
+            lists.pop(0)
+            if each.depth > level
+            else Values(
+                each.data.repeat(counts[-1]),
+                (*states, each.states[-1].repeat(counts[-1])),
+                counts,
+                each.flag_like,
+            )
+            for each in done
+        ]
+    return done
+
+
+def masked(values: Values, mask: Values) -> Values:
+    """The entries for which a list of flags is true."""
+    for level in range(mask.depth):
+        values, mask = _matched([values, mask], level, mask.states[level] == MISSING)
+    return _kept(values, mask.depth - 1, mask.true)
+
+
+def picked(values: Values, index: Values, *, from_end: bool, level: int = 0) -> Values:
+    """The entries that one whole number or a list of them names; missing where there is none.
+
+    The lists are those at `level`, and the index has the shape of what lies above them.
+    """
+    lists = np.arange(len(values.counts[level]))
+    outer = index.states[:-1]
+    if index.depth > level:
+        lists = _owners(index.counts[level])
+    lengths = values.counts[level][lists]
+    at = np.where(index.state == SOUND, np.clip(index.data, -(2**53), 2**53), 2**53).astype(np.int64)
+    if from_end:
+        at = np.where(at < 0, at + lengths, at)
+    places = np.where((at >= 0) & (at < lengths), _offsets(values.counts[level])[lists] + at, -1)
+    inner = _taken(values, level + 1, places)
+    return replace(inner, states=(*outer, *inner.states), counts=(*index.counts, *inner.counts))
+
+
+def flattened(values: Values) -> Values:
+    """One list for each event, of all the numbers in it, as ROOT loops over them."""
+    sound = np.zeros(len(values.states[0]), np.int8)
+    offsets = np.arange(len(sound) + 1)
+    for counts in values.counts:
+        offsets = _offsets(counts)[offsets]
+    flat = Values(values.data, (sound, values.states[-1]), (np.diff(offsets),))
+    return flat if values.depth else _kept(flat, 0, ~flat.missing)
+
+
+def reduced(values: Values, function: np.ufunc, *, empty: int | None) -> Values:
+    """Each innermost list folded, without its missing entries. An empty one gives `empty`."""
+    if values.missing.any():
+        values = _kept(values, values.depth - 1, ~values.missing)
+    counts = values.counts[-1]
+    filled = counts > 0
+    starts = _offsets(counts)[:-1][filled]
+    data = np.full(len(counts), empty or 0, values.data.dtype)
+    state = np.maximum(values.states[-2], (~filled & (empty is None)) * MISSING)
+    data[filled] = function.reduceat(values.data, starts)
+    state[filled] = np.maximum.reduceat(values.state, starts)
+    return Values(data, (*values.states[:-2], state), values.counts[:-1])
