@@ -70,7 +70,7 @@ def agrees(tmp_path_factory):
 
 FORMS = """
 -x^2; x**2*3; 2^-n*3; x^-1; !n+1; !n==1; n/2; 8/x/2*3; n-2-k; x- -1; -n%3; n*5%3; n+5%3; w%7; k-2; ok+ok
-n>0&x>1; x>1|n<0; w&6|1; k|6&1; (w&0x10)!=0; w>>3&1; w&1<<4; k<<2; ok||k&&n>0; x>0?1:n<0?2:3; f==0.1; 010; 1.e1
+n>0&x>1; x>1|n<0; w&6|1; k|6&1; (w&0x10)!=0; w>>3&1; w&1<<4; k<<2; ok||k&&n>0; x>0?1:n<0?2:3; f==0.1; 010
 pt; pt[]; pt[0]; pt[2]; gen[1-1]; x[0]; pt[1]*gen[0]; gen[idx]; gen[idx[0]]; gen[Length$(gen)-1]; pt/gen[idx]
 m[1]; m[1][2]; m[][1]; m[1][]; m[ok*1][k]; Sum$(m); Max$(m); Min$(m[1]); Length$(m); Sum$(gen[idx])
 Max$(pt); Min$(pt); Max$(-pt); Max$(pt)<3; Sum$(pt>2); Length$(pt>2); Sum$(x); Max$(x); Length$(x)
@@ -79,7 +79,7 @@ MaxIf$(pt,eta>0); MinIf$(pt,eta>0); MinIf$(pt,ok); MaxIf$(x,ok); int(x); int(x)%
 TMath::Max(x,f); TMath::Pi(); TMath::ATan2(x,f); atan2(x,f); pow(x,2); TMath::Power(2,n); TMath::Hypot(x,f)
 TMath::Floor(x); TMath::Ceil(x); fabs(x); TMath::Abs(n); sqrt(pt); exp(x); log(pt); log10(pt); TMath::Log2(pt)
 sin(x); cos(x); tan(x); sinh(x); cosh(x); tanh(x); asin(x/9); acos(x/9); atan(x); asinh(x); acosh(pt+1)
-atanh(x/9); ok*3; TMath::IsNaN(x); TMath::Finite(x)
+atanh(x/9); ok*3; 1.e1; TMath::IsNaN(x); TMath::Finite(x)
 """
 
 
