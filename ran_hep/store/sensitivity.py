@@ -1,6 +1,6 @@
 """A fit's sensitivity on disk. It leaves out the weights that `weights.root` already holds."""
 
-from dataclasses import fields
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,8 @@ class _Padded(Sensitivity):
     """A sensitivity with events beyond those of the gen trees. They come last, and are in no bin."""
 
     def recovered(self, summing: sparse.csr_array) -> Array:
-        padded = sparse.csr_array(summing, copy=True)
-        padded.resize(summing.shape[0], len(self.events["own"]))
-        return super().recovered(padded)
+        shape = summing.shape[0], len(self.events["own"])
+        return super().recovered(sparse.csr_array((summing.data, summing.indices, summing.indptr), shape))
 
 
 def lined_up(sensitivity: Sensitivity, rows: Array | slice) -> Sensitivity:
@@ -31,9 +30,7 @@ def lined_up(sensitivity: Sensitivity, rows: Array | slice) -> Sensitivity:
         return sensitivity
     order = np.r_[rows, np.setdiff1d(np.arange(len(sensitivity.events["own"])), rows)]
     events = {name: each[order] for name, each in sensitivity.events.items()}
-    return _Padded(
-        **{each.name: getattr(sensitivity, each.name) for each in fields(sensitivity)} | {"events": events}
-    )
+    return _Padded(**vars(replace(sensitivity, events=events)))
 
 
 def _known(weights: Weights) -> dict[str, Array]:
