@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import hashlib
 import json
 import os
 import subprocess
@@ -17,10 +18,13 @@ from typing import Any
 import numpy as np
 import psutil
 import uproot
+import yaml
 from matplotlib.figure import Figure
 
 import ran_hep
 from analysis.cases import Case
+from ran_hep.arrays import Array
+from ran_hep.cache import Cache
 from ran_hep.card.model import STANDARD
 from ran_hep.events.assembly import read_samples
 from ran_hep.events.plan import make_plan
@@ -31,6 +35,9 @@ from ran_hep.workers import Workers
 CHECKOUT = Path(__file__).parents[1]
 SMALL = CHECKOUT / "data_cards" / "samples"
 _SMALL_NAMES = {"background": "diboson", "data_trackloss": "data"}
+PAPER_BUDGET: dict[str, Any] = yaml.safe_load(Path(__file__).with_name("paper_budget.yaml").read_text())[
+    "training"
+]
 _QUICK = {"steps": 3, "batch_size": 128, "random_units": 16, "omnifold": {"iterations": 1, "epochs": 1}}
 
 
@@ -127,6 +134,21 @@ class Setup:
         return ran_hep.unfold(
             case.gen, case.reco, case.data, seed=seed, training=self.training(**training or {}), **options
         )
+
+    def kept(self, case: Case, seed: int, training: dict[str, Any]) -> dict[str, Array]:
+        """A long training's factors, history and CPU seconds. A study that is run again finds them."""
+
+        def train() -> dict[str, Array]:
+            start, result = time.process_time(), self.unfold(case, seed, training)
+            return {
+                "factors": result.weights,
+                "seconds": np.array(time.process_time() - start),
+                **result.history,
+            }
+
+        events = hashlib.sha256(b"".join(each.tobytes() for each in (case.gen, case.reco, case.data)))
+        key = f"{events.hexdigest()} {seed} {sorted(self.training(**training).items())}"
+        return Cache(self.options.output / "kept").remember(key, train)
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], part: str = "") -> None:
         """Print a Markdown table, and write it to the output folder."""

@@ -13,12 +13,14 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
+import ran_hep
 from analysis.cases import Case
-from analysis.common import Setup, mean_and_spread
+from analysis.common import PAPER_BUDGET, Setup, mean_and_spread
+from ran_hep.arrays import Array
 from ran_hep.report.metrics import w1
 from ran_hep.report.plots.canvas import BLUE, RED
 
-METHODS = {"ran": ("RAN", BLUE), "omnifold": ("OmniFold", RED)}
+METHODS = {"ran": ("RAN", BLUE), "paper": ("RAN, paper's recipe", "black"), "omnifold": ("OmniFold", RED)}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -45,12 +47,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return Case(gen, reco, data, case.truth, 1)
 
     scans = {
-        "Distortion factor": (scaled, setup.size([1, 2, 5, 10], [2])),
-        "Distance of the means": (apart, setup.size([0.5, 1, 2, 3], [1])),
+        "Distortion factor": (scaled, setup.size([1, 10], [2])),
+        "Distance of the means": (apart, setup.size([1, 2, 3], [1])),
     }
 
     def distance(case: Case, method: str, seed: int) -> float:
+        if method == "paper":
+            return w1(case.gen[:, 0], setup.kept(case, seed, PAPER_BUDGET)["factors"], case.truth[:, 0])
         return w1(case.gen[:, 0], setup.unfold(case, seed, method=method).weights, case.truth[:, 0])
+
+    def pulls(case: Case, seed: int) -> tuple[Array, bool]:
+        """The default recipe's pulls in eight bins of equal content, and whether it warns."""
+        result = setup.unfold(case, seed, bootstrap=setup.size(40, 2))
+        edges = np.quantile(case.truth[:, 0], np.linspace(0, 1, 9))
+        spectrum, _ = ran_hep.histogram(result, case.gen[:, 0], bins=edges)
+        errors = np.sqrt(np.asarray(spectrum.variances())) + 1e-9
+        return (spectrum.values() - len(case.gen) / 8) / errors, result.verdict.status != "good"
 
     found = {
         (scan, method): np.array([[distance(make(x, s), method, s) for s in setup.seeds] for x in points])
@@ -63,6 +75,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for i, x in enumerate(points)
     ]
     setup.table(["Case", "Value", *(f"W1, {label}" for label, _ in METHODS.values())], rows)
+
+    rows = []
+    for x in scans["Distance of the means"][1]:
+        values, warned = zip(*(pulls(apart(x, seed), seed) for seed in setup.seeds), strict=True)
+        within, rms = np.mean(np.abs(values) <= 1), np.sqrt(np.mean(np.square(values)))
+        rows.append([str(x), f"{within:.0%}", f"{rms:.2f}", f"{sum(warned)} of {len(warned)}"])
+    setup.table(["Distance", "Truth within the error", "R.m.s. pull", "Verdict not good"], rows, "errors")
 
     def draw() -> Figure:
         figure = Figure(figsize=(16, 8), layout="constrained")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 import threading
@@ -16,7 +17,8 @@ from ran_hep.arrays import Array
 from ran_hep.errors import TrainingError
 from ran_hep.problem.problem import Problem
 from ran_hep.ran import objective
-from ran_hep.ran.compute import Sampler, seeded, tensor
+from ran_hep.ran.compute import Sampler, evaluate, seeded, tensor
+from ran_hep.ran.held_out import HeldOut
 from ran_hep.ran.networks import Perceptron, output_function
 from ran_hep.ran.optimiser import Optimiser
 from ran_hep.ran.scaling import Scaler
@@ -79,14 +81,22 @@ class Game:
                 spectral=training.spectral_norm,
                 clamp=training.clamp,
             ).to(self.device)
-        self.optimisers = [Optimiser(each, training.optimiser) for each in (self.generator, self.critic)]
+        self.optimisers = [
+            Optimiser(each, training.optimiser, training.gradient_clip)
+            for each in (self.generator, self.critic)
+        ]
         self._critic_steps, self._penalty = itertools.count(), 0.0
         # Misses matter to the game only through the normalisation of fakes without features.
         self.has_bare_fakes = bool((problem.reco.passes & ~problem.has_gen).any())
         drawn = problem.active if self.has_bare_fakes else problem.reco.passes
         sizes = np.abs(np.where(problem.reco.passes, problem.reco.weights, problem.weights)) * drawn
-        self.simulation = Sampler(sizes)
-        self.target = Sampler(problem.target.weights)
+        held = training.held_out and HeldOut(
+            problem, inputs.responses[0], inputs.target, training.held_out, rng
+        )
+        self.held_out = held or None
+        self.simulation = Sampler(sizes * ~held.simulation if held else sizes)
+        self.target = Sampler(problem.target.weights * ~held.target if held else problem.target.weights)
+        self._best: tuple[float, dict[str, Tensor]] = math.inf, {}
         self.reco_signs = tensor(np.sign(problem.reco.selected_weights), self.device)
         self.gen_signs = tensor(
             problem.weights * problem.gen_pass / np.where(sizes, sizes, np.inf), self.device
@@ -95,19 +105,23 @@ class Game:
         self.target_signs = tensor(np.sign(problem.target.weights), self.device)
 
     def train(self, cycles: int, tick: Callable[[], None], stop: threading.Event) -> Array:
-        """Train, and return the Wasserstein estimate and the gradient penalty of each cycle."""
+        """Train, and return each cycle's Wasserstein estimate, gradient penalty and held-out distance.
+
+        With `held_out`, the generator ends as it was at the checkpoint with the least such distance.
+        """
         training = self.training
         self._start_at_identity()
-        history = np.zeros((cycles, 2))
+        history = np.zeros((cycles, 3))
+        every = max(cycles // training.checkpoints, 1)
         for cycle in range(cycles):
             if stop.is_set():
                 break
             pace = min((cycle + 1) / _WARM_UP, 1 - cycle / cycles) if training.decay else 1.0
             if training.critic_steps == training.generator_steps == 1:
-                history[cycle] = self._step(pace, critic=True, generator=True)
+                history[cycle, :2] = self._step(pace, critic=True, generator=True)
             else:
                 for _ in range(training.critic_steps):
-                    history[cycle] = self._step(pace, critic=True, generator=False)
+                    history[cycle, :2] = self._step(pace, critic=True, generator=False)
                 for _ in range(training.generator_steps):
                     self._step(pace, critic=False, generator=True)
             if not np.isfinite(history[cycle]).all():
@@ -115,10 +129,27 @@ class Game:
                     f"The training diverged in cycle {cycle + 1}. Lower training.generator_rate "
                     f"({training.generator_rate:g}) and training.critic_rate ({training.critic_rate:g})."
                 )
+            due = cycle % every == 0 or cycle == cycles - 1
+            history[cycle, 2] = self._checkpoint() if due else history[cycle - 1, 2]
             tick()
+        if self._best[1]:
+            self.generator.load_state_dict(self._best[1])
         self.generator.eval()
         self.critic.eval()
         return history
+
+    def _checkpoint(self) -> float:
+        """The held-out distance now. The best generator so far is kept."""
+        if not self.held_out:
+            return 0.0
+        self.generator.eval()
+        rows = self.held_out.rows
+        factors = evaluate(lambda gen: output_function(self.generator(gen)), self.inputs.gen[rows])
+        bare = ~self.has_gen[rows].cpu().numpy()
+        distance = self.held_out.distance(np.where(bare, factors.mean(), factors))
+        if distance < self._best[0]:
+            self._best = distance, copy.deepcopy(self.generator.state_dict())
+        return distance
 
     def _draw(self, sampler: Sampler) -> Tensor:
         return torch.from_numpy(sampler.draw(self.training.batch_size, self.rng)).to(self.device)
@@ -132,10 +163,9 @@ class Game:
             factors = output_function(self.generator(self.inputs.gen[self._draw(self.simulation)]))
             torch.autograd.backward((factors - 1).square().mean())
             self.optimisers[0].step(_PRETRAINING_RATE)
-        self.optimisers[0] = Optimiser(self.generator, self.training.optimiser)
+        self.optimisers[0] = Optimiser(self.generator, self.training.optimiser, self.training.gradient_clip)
 
-    def _weights(self, rows: Tensor) -> Tensor:
-        factors = output_function(self.generator(self.inputs.gen.index_select(0, rows)))
+    def _weights(self, factors: Tensor, rows: Tensor) -> Tensor:
         if self.has_bare_fakes:
             mean = objective.shares(self.gen_signs[rows]) @ factors
             factors = torch.where(self.has_gen[rows], factors / mean.clamp(min=1e-6), 1.0)
@@ -149,14 +179,20 @@ class Game:
             self.inputs.target.index_select(0, data_rows),
             self.target_signs.index_select(0, data_rows),
         )
+        if self.generator.training != generator or self.critic.training != critic:
+            self.generator.train(generator)  # the one that does not learn plays without noise
+            self.critic.train(critic)
         with torch.set_grad_enabled(generator):
-            weights = self._weights(rows)
+            factors = output_function(self.generator(self.inputs.gen.index_select(0, rows)))
+            weights = self._weights(factors, rows)
         with torch.set_grad_enabled(critic):
             scores = self.critic(torch.cat([simulation, data]))
         shares = objective.signed_shares(weights, data_weights)
         loss = distance = torch.zeros((), device=self.device)
         if generator:
             loss = objective.wasserstein(scores.detach(), shares)
+            if self.training.variance_penalty:
+                loss = loss + objective.spread_of(factors, self.training.variance_penalty)
         if critic:
             training, shares = self.training, shares.detach()
             # The critic maximises the distance but minimises the penalties.
@@ -165,7 +201,8 @@ class Game:
             if training.moment_penalty:
                 loss = loss + training.moment_penalty * objective.second_moment(scores, shares)
             if training.penalty_strength and next(self._critic_steps) % training.penalty_every == 0:
-                points = self._between(simulation, weights.detach(), data)
+                plain = training.penalty_points == "unweighted"
+                points = self._between(simulation, self.reco_signs[rows] if plain else weights.detach(), data)
                 penalty = objective.gradient_penalty(self.critic, points, training.penalty)
                 loss = loss + training.penalty_every * training.penalty_strength * penalty
                 self._penalty = training.penalty_strength * penalty.item()

@@ -27,6 +27,11 @@ def wasserstein(scores: Tensor, signed: Tensor) -> Tensor:
     return signed @ scores
 
 
+def spread_of(factors: Tensor, strength: float) -> Tensor:
+    """(mean g − 1)² + strength·var g. The first term pins the scale, which the distance leaves free."""
+    return (factors.mean() - 1).square() + strength * factors.var()
+
+
 def gradient_penalty(critic: Callable[[Tensor], Tensor], points: Tensor, kind: str) -> Tensor:
     """The mean of (|∇c| - 1)² (`two_sided`), of its part above 1 (`one_sided`), or of |∇c|²."""
     points = points.detach().requires_grad_()

@@ -11,9 +11,10 @@ _SQUARES_DECAY, _EPSILON = 0.99, 1e-8
 
 
 class Optimiser:
-    """`adam` with β = (0.5, 0.99), or `rmsprop`."""
+    """`adam` with β = (0.5, 0.99), or `rmsprop`. A gradient is shortened to the norm `clip`."""
 
-    def __init__(self, network: nn.Module, kind: str) -> None:
+    def __init__(self, network: nn.Module, kind: str, clip: float | None = None) -> None:
+        self._clip = clip
         self._parameters, self._is_adam, self._steps = list(network.parameters()), kind == "adam", 0
         self._flat = nn.utils.parameters_to_vector(self._parameters).detach()
         nn.utils.vector_to_parameters(self._flat, self._parameters)  # they become views of it
@@ -25,6 +26,8 @@ class Optimiser:
         gradient = torch.cat([each.grad.reshape(-1) for each in self._parameters])  # type: ignore[union-attr]
         for each in self._parameters:
             each.grad = None
+        if self._clip:
+            gradient *= (self._clip / (gradient.norm() + 1e-6)).clamp(max=1.0)
         spread = self._squares.lerp_(gradient.square(), 1 - _SQUARES_DECAY).sqrt()
         if self._is_adam:
             gradient = self._mean.lerp_(gradient, 0.5)

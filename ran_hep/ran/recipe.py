@@ -47,11 +47,14 @@ def train_networks(
             return game.train(cycles, lambda: progress(next(done), cycles * len(games)), stop)
 
     try:
-        distance, penalty = np.mean(list(in_threads(run, games)), axis=0).T
+        distance, penalty, held_out = np.mean(list(in_threads(run, games)), axis=0).T
     finally:
         stop.set()
     generators, critics = [game.generator for game in games], [game.critic for game in games]
-    networks = Networks(gen, reco, Ensemble(generators, "F"), {"wasserstein": distance, "penalty": penalty})
+    history = {"wasserstein": distance, "penalty": penalty} | (
+        {"held_out": held_out} if training.held_out else {}
+    )
+    networks = Networks(gen, reco, Ensemble(generators, "F"), history)
     if not training.polish:
         return networks
     factors, _ = problem.normalised(from_log(evaluate(networks.generators, inputs.gen)))

@@ -33,6 +33,11 @@ PAPER: dict[str, Any] = {
     "batch_size": 8192,
     "epochs": 1000.0,
     "members": 1,
+    # What its authors' code does beyond the text.
+    "held_out": 0.25,
+    "variance_penalty": 0.1,
+    "gradient_clip": 1.0,
+    "penalty_points": "unweighted",
     "polish": False,
 }
 
@@ -82,6 +87,11 @@ class Training(Section):
     batch_size: int = Field(default=512, ge=8, le=2**20)
     steps: int | None = Field(default=None, ge=1, le=10**7)
     epochs: float | None = Field(default=None, gt=0, le=10**5)
+    held_out: float = Field(default=0.0, ge=0, le=0.5)
+    checkpoints: int = Field(default=100, ge=1, le=10**5)
+    variance_penalty: float = Field(default=0.0, ge=0)
+    gradient_clip: float | None = Field(default=None, gt=0)
+    penalty_points: Literal["reweighted", "unweighted"] = "reweighted"
     members: int = Field(default=2, ge=1, le=16)
     polish: bool = True
     random_units: int = Field(default=96, ge=1, le=1024)
