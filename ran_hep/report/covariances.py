@@ -1,7 +1,7 @@
 """From the varied factors of each event to the covariance of any sums of events."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -64,8 +64,8 @@ def _combined(sums: Array, nominal: Array, rule: str) -> Array:
     )
 
 
-def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[str, Array]:
-    """The covariance of the sums, end to end, for each source and in total.
+def each_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> Iterator[tuple[str, Array]]:
+    """The covariance of the sums, end to end, for one source after another and then in total.
 
     Replicas spread about their own mean, and a family follows its rule. Every other source is the mean
     square of its shifts from the nominal result. Without replicas of the simulation, its sum of squared
@@ -73,15 +73,12 @@ def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[st
     The prior and the closure test measure the same bias, so a bin's total holds only the larger.
     """
     shapes = {name: each.shape[1:] for name, each in weights.variations.items()}
-    prior = prior_source(shapes)
+    prior, sources = prior_source(shapes), paired(weights.variations)
     matrix = sparse.csr_array(sparse.vstack(matrices))
     nominal = matrix @ weights.weights
-    found = {}
-    if "stat_mc" not in weights.variations:
-        scaled = matrix @ sparse.diags_array(weights.weights)
-        found[SUMW2] = (scaled @ scaled.T).toarray()
-    for source, names in paired(weights.variations).items():
-        blocks = [weights.variations[name].reshape(len(weights.weights), -1) for name in names]
+
+    def of(source: str) -> Array:
+        blocks = [weights.variations[name].reshape(len(weights.weights), -1) for name in sources[source]]
         sums = np.hstack(
             [
                 matrix @ block[:, start : start + _COLUMNS_AT_ONCE]
@@ -90,7 +87,20 @@ def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[st
             ]
         )
         drawn = source in {*REPLICATED, prior} or (source == HIDDEN and has_hidden(shapes))
-        found[source] = _combined(sums, nominal, weights.combine.get(names[0], "rms" if drawn else "mean"))
-    if prior and CLOSURE in found:
-        found[CLOSURE] = _excess(found[CLOSURE], found[prior])
-    return found | {TOTAL: np.sum(list(found.values()), axis=0)}
+        found = _combined(sums, nominal, weights.combine.get(sources[source][0], "rms" if drawn else "mean"))
+        return _excess(found, of(prior)) if prior and source == CLOSURE else found
+
+    total = np.zeros((len(nominal), len(nominal)))
+    if "stat_mc" not in weights.variations:
+        scaled = matrix @ sparse.diags_array(weights.weights)
+        total = (scaled @ scaled.T).toarray()
+        yield SUMW2, total.copy()
+    for source in sources:
+        total += (covariance := of(source))
+        yield source, covariance
+    yield TOTAL, total
+
+
+def by_source(weights: Weights, matrices: Sequence[sparse.csr_array]) -> dict[str, Array]:
+    """All of `each_source` at once."""
+    return dict(each_source(weights, matrices))

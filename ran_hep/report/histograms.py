@@ -22,6 +22,7 @@ from ran_hep.store.trees import root_file, safe_names
 Histograms = dict[str, Histogram]
 _Entries = Iterator[tuple[str, Histogram]]
 _HISTORY_POINTS = 200
+_MOST_COVARIANCES = 10**8  # elements of the joint matrices of all sources, at 16 bytes each
 
 
 def _holding(axes: list[Axis], values: Array, variances: Array | None = None) -> Histogram:
@@ -44,21 +45,22 @@ def _matrix(on: Axis, values: Array) -> Histogram:
     return _holding([binning.axis(on.edges, name, on.label) for name in "xy"], values)
 
 
-def _fraction(on: Axis, values: Array, weights: Array, passes: Array) -> Histogram:
-    """The share of the weight that passes, with its binomial variance."""
-    yes, no = (_filled([on], [values], weights * side) for side in (passes, ~passes))
-    total = yes.values() + no.values()
+def _fraction(on: Axis, values: Array, part: Array, whole: Array) -> Histogram:
+    """The ratio of two sums over the same events. Its variance is binomial if `part` is `whole` or 0."""
+    above, total = (_filled([on], [values], weights).values(flow=True) for weights in (part, whole))
     inverse = np.divide(1.0, total, out=np.zeros(len(total)), where=total > 0)
-    share = yes.values() * inverse
-    return _holding(
-        [on], share, ((1 - share) ** 2 * yes.variances() + share**2 * no.variances()) * inverse**2
-    )
+    share = above * inverse
+    residuals = _filled([on], [values], part - share[bin_numbers(on, values)] * whole)
+    return _holding([on], share[1:-1], residuals.variances() * inverse[1:-1] ** 2)
 
 
 class _Maker:
     def __init__(self, card: Card, samples: Samples, result: Result, summary: Summary) -> None:
         self.card, self.samples, self.result, self.summary = card, samples, result, summary
-        self.weights = result.own_weights * result.weights
+        problem = samples.problem
+        self.generated = result.own_weights * result.weights * problem.gen_pass
+        self.seen = problem.reco.selected_weights * result.weights
+        self.both = self.seen * problem.gen_pass
         self.particle = {"generation": samples.particle(), "unfolded": samples.particle(result.weights)}
         self.particle |= {"truth": samples.truth} if samples.truth else {}
         self.detector = {
@@ -89,7 +91,7 @@ class _Maker:
         ]
 
     def gen(self, quantity: Quantity) -> _Entries:
-        name, problem = quantity.name, self.samples.problem
+        name = quantity.name
         on = self._axis(quantity, "gen", [self.particle["generation"], self.particle["unfolded"]])
         made = {
             k: _filled([on], [v.columns[name]], v.weights)
@@ -99,10 +101,7 @@ class _Maker:
         sources = covariances.by_source(self.result, [self._summing(quantity)])
         yield from made.items()
         yield from ((f"covariance_{source}", _matrix(on, each)) for source, each in sources.items())
-        yield (
-            "efficiency",
-            _fraction(on, self.samples.gen[name], self.weights * problem.gen_pass, problem.reco.passes),
-        )
+        yield "efficiency", _fraction(on, self.samples.gen[name], self.both, self.generated)
         if self.card.luminosity and self.card.normalise == "data":
             norm = Normalisation.of(self.summary, quantity)
             for key, each in made.items():
@@ -116,15 +115,12 @@ class _Maker:
                 yield f"xsec/covariance_{source}", _matrix(on, covariance * np.outer(scale, scale))
 
     def reco(self, quantity: Quantity) -> _Entries:
-        name, problem = quantity.name, self.samples.problem
+        name = quantity.name
         on = self._axis(quantity, "reco", [self.detector["data"], self.detector["simulation"]])
         yield from (
             (key, _filled([on], [each.columns[name]], each.weights)) for key, each in self.detector.items()
         )
-        yield (
-            "purity",
-            _fraction(on, self.samples.reco[0][name], self.weights * problem.reco.passes, problem.gen_pass),
-        )
+        yield "purity", _fraction(on, self.samples.reco[0][name], self.both, self.seen)
 
     def recovered(self, quantities: list[Quantity]) -> _Entries:
         """All histograms' shares, in one pass over the events. An empty bin gets 0, and not NaN."""
@@ -137,7 +133,7 @@ class _Maker:
             yield f"gen/{each.key}/recovered", _holding([self.axes[each.name, "gen"]], own)
 
     def all(self) -> _Entries:
-        quantities, problem = listed(self.summary), self.samples.problem
+        quantities = listed(self.summary)
         for each in quantities:
             for level in each.levels:
                 entries = self.gen(each) if level == "gen" else self.reco(each)
@@ -145,16 +141,15 @@ class _Maker:
             if len(each.levels) == 2:
                 axes = [self.axes[each.name, level] for level in each.levels]
                 columns = [self.samples.gen[each.name], self.samples.reco[0][each.name]]
-                yield (
-                    f"response/{each.key}",
-                    _filled(axes, columns, self.weights * problem.gen_pass * problem.reco.passes),
-                )
+                yield f"response/{each.key}", _filled(axes, columns, self.both)
         yield from self.recovered([each for each in quantities if "gen" in each.levels])
         matrices = [self._summing(each) for each in in_joint_covariance(quantities)]
         if (size := sum(each.shape[0] for each in matrices)) <= MAX_CELLS:
             on = binning.axis(np.arange(size + 1), label="Bins of all observables")
-            for source, covariance in covariances.by_source(self.result, matrices).items():
-                yield f"covariance/{source}", _matrix(on, covariance)
+            too_many = len(covariances.paired(self.result.variations)) * size**2 > _MOST_COVARIANCES
+            for source, covariance in covariances.each_source(self.result, matrices):
+                if source == covariances.TOTAL or not too_many:
+                    yield f"covariance/{source}", _matrix(on, covariance)
         factors = self.result.weights[self.result.selected]
         edges = np.geomspace(max(factors.min(), 1e-4 * np.median(factors)) / 1.05, factors.max() * 1.05, 61)
         yield (

@@ -12,6 +12,7 @@ import numpy as np
 
 from ran_hep.card.model import PB_TIMES_INVERSE_FB, Card
 from ran_hep.events.samples import Listed, Samples
+from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Result
 from ran_hep.read.files import InputFile
 from ran_hep.report import covariances, metrics, presence, recovery
@@ -60,14 +61,26 @@ def _closure(card: Card, samples: Samples, result: Result) -> dict[str, dict[str
     return found
 
 
+def _of_the_yield(problem: Problem, result: Result, errors: Mapping[str, float]) -> dict[str, float]:
+    """The cross-section's errors, less the division by the luminosity: a yield feels only its backgrounds."""
+    own = {source: error for source, error in errors.items() if source != covariances.TOTAL}
+    for source, names in covariances.paired(problem.variations).items():
+        scales = np.array([problem.variations[name].data_scale for name in names])
+        if (scales != 1).any():
+            sums = [(result.own_weights * result.variations[name])[result.selected].sum() for name in names]
+            own[source] = math.sqrt(np.mean((scales * sums - result.fiducial_yield) ** 2))
+    return own | {covariances.TOTAL: math.hypot(*own.values())}
+
+
 def _fiducial(card: Card, samples: Samples, result: Result) -> dict[str, Any]:
-    weights, problem = result.own_weights * result.weights, samples.problem
-    both = weights[problem.gen_pass & problem.reco.passes].sum()
-    found = {"efficiency": both / result.fiducial_yield, "purity": both / weights[problem.reco.passes].sum()}
+    problem = samples.problem
+    seen = problem.reco.selected_weights * result.weights
+    both = seen[problem.gen_pass].sum()
+    found = {"efficiency": both / result.fiducial_yield, "purity": both / seen.sum()}
     if card.normalise == "data":
-        sources = covariances.by_source(result, [covariances.summing(result, np.zeros(len(weights), int), 1)])
+        sources = covariances.by_source(result, [covariances.summing(result, np.zeros(len(seen), int), 1)])
         errors = {source: math.sqrt(variance.item()) for source, variance in sources.items()}
-        found |= {"yield": result.fiducial_yield, "yield_errors": errors}
+        found |= {"yield": result.fiducial_yield, "yield_errors": _of_the_yield(problem, result, errors)}
         if card.luminosity:
             events_a_pb = PB_TIMES_INVERSE_FB * card.luminosity
             found["cross_section_pb"] = result.fiducial_yield / events_a_pb
@@ -114,6 +127,7 @@ def summarise(
         "hidden": {name: asdict(each) for name, each in result.hidden.items()},
         "closure": _closure(card, samples, result),
         "branches": {name: list(each.shape[1:]) for name, each in result.variations.items()},
+        "combine": dict(result.combine),
         "featureless_factor": bare[0]
         if len(bare)
         else result.fiducial_yield / (problem.weights @ problem.gen_pass),

@@ -1,27 +1,58 @@
-"""A HEPData submission: each particle-level spectrum as it is drawn, and the covariances."""
+"""A HEPData submission: each particle-level spectrum as it is drawn, and the covariances.
+
+HEPData takes no table beyond 10 MB. What would pass that goes into an attached file instead.
+"""
 
 import contextlib
+import gzip
+import re
+import tempfile
 import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.errors import RunError, optional
+from ran_hep.errors import RunError, optional, warn
+from ran_hep.report.covariances import TOTAL
 from ran_hep.report.histograms import Histograms, below, in_joint_covariance
 from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped, listed
+from ran_hep.report.spectra import MAX_CELLS
 
 FOLDER, ARCHIVE = "submission", "submission.tar.gz"
 _DIGITS = 7
+# Bytes: a table may have 10 MiB, less room for its headers; then YAML's own for a value, a bin and an error.
+_TABLE_BYTES, _VALUE_BYTES, _BIN_BYTES, _ERROR_BYTES = 10 * 2**20 - 2**16, 12, 110, 29
+
+
+def _fits(other_bytes: int, numbers: Array) -> bool:
+    """Whether a table with these numbers, and so many bytes of other text, is within the limit."""
+    if other_bytes > _TABLE_BYTES:
+        return False
+    written = (repr(float(f"{number:.{_DIGITS}g}")) for number in numbers.ravel().tolist())
+    return other_bytes + sum(len(text) + 2 * ("." not in text) for text in written) <= _TABLE_BYTES
 
 
 class _Writer:
-    def __init__(self, summary: Summary, histograms: Histograms) -> None:
+    def __init__(self, summary: Summary, histograms: Histograms, scratch: Path) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # it imports ROOT, if that is there, and ROOT has its say
             self.lib = optional("hepdata_lib", "hepdata")
-        self.summary, self.histograms = summary, histograms
+        self.summary, self.histograms, self.scratch = summary, histograms, scratch
+        self.submission = self.lib.Submission()
+        self.attached: list[str] = []
+        self.caveat = "" if bootstrapped(summary) else " The errors are incomplete: there was no bootstrap."
+
+    def _attach(self, stem: str, description: str, header: Sequence[str], rows: Array) -> str:
+        """Add a file of numbers to the submission, and give its name."""
+        path = self.scratch / f"{stem}.csv.gz"
+        with gzip.open(path, "wt", compresslevel=4, encoding="utf-8") as file:
+            np.savetxt(file, rows, f"%.{_DIGITS}g", ",", header=",".join(header), comments="")
+        self.submission.add_additional_resource(description + self.caveat, str(path), copy_file=True)
+        self.attached.append(path.name)
+        return path.name
 
     def _variable(
         self, name: str, values: Any, *, independent: bool, binned: bool = False, units: str = ""
@@ -32,21 +63,40 @@ class _Writer:
         variable.values, variable.digits = np.asarray(values).tolist(), _DIGITS
         return variable
 
-    def _table(self, name: str, description: str, *variables: Any) -> Any:
+    def _table(self, name: str, description: str, *variables: Any) -> None:
         table = self.lib.Table(name)
-        caveat = "" if bootstrapped(self.summary) else " The errors are incomplete: there was no bootstrap."
-        table.description, table.location = description + caveat, "Unfolded with ran-hep"
+        table.description, table.location = description + self.caveat, "Unfolded with ran-hep"
         if energy := self.summary["card"]["experiment"]["energy"]:
             table.keywords["cmenergies"] = [1000 * energy]
         for variable in variables:
             table.add_variable(variable)
-        return table
+        self.submission.add_table(table)
+
+    def _add_errors(self, variable: Any, errors: Iterable[tuple[str, Any]]) -> None:
+        for source, values in errors:
+            error = self.lib.Uncertainty(source)
+            error.values = np.asarray(values).tolist()
+            variable.add_uncertainty(error)
+
+    def _with_errors(self, stem: str, variable: Any, errors: dict[str, Array]) -> str:
+        """Give a variable its errors by source, or else the total and a file. Says which, for the table."""
+        sources = {name: each for name, each in errors.items() if name != TOTAL}
+        by_source = np.column_stack(list(sources.values()))
+        each_bin = _BIN_BYTES + sum(_ERROR_BYTES + len(name) + 2 for name in sources)
+        if _fits(len(by_source) * each_bin, by_source):
+            self._add_errors(variable, sources.items())
+            return ""
+        self._add_errors(variable, [(TOTAL, errors[TOTAL])])
+        about = f"The errors of the table {stem}: a row for each of its rows, and a column for each source."
+        return (
+            f" The errors by source are in {self._attach(f'{stem}_errors', about, list(sources), by_source)}."
+        )
 
     def _scale(self, quantity: Quantity) -> Array:
         widths = self.histograms[f"gen/{quantity.key}/unfolded"].axes[0].widths
         return np.asarray(Normalisation.of(self.summary, quantity).factors["unfolded"] / widths)
 
-    def spectrum(self, quantity: Quantity) -> Any:
+    def spectrum(self, quantity: Quantity) -> None:
         own, scale = below(self.histograms, f"gen/{quantity.key}/"), self._scale(quantity)
         norm, edges = Normalisation.of(self.summary, quantity), own["unfolded"].axes[0].edges
         bins = np.column_stack([edges[:-1], edges[1:]])
@@ -56,28 +106,29 @@ class _Writer:
         )
         if cut := self.summary["card"]["selection"]["gen"]:
             y.add_qualifier("Selection", cut)
-        for source, covariance in below(own, "covariance_").items():
-            if source != "total":
-                error = self.lib.Uncertainty(source)
-                error.values = (np.sqrt(np.diag(covariance.values())) * scale).tolist()
-                y.add_uncertainty(error)
+        errors = {k: np.sqrt(np.diag(v.values())) * scale for k, v in below(own, "covariance_").items()}
+        elsewhere = self._with_errors(quantity.stem[:60], y, errors)
         spectator = " It was not trained on." if quantity.role == "spectators" else ""
         absent = " Events without it are in no bin, but count in the total." if quantity.optional else ""
-        description = f"The particle-level spectrum of {quantity.label}.{spectator}{absent}"
-        return self._table(quantity.stem[:60], description, x, y)
+        description = f"The particle-level spectrum of {quantity.label}.{spectator}{absent}{elsewhere}"
+        self._table(quantity.stem[:60], description, x, y)
 
-    def presence(self, quantities: list[Quantity]) -> Any:
+    def presence(self, quantities: list[Quantity]) -> None:
         rates = [self.summary["presence"][each.name]["particle"]["unfolded"] for each in quantities]
-        x = self._variable("Quantity", [each.label for each in quantities], independent=True)
+        # HEPData takes a label such as 1-2 for a badly written bin.
+        labels = [f"({q.label})" if re.fullmatch(r"[\d\s.eE+-]+", q.label) else q.label for q in quantities]
+        x = self._variable("Quantity", labels, independent=True)
         y = self._variable("Share of events", [each["rate"] for each in rates], independent=False)
-        for source in rates[0]["errors"]:
-            if source != "total":
-                error = self.lib.Uncertainty(source)
-                error.values = [each["errors"][source] for each in rates]
-                y.add_uncertainty(error)
-        return self._table("presence", "The share of the particle-level events that have a quantity.", x, y)
+        errors = {name: np.array([each["errors"][name] for each in rates]) for name in rates[0]["errors"]}
+        elsewhere = self._with_errors("presence", y, errors)
+        self._table(
+            "presence", f"The share of the particle-level events that have a quantity.{elsewhere}", x, y
+        )
 
-    def covariance(self, quantities: list[Quantity]) -> Any:
+    def covariance(
+        self, stem: str, about: str, quantities: list[Quantity], path: str, *, table: bool
+    ) -> None:
+        """The matrix at `path`, as a table if that is wanted and fits, and else as a file."""
         scales = [self._scale(each) for each in quantities]
         names = [
             f"{each.key} bin {i + 1}"
@@ -85,32 +136,60 @@ class _Writer:
             for i in range(len(own))
         ]
         scale = np.concatenate(scales)
-        values = self.histograms["covariance/total"].values() * np.outer(scale, scale)
-        return self._table(
-            "covariance",
-            "The total covariance between the bins of all observables, in the units of their tables.",
-            self._variable("First bin", np.repeat(names, len(names)), independent=True),
-            self._variable("Second bin", np.tile(names, len(names)), independent=True),
-            self._variable("Covariance", values.ravel(), independent=False),
-        )
+        values = self.histograms[path].values() * np.outer(scale, scale)
+        description = f"The total covariance between the bins of {about}, in the units of their tables."
+        if table and _fits(3 * _VALUE_BYTES * values.size + 2 * len(names) * sum(map(len, names)), values):
+            self._table(
+                stem,
+                description,
+                self._variable("First bin", np.repeat(names, len(names)), independent=True),
+                self._variable("Second bin", np.tile(names, len(names)), independent=True),
+                self._variable("Covariance", values.ravel(), independent=False),
+            )
+        else:
+            self._attach(
+                stem, f"{description} The first line names the columns, and so the rows.", names, values
+            )
+
+    def all(self) -> list[str]:
+        """Add every table. Gives what the user should know."""
+        quantities, notes = listed(self.summary), []
+        published = [each for each in quantities if "gen" in each.levels and each.role != "auxiliary"]
+        for quantity in published:
+            self.spectrum(quantity)
+        if may_lack := [each for each in published if each.optional]:
+            self.presence(may_lack)
+        joint = in_joint_covariance(quantities)
+        if "covariance/total" in self.histograms:
+            self.covariance("covariance", "all observables", joint, "covariance/total", table=True)
+        else:
+            for each in joint:
+                path = f"gen/{each.key}/covariance_total"
+                self.covariance(f"{each.stem[:60]}_covariance", each.label, [each], path, table=False)
+            notes.append(
+                f"The observables have more than {MAX_CELLS} bins together, so the export holds the "
+                "covariance within each, and none between them. Use fewer bins to get that."
+            )
+        if self.attached:
+            more = f" and {len(self.attached) - 3} more" if len(self.attached) > 3 else ""
+            notes.append(
+                f"HEPData takes no table beyond 10 MB, so the submission has "
+                f"{', '.join(self.attached[:3])}{more} attached instead."
+            )
+        return notes
 
 
 def write_submission(folder: Path, summary: Summary, histograms: Histograms) -> None:
     """Write the submission's folder and its archive, which hepdata-validator has accepted."""
-    writer, quantities = _Writer(summary, histograms), listed(summary)
-    submission = writer.lib.Submission()
-    submission.comment = (
-        f"Unfolded without bins by ran-hep {summary['versions']['ran-hep']}, method {summary['method']}."
-    )
-    published = [each for each in quantities if "gen" in each.levels and each.role != "auxiliary"]
-    for quantity in published:
-        submission.add_table(writer.spectrum(quantity))
-    if may_lack := [each for each in published if each.optional]:
-        submission.add_table(writer.presence(may_lack))
-    if "covariance/total" in histograms:
-        submission.add_table(writer.covariance(in_joint_covariance(quantities)))
-    with contextlib.chdir(folder):  # the archive always goes to the working folder
-        try:
-            submission.create_files(FOLDER)
-        except AssertionError as error:
-            raise RunError("hepdata-validator refused the submission, for the reasons above.") from error
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        writer = _Writer(summary, histograms, Path(scratch).absolute())
+        writer.submission.comment = (
+            f"Unfolded without bins by ran-hep {summary['versions']['ran-hep']}, method {summary['method']}."
+        )
+        notes = writer.all()
+        with contextlib.chdir(folder):  # the archive always goes to the working folder
+            try:
+                writer.submission.create_files(FOLDER)
+            except AssertionError as error:
+                raise RunError("hepdata-validator refused the submission, for the reasons above.") from error
+    warn(notes)

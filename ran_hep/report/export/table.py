@@ -20,7 +20,7 @@ def event_table(stored: Stored) -> dict[str, Array]:
     columns |= {
         f"gen_{each.key}": features[each.name] for each in listed(stored.summary) if each.name in features
     }
-    columns |= weight_branches(weights)
+    columns |= stored.branches(sources=()) | weight_branches(weights)
     del columns["ran_selected"]
     return {name: values[weights.selected] for name, values in columns.items()}
 

@@ -3,13 +3,17 @@
 import json
 import math
 import statistics
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ran_hep.report.covariances import TOTAL
 from ran_hep.report.presence import PRESENCE_LABELS
 from ran_hep.report.quantities import GUESSED_BELOW, Summary, bootstrapped, listed
+from ran_hep.report.sources import largest, titles
 from ran_hep.store.stored import WEIGHTS
 
 VERDICTS = {
@@ -30,6 +34,7 @@ _STEPS = {
     "reco_selected": "Pass the reco selection",
     "both_selected": "Pass both",
 }
+_MOST_VARIED, _MOST_SOURCES = 4, 12
 _MARKS = {"observables": "", "auxiliary": " (auxiliary)", "spectators": " (spectator)"}
 
 
@@ -46,16 +51,32 @@ def _number(value: float | None, form: str = ".4f") -> str:
     return "" if value is None else format(value, form)
 
 
+def gathered(places: Iterable[str]) -> dict[str, list[str]]:
+    """Samples by the title under which they are shown. Those of many variations share one."""
+    places = list(places)
+    varied = [place for place in places if place.startswith("uncertainties.")]
+    if len(varied) <= _MOST_VARIED:
+        return {place: [place] for place in places}
+    return {place: [place] for place in places if place not in varied} | {f"{len(varied)} varied": varied}
+
+
+def span(counts: Iterable[int | None]) -> str:
+    """A count, or the range of several."""
+    known = sorted({count for count in counts if count is not None})
+    return " to ".join(f"{count:,}" for count in known[:1] + known[1:][-1:])
+
+
 def cut_flow(flow: Mapping[str, Mapping[str, int]]) -> Table:
     """Events at each step, for each sample."""
+    columns = gathered(flow)
     rows = [
-        [label, *(_number(counts.get(step), ",") for counts in flow.values())]
+        [label, *(span(flow[place].get(step) for place in places) for places in columns.values())]
         for step, label in _STEPS.items()
         if any(counts.get(step) for counts in flow.values())
     ]
     names = [
-        place.removesuffix(".files").rpartition("variations.")[2].removeprefix("backgrounds.")
-        for place in flow
+        title.removesuffix(".files").rpartition("variations.")[2].removeprefix("backgrounds.")
+        for title in columns
     ]
     return Table("Cut flow", ["Events", *names], rows)
 
@@ -159,11 +180,27 @@ def _health(summary: Summary) -> Table:
     return Table("Result", [], rows)
 
 
+def _budget(summary: Summary) -> Iterator[Table]:
+    fiducial = summary["fiducial"]
+    what, value, errors = (
+        ("cross-section", "cross_section_pb", "cross_section_errors_pb")
+        if "cross_section_pb" in fiducial
+        else ("yield", "yield", "yield_errors")
+    )
+    if fiducial.get(value) and summary["branches"]:
+        shares = {k: 100 * np.array(v, dtype=float) / fiducial[value] for k, v in fiducial[errors].items()}
+        shown, named = largest(shares, _MOST_SOURCES), titles(summary)
+        order = sorted(shown, key=lambda name: (name == TOTAL, name not in shares, -shown[name]))
+        rows = [[named.get(name, name), f"{shown[name]:.2f}"] for name in order]
+        yield Table(f"Uncertainty of the fiducial {what}", ["Source", "%"], rows)
+
+
 def tables(summary: Summary) -> Iterator[Table]:
     """The tables that end a run."""
     yield cut_flow(summary["cut_flow"])
     yield _distances(summary)
     yield _health(summary)
+    yield from _budget(summary)
     yield from _presence(summary)
     yield from _recovered(summary)
     yield from _hidden(summary)
@@ -199,23 +236,31 @@ def against_truth(summary: Summary) -> Iterator[Table]:
         yield Table("Against truth", ["", chi2, "VLC × 100, before", "after", "floor"], rows)
 
 
+def _two_trees(file: Mapping[str, Any]) -> bool:
+    return file.get("reco_tree") not in {None, file["tree"]}
+
+
 def inputs(summary: Summary) -> Table:
     """The files that were read."""
     rows = [
-        [place, file["path"], f"{file['entries']:,}", file["uuid"]]
+        [place, part["path"], part["tree"] or "", f"{part['entries']:,}", part["uuid"]]
         for place, files in summary["inputs"].items()
         for file in files
+        for host in file.get("parts", ())[: 1 + _two_trees(file)] or [file]
+        for part in [host, *host.get("friends", ())]
     ]
-    return Table("Inputs", ["Sample", "File", "Entries", "UUID"], rows)
+    return Table("Inputs", ["Sample", "File", "Tree", "Entries", "UUID"], rows)
 
 
 def root_lines(summary: Summary, folder: Path, macro: Path) -> list[str]:
     """C++ that reads the weights beside the simulation, if that is in TTrees."""
     files, weights = summary["inputs"]["simulation"], json.dumps(str(folder / WEIGHTS), ensure_ascii=False)
+    two = any(map(_two_trees, files))
     if any(file["container"] != "ttree" for file in files):
         return [f'ROOT::RDataFrame frame("RAN", {weights});']
-    if len(files) > 3 or len({file["tree"] for file in files}) > 1:
-        return [f'#include "{macro}"', f"TChain *chain = ran_chain({weights});"]
+    if two or len(files) > 3 or len({file["tree"] for file in files}) > 1:
+        reco = [f'TChain *reco = ran_chain({weights}, "reco");'] * two
+        return [f'#include "{macro}"', f"TChain *chain = ran_chain({weights});", *reco]
     return [
         f"TChain chain({json.dumps(files[0]['tree'])});",
         *(f"chain.AddFile({json.dumps(file['path'], ensure_ascii=False)});" for file in files),

@@ -96,12 +96,14 @@ def show_check(
     """Print what `check` found."""
 
     def kinds(values: Iterable[str | None]) -> str:
-        return ", ".join(dict.fromkeys(filter(None, values)))
+        found = list(dict.fromkeys(filter(None, values)))
+        return ", ".join(found if len(found) <= 4 else [*found[:3], "…"])
 
-    rows = [
-        [place, str(len(own)), kinds(file.format for file in own), kinds(file.tree for file in own)]
-        for place, own in files.items()
-    ]
+    rows = []
+    for title, places in tables.gathered(files).items():
+        own = [file for place in places for file in files[place]]
+        count = tables.span(len(files[place]) for place in places)
+        rows.append([title, count, kinds(file.format for file in own), kinds(file.tree for file in own)])
     show_table(tables.Table("Samples", ["", "Files", "Format", "Tree"], rows))
     show_table(tables.cut_flow(flow))
     gen, reco = (

@@ -9,23 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ran_hep.arrays import Array
-from ran_hep.card.model import HIDDEN
 from ran_hep.report.binning import Histogram
-from ran_hep.report.covariances import CLOSURE, has_hidden, prior_source
 from ran_hep.report.histograms import Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.canvas import BLUE, GREY, ORANGE, RED
 from ran_hep.report.presence import PRESENCE_LABELS
 from ran_hep.report.quantities import GUESSED_BELOW, Quantity, Summary, bootstrapped
+from ran_hep.report.sources import largest, titles
 
-SOURCES = {
-    "stat_data": "Data statistics",
-    "stat_mc": "Simulation statistics",
-    "sumw2": "Simulation statistics",
-    "training": "Training",
-    "closure": "Method bias",
-    "total": "Total",
-}
+_MOST_SOURCES, _LONGEST_LABEL = 9, 30
 _SERIES = {
     "wasserstein": "Wasserstein loss",
     "penalty": "Gradient penalty",
@@ -65,7 +57,8 @@ def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> F
             on.centers, values, errors, on.widths / 2, marker, color=colour, label=label, markersize=8
         )
     axes.axhline(1, color=GREY, linewidth=1)
-    axes.set(xlabel=canvas.text(quantity.title), ylabel="Fraction", ylim=(0, 1.25))
+    top = max(1.0, summary["fiducial"]["efficiency"])  # scale factors can take it past 1
+    axes.set(xlabel=canvas.text(quantity.title), ylabel="Fraction", ylim=(0, 1.25 * top))
     canvas.legend(axes)
     return figure
 
@@ -142,14 +135,10 @@ def training(summary: Summary, series: Histograms) -> Figure:
     return figure
 
 
-def _labels(summary: Summary) -> dict[str, str]:
-    """What the built-in sources are called in this result."""
-    labels = dict(SOURCES)
-    if prior := prior_source(summary["branches"]):
-        labels |= {prior: "Prior (unseen by data)", CLOSURE: "Closure beyond prior"}
-    if has_hidden(summary["branches"]):
-        labels[HIDDEN] = "Hidden quantities"
-    return labels if bootstrapped(summary) else labels | {"total": "Incomplete sum: no bootstrap"}
+def _shortened(label: str) -> str:
+    """Long names of variations often differ at their ends alone, so the middle goes."""
+    half = _LONGEST_LABEL // 2
+    return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
 
 
 def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources: Histograms) -> Figure:
@@ -158,15 +147,18 @@ def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources
     edges = unfolded.axes[0].edges
     errors = {k: 100 * _ratio(np.sqrt(np.diag(v.values())), unfolded.values()) for k, v in sources.items()}
     colours, dashes = cycle((BLUE, ORANGE, RED, *canvas.MORE_COLOURS)), cycle(("-", "--", "-.", ":"))
-    for name, each in errors.items():
+    for name, each in largest(errors, _MOST_SOURCES).items():
         style = ("black", "-", 3.5) if name == "total" else (next(colours), next(dashes), 2.5)
-        label = _labels(summary).get(name, name)
+        label = _shortened(titles(summary).get(name, name))
         axes.stairs(each, edges, baseline=None, label=label, color=style[0], ls=style[1], lw=style[2])
     shown = errors["total"][np.isfinite(errors["total"])]
     top = min(shown.max(), 4 * np.median(shown)) if shown.any() else 1.0
     axes.set(xlabel=canvas.text(quantity.title), ylabel="Relative uncertainty [%]")
     axes.set(xlim=edges[[0, -1]], ylim=(0, 1.5 * top or 1.0))
-    canvas.legend(axes, loc="upper center", ncols=2, frameon=True, edgecolor="none", framealpha=0.9)
+    size = 19 if max(map(len, axes.get_legend_handles_labels()[1])) < 23 else 14
+    canvas.legend(
+        axes, loc="upper center", ncols=2, fontsize=size, frameon=True, edgecolor="none", framealpha=0.9
+    )
     return figure
 
 
