@@ -21,3 +21,5 @@ class Jets(Section):
     lepton_isolation: float = Field(default=0.5, ge=0)
     pairing: Literal["leading", "nearest"] = "leading"
     match_radius: float = Field(default=0.2, gt=0)
+    puppi: bool | None = None
+    check: bool = True

@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from functools import cache, partial
 
-import awkward as ak
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import Format, LevelName
-from ran_hep.observables import constituents, leptons, substructure
-from ran_hep.observables.clustering import in_acceptance
-from ran_hep.observables.particles import Particles, as_vectors, distance, transverse
+from ran_hep.errors import InputError
+from ran_hep.observables import comparison, constituents, leptons, nano, substructure
+from ran_hep.observables.particles import Particles, transverse
 from ran_hep.observables.substructure import CONSTITUENT_NAMES, JET_NAMES, KINEMATICS
 from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read import delphes, nanoaod, zenodo
@@ -21,6 +20,12 @@ from ran_hep.read.chunk import Chunk
 Group = Callable[[], dict[str, Array]]
 # Finds the constituents of each event's jet, and which events are broken.
 _Finder = Callable[[], tuple[Particles, Mask]]
+_Z = 23
+# Settings that the Zenodo record's jets were made with, and the names that depend on them: None for all.
+_FIXED_IN_ZENODO = {
+    "algorithm": None, "radius": None, "axes": ("w", "tau21"),
+    "z_cut": ("zg", "lnrho"), "beta": ("zg", "lnrho"),
+}  # fmt: skip
 
 
 def has_constituents(chunk: Chunk, kind: Format, level: LevelName) -> bool:
@@ -45,14 +50,15 @@ def built_in(chunk: Chunk, kind: Format, level: LevelName, jets: Jets) -> dict[s
     offered: dict[str, Group] = {}
     with_constituents = has_constituents(chunk, kind, level)
     if kind == "delphes" and with_constituents:
-        offered = _of_jet(
-            lambda: substructure.leading_constituents(delphes.particles(chunk, level), jets), jets
-        )
+        offered = _of_jet(partial(_delphes_jet, chunk, level, jets), jets)
         offered["z_pt"] = partial(_delphes_z, chunk, level, jets)
     elif kind == "zenodo" and zenodo.key(level, "jets") in chunk:
         offered = dict.fromkeys((*JET_NAMES, "y"), partial(_zenodo, chunk, level))
         if with_constituents:
             offered |= _zenodo_constituents(chunk, level)
+        for setting, names in _FIXED_IN_ZENODO.items():
+            if jets.check and getattr(jets, setting) != getattr(Jets(), setting):
+                offered |= dict.fromkeys(names or offered, partial(_refuse_for_zenodo, setting, jets))
     elif kind in {"nanoaod", "pfnano"}:
         offered = _nano(chunk, level, jets, with_constituents=with_constituents)
     if with_constituents:
@@ -87,15 +93,52 @@ def _of_jet(find: _Finder, jets: Jets) -> dict[str, Group]:
     )
 
 
+def _check_delphes(chunk: Chunk, level: LevelName, particles: Particles, broken: Mask) -> None:
+    """Refuse a branch that a filter has thinned."""
+    if level == "gen":
+        name, remedy = "Particle", "Write Delphes/allParticles or Delphes/stableParticles to that branch."
+        references = {"GenJet": comparison.EXACT, "Jet": comparison.OTHER_LEVEL}
+        if comparison.common(lacks := delphes.lacks_hadrons(chunk)):
+            raise InputError(
+                f"Particle is filtered: {lacks.sum()} of {len(lacks)} events with a hard quark or gluon have "
+                f"no stable hadron. {remedy} {comparison.SKIP}"
+            )
+    else:
+        name, remedy = "the particle flow", "Write all of it out in the Delphes card."
+        references = {"Jet": comparison.CORRECTED}
+    for branch, least in references.items():
+        if (stored := delphes.jets(chunk, branch)) is not None:
+            comparison.require_whole(
+                particles, broken, Particles.of(stored)[0], least, (name, branch), remedy
+            )
+            return
+
+
+def _delphes_jet(chunk: Chunk, level: LevelName, jets: Jets) -> tuple[Particles, Mask]:
+    particles, broken = Particles.of(delphes.particles(chunk, level))
+    if jets.check and len(chunk) and comparison.as_stored(chunk) is chunk:
+        _check_delphes(chunk, level, particles, broken)
+    return substructure.leading_constituents(particles, jets), broken
+
+
 def _delphes_z(chunk: Chunk, level: LevelName, jets: Jets) -> dict[str, Array]:
     particles, broken = Particles.of(delphes.particles(chunk, level))
     if level == "gen":
-        invisible = transverse(particles.where(particles.is_neutrino).total())
+        invisible = transverse(particles.where(particles.is_invisible).total())
     else:
         invisible = np.asarray(delphes.missing_pt(chunk))
     found, isolated, _ = leptons.dressed_leptons(particles, leptons.SOFTEST_FROM_Z, jets.lepton_isolation)
     value = leptons.z_pt(found, isolated, invisible)
+    undecayed = particles.best(np.where(particles.pid == _Z, particles.pt, -np.inf))
+    value = np.where(undecayed >= 0, np.append(particles.pt, 0.0)[undecayed], value)
     return {"z_pt": np.where(broken, np.nan, value)}
+
+
+def _refuse_for_zenodo(setting: str, jets: Jets) -> dict[str, Array]:
+    raise InputError(
+        f"jets.{setting} is {getattr(jets, setting)}, but the Zenodo layout stores finished jets, made with "
+        f"{getattr(Jets(), setting)}. Remove the setting. {comparison.SKIP}"
+    )
 
 
 def _zenodo(chunk: Chunk, level: LevelName) -> dict[str, Array]:
@@ -126,87 +169,14 @@ def _zenodo_constituents(chunk: Chunk, level: LevelName) -> dict[str, Group]:
 
 def _nano(chunk: Chunk, level: LevelName, jets: Jets, *, with_constituents: bool) -> dict[str, Group]:
     offered: dict[str, Group] = {}
-    stored = f"{nanoaod.JETS[level]}_pt" in chunk
-    if with_constituents and stored and nanoaod.links(chunk, level):
-        offered = _of_jet(partial(_linked_jet, chunk, level, jets), jets)
-    elif with_constituents:
-        offered = _of_jet(
-            lambda: substructure.leading_constituents(nanoaod.candidates(chunk, level, puppi=True), jets),
-            jets,
-        )
-    elif stored:
-        counted = ["M"] * (f"{nanoaod.JETS[level]}_nConstituents" in chunk)
-        offered = dict.fromkeys([*KINEMATICS, *counted], partial(_stored_jet, chunk, level, jets))
-    if stored:
-        offered["jet_index"] = partial(_jet_index, chunk, level, jets)
+    if with_constituents:
+        offered = _of_jet(partial(nano.constituents, chunk, level, jets), jets)
+    elif family := nano.stored_family(chunk, level, jets):
+        counted = ["M"] * (family.branch(level, "nConstituents") in chunk)
+        offered = dict.fromkeys([*KINEMATICS, *counted], partial(nano.stored_jet, chunk, level, jets, family))
+    for each in nanoaod.AK4, nanoaod.AK8:
+        if each.is_in(chunk, level):
+            offered[each.index] = partial(nano.jet_index, chunk, level, jets, each)
     if offered:
-        offered["z_pt"] = partial(_nano_z, chunk, level)
+        offered["z_pt"] = partial(nano.z_pt, chunk, level)
     return offered
-
-
-def _leptons(chunk: Chunk, level: LevelName, least_pt: float | None) -> Particles:
-    lists = nanoaod.leptons(chunk, level)
-    if lists is None:
-        return Particles(np.zeros((4, 0)), np.zeros(0), np.zeros(len(chunk), dtype=np.int64))
-    found = Particles.of(lists)[0]
-    return found.where(leptons.is_hard_lepton(found, least_pt))
-
-
-def _nano_z(chunk: Chunk, level: LevelName) -> dict[str, Array]:
-    invisible = np.asarray(nanoaod.missing_pt(chunk, level), dtype=np.float64)
-    found = _leptons(chunk, level, leptons.SOFTEST_FROM_Z)
-    return {"z_pt": leptons.z_pt(found, np.ones(len(found.pid), dtype=bool), invisible)}
-
-
-def _eta_phi(momenta: Array) -> Array:
-    vectors = as_vectors(momenta)
-    return np.stack([vectors.eta, vectors.phi])
-
-
-def _choose(chunk: Chunk, level: LevelName, jets: Jets) -> tuple[Array, Array, Array]:
-    """The index and four-momentum of each event's chosen stored jet, and which events are broken."""
-    lists = nanoaod.jets(chunk, level)
-    # Each jet's index rides in the place of a PDG code, through the removal of unusable jets.
-    stored, broken = Particles.of(ak.with_field(lists, ak.local_index(lists), "pid"))
-    hard = _leptons(chunk, level, jets.lepton_pt)
-    jet, lepton = hard.pairs(stored.event)
-    inside = distance(_eta_phi(stored.momenta)[:, jet], _eta_phi(hard.momenta)[:, lepton]) < leptons.CONE
-    is_lepton = inside & (hard.pt[lepton] * (1 + jets.lepton_isolation) >= stored.pt[jet])
-    score = in_acceptance(stored, jets)
-    score[jet[is_lepton]] = -np.inf
-    if level == "gen" and jets.pairing == "nearest":
-        index, partner, _ = _choose(chunk, "reco", jets)
-        with np.errstate(all="ignore"):
-            apart = distance(_eta_phi(stored.momenta), _eta_phi(partner)[:, stored.event])
-        near = np.where((apart < jets.match_radius) & (score > -np.inf), -apart, -np.inf)
-        score = np.where((index >= 0)[stored.event], near, score)
-    best = stored.best(score)
-    momenta = np.hstack([stored.momenta, np.zeros((4, 1))])[:, best]
-    return np.append(stored.pid, -1).astype(np.int64)[best], momenta, broken
-
-
-def _jet_index(chunk: Chunk, level: LevelName, jets: Jets) -> dict[str, Array]:
-    index, _, broken = _choose(chunk, level, jets)
-    return substructure.spoil({"jet_index": index, "has_jet": index >= 0}, broken)
-
-
-def _stored_jet(chunk: Chunk, level: LevelName, jets: Jets) -> dict[str, Array]:
-    index, _, broken = _choose(chunk, level, jets)
-    columns: dict[str, Array] = {"has_jet": index >= 0}
-    leaves = {"pt": "pt", "eta": "eta", "phi": "phi", "m": "mass", "M": "nConstituents"}
-    for name, leaf in leaves.items():
-        if (branch := f"{nanoaod.JETS[level]}_{leaf}") in chunk:
-            lists = chunk[branch]
-            chosen = ak.sum(lists[ak.local_index(lists) == index], axis=1)
-            columns[name] = np.asarray(chosen, dtype=np.float64)
-    return substructure.spoil(columns | {"m": np.maximum(columns["m"], 0.0)}, broken)
-
-
-def _linked_jet(chunk: Chunk, level: LevelName, jets: Jets) -> tuple[Particles, Mask]:
-    index, _, broken = _choose(chunk, level, jets)
-    jet, member = (chunk[name] for name in nanoaod.links(chunk, level) or ())
-    own = member[(jet == index) & (member >= 0)]
-    # Jets with charged-hadron subtraction carry this branch; the others are PUPPI jets.
-    lists = nanoaod.candidates(chunk, level, puppi="Jet_puId" not in chunk)
-    found, spoilt = Particles.of(lists[own])
-    return found, broken | spoilt

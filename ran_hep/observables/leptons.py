@@ -36,7 +36,7 @@ def dressed_leptons(
     dresses = np.flatnonzero(photon)[np.unique(other[photon], return_index=True)[1]]
     dressed = particles.momenta[:, places]
     np.add.at(dressed.T, lepton[dresses], particles.momenta[:, other[dresses]].T)
-    near = (apart < CONE) & ~photon & ~hard[other] & ~particles.is_neutrino[other]
+    near = (apart < CONE) & ~photon & ~hard[other] & ~particles.is_invisible[other]
     activity = np.bincount(lepton[near], particles.pt[other[near]], len(places))
     isolated = activity <= isolation * particles.pt[places]
     used = np.zeros(len(hard), dtype=bool)

@@ -12,13 +12,13 @@ from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import LEVELS, Format, LevelName
 from ran_hep.errors import InputError, suggestion
+from ran_hep.observables.comparison import Varied
 from ran_hep.observables.formats import Group, built_in, has_constituents, lacking
 from ran_hep.observables.substructure import CONSTITUENT_NAMES, JET_NAMES
 from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read import zenodo
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.delphes import PER_EVENT
-from ran_hep.read.sources import Columns
 
 DEFAULT_WEIGHTS = ("Event.Weight", "genWeight", "weight")
 BUILT_IN = "(built in)"
@@ -163,12 +163,12 @@ class Level:
         return self.chunk.first_of(*DEFAULT_WEIGHTS) or "1"
 
 
-class _Replaced(Columns):
+class _Replaced(Varied):
     """Columns of which some are replaced by expressions of the originals."""
 
     def __init__(self, nominal: Level, replacements: Mapping[str, str], used: set[str]) -> None:
         self._nominal, self._replacements, self._used = nominal, replacements, used
-        self.names = nominal.chunk.columns.names
+        self.original, self.names = nominal.chunk, nominal.chunk.columns.names
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         if name not in self._replacements:

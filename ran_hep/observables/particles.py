@@ -14,7 +14,9 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 
 _BEAM_ETA = 20.0  # Delphes gives particles along the beam an eta of ±999.9
-_NEUTRINOS = (12, 14, 16)
+_NEUTRINOS = (12, 14, 16, 18)
+_CHARGED_SPARTICLES = (1000011, 1000013, 1000015, 2000011, 2000013, 2000015, 1000024, 1000037)
+_NO_CHARGE = 999  # Delphes gives -999 to a particle that it does not know
 _CARTESIAN = ("px", "py", "pz", "E")
 _SPELLINGS = {
     "pt": ("pt", "PT", "rho"), "eta": ("eta", "Eta"), "phi": ("phi", "Phi"),
@@ -22,6 +24,7 @@ _SPELLINGS = {
     "px": ("px", "Px", "x"), "py": ("py", "Py", "y"), "pz": ("pz", "Pz", "z"),
     "E": ("E", "e", "energy", "t"),
     "pid": ("pid", "pdgId", "PID"), "charge": ("charge", "Charge"), "status": ("status", "Status"),
+    "true_pile_up": ("IsPU",), "seen_pile_up": ("IsRecoPU",),
 }  # fmt: skip
 
 
@@ -84,7 +87,7 @@ class Particles:
     def of(cls, lists: ak.Array) -> tuple[Particles, Mask]:
         """Unpack lists of records; also say which events hold a value that is not finite.
 
-        Particles along the beam are left out, and so are unstable ones if there is a status.
+        Particles along the beam are left out, and so are unstable ones and pile-up, where fields tell.
         """
         if lists.ndim != 2:
             raise InputError(f"particles has the type {lists.type}. Give one list for each event.")
@@ -114,7 +117,8 @@ class Particles:
                     "or px, py, pz and E."
                 )
         everything = cls(momenta, columns.get("pid", np.zeros(counts.sum())), counts, columns.get("charge"))
-        stable = columns.get("status", 1) == 1
+        pile_up = columns.get("true_pile_up" if "status" in columns else "seen_pile_up", 0)
+        stable = (columns.get("status", 1) == 1) & (pile_up == 0)
         spoilt = everything.sum(broken & stable) > 0
         return everything.where(visible & stable & ~spoilt[everything.event]), spoilt
 
@@ -133,10 +137,21 @@ class Particles:
         """The p_T of each particle."""
         return transverse(self.momenta)
 
-    @property
-    def is_neutrino(self) -> Mask:
-        """Which particles are neutrinos."""
-        return np.isin(np.abs(self.pid), _NEUTRINOS)
+    @cached_property
+    def is_invisible(self) -> Mask:
+        """Which particles no detector sees: neutrinos, undecayed heavy bosons, and neutral new particles."""
+        kind = np.abs(self.pid)
+        # From 23 to 60: Z, W, Higgs bosons, gravitons and dark matter. Nuclei start at 10⁹.
+        invisible = np.isin(kind, _NEUTRINOS) | ((kind >= 23) & (kind <= 60))
+        new = np.flatnonzero((kind >= 1e6) & (kind < 1e9))
+        code = kind[new]
+        # R-hadrons are 10xxxxx, and some ordinary mesons 90xxxxx.
+        seen = np.isin(code // 100_000, (10, 90)) & (code % 10_000 >= 100)
+        seen |= np.isin(code, _CHARGED_SPARTICLES)
+        if self.charge is not None:
+            seen |= (self.charge[new] != 0) & (np.abs(self.charge[new]) < _NO_CHARGE)
+        invisible[new] = ~seen
+        return np.asarray(invisible)
 
     def sum(self, values: Array) -> Array:
         """The sum over each event of one value a particle."""

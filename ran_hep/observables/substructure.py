@@ -5,7 +5,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from ran_hep.arrays import Array, Mask
+from ran_hep.arrays import Array
 from ran_hep.card.jets import Jets
 from ran_hep.observables import clustering
 from ran_hep.observables.constituents import needs, quantities
@@ -103,25 +103,24 @@ def spoil(columns: dict[str, Array], broken: Array) -> dict[str, Array]:
     return spoilt | {"has_jet": columns["has_jet"] | broken}
 
 
-def leading_constituents(lists: ak.Array, jets: Jets) -> tuple[Particles, Mask]:
-    """Cluster events without neutrinos and isolated leptons: the leading jets, and which are broken."""
-    particles, broken = Particles.of(lists)
+def leading_constituents(particles: Particles, jets: Jets) -> Particles:
+    """Cluster events without invisible particles and isolated leptons, and give the leading jets."""
     *_, leptonic = dressed_leptons(particles, jets.lepton_pt, jets.lepton_isolation)
-    hadronic = particles.where(~particles.is_neutrino & ~leptonic)
-    return clustering.leading_jet(hadronic, jets), broken
+    return clustering.leading_jet(particles.where(~particles.is_invisible & ~leptonic), jets)
 
 
 def jet_observables(particles: Any, **settings: Any) -> ak.Array:
     """The observables of each event's leading jet, as an awkward array of records.
 
     `particles` has one list an event, with the fields pt, eta, phi and mass, or px, py, pz and E.
-    With a field `pid` or `pdgId`, neutrinos and isolated leptons are left out. `settings` are the
-    keys of a card's `jets` section. Where `has_jet` is false, the other fields are None.
+    With a field `pid` or `pdgId`, invisible particles and isolated leptons are left out. `settings` are
+    the keys of a card's `jets` section. Where `has_jet` is false, the other fields are None.
     `n_photons` is there only with such an id; `n_charged`, `charged_fraction` and `jet_charge` only
     with a field `charge`.
     """
     lists, jets = ak.Array(particles), Jets.parse(settings, "jet_observables")
-    constituents, broken = leading_constituents(lists, jets)
+    unpacked, broken = Particles.of(lists)
+    constituents = leading_constituents(unpacked, jets)
     further = quantities(constituents, jets.radius)
     known = [name for name in CONSTITUENT_NAMES if all(spelling(lists, each) for each in needs(name))]
     columns = spoil(measure(constituents, jets) | {name: further[name] for name in known}, broken)

@@ -3,6 +3,7 @@
 import awkward as ak
 import numpy as np
 
+from ran_hep.arrays import Mask
 from ran_hep.card.model import LevelName
 from ran_hep.errors import InputError
 from ran_hep.read.chunk import Chunk
@@ -14,6 +15,8 @@ _MASSES = {
     3112: 1.197449, 3222: 1.18937, 3312: 1.32171, 3334: 1.67245,
 }  # fmt: skip
 _PION = 0.13957
+_TOWERS = {"EFlowPhoton": 22, "EFlowNeutralHadron": 0}
+_HARD = 20.0
 PER_EVENT = ("Event.", "MissingET.", "GenMissingET.", "ScalarHT.")
 
 
@@ -49,14 +52,41 @@ def identity_branches(chunk: Chunk, level: LevelName) -> dict[str, str]:
     return {"charge": f"{branch}.Charge", "pid": f"{branch}.PID"}
 
 
+def _without(chunk: Chunk, flag: str, lists: ak.Array) -> ak.Array:
+    return lists[chunk[flag] == 0] if flag in chunk and ak.any(chunk[flag]) else lists
+
+
 def particles(chunk: Chunk, level: LevelName) -> ak.Array:
-    """Stable particles, neutrinos included, or particle-flow candidates; with `charge` if it is stored."""
+    """Stable particles, invisible ones included, or particle flow; with `charge` if it is stored.
+
+    Pile-up is left out: at detector level only what the detector knows as such, not what `IsPU` tells.
+    """
     if level == "gen":
-        return _massive(chunk, "Particle")[chunk["Particle.Status"] == 1]
+        keep = chunk["Particle.Status"] == 1
+        if "Particle.IsPU" in chunk:
+            keep = keep & (chunk["Particle.IsPU"] == 0)
+        return _massive(chunk, "Particle")[keep]
     if "ParticleFlowCandidate.PT" in chunk:
-        return _massive(chunk, "ParticleFlowCandidate")
-    photons, hadrons = _towers(chunk, "EFlowPhoton", 22), _towers(chunk, "EFlowNeutralHadron", 0)
-    return ak.concatenate([_massive(chunk, "EFlowTrack"), photons, hadrons], axis=1)
+        return _without(chunk, "ParticleFlowCandidate.IsRecoPU", _massive(chunk, "ParticleFlowCandidate"))
+    parts = {"EFlowTrack": _massive(chunk, "EFlowTrack")}
+    parts |= {name: _towers(chunk, name, pid) for name, pid in _TOWERS.items()}
+    return ak.concatenate([_without(chunk, f"{name}.IsRecoPU", each) for name, each in parts.items()], axis=1)
+
+
+def jets(chunk: Chunk, branch: str) -> ak.Array | None:
+    """The p_T and directions of the jets in a branch, if they are stored."""
+    fields = {"pt": "PT", **_DIRECTION}
+    stored = all(f"{branch}.{leaf}" in chunk for leaf in fields.values())
+    return chunk.records(f"{branch}.", fields) if stored else None
+
+
+def lacks_hadrons(chunk: Chunk) -> Mask:
+    """For each event with a hard quark or gluon that showered, whether nothing stable has come of it."""
+    kind, status = abs(chunk["Particle.PID"]), chunk["Particle.Status"]
+    parton = ((kind >= 1) & (kind <= 5)) | (kind == 21)
+    showered = ak.any(parton & (status > 1) & (chunk["Particle.PT"] > _HARD), axis=1)
+    hadron = (kind > 100) & (kind < 1_000_000)
+    return np.asarray(~ak.any((parton | hadron) & (status == 1), axis=1)[showered], dtype=bool)
 
 
 def missing_pt(chunk: Chunk) -> ak.Array:

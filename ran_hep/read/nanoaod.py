@@ -1,5 +1,8 @@
 """Jets, leptons and constituents from NanoAOD, PFNano and NanoAOD v15."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
 import awkward as ak
 
 from ran_hep.card.model import LevelName
@@ -7,22 +10,73 @@ from ran_hep.read.chunk import Chunk
 
 _MOMENTUM = {name: name for name in ("pt", "eta", "phi", "mass")}
 _IDENTITY = {"charge": "charge", "pid": "pdgId"}
-JETS = {"gen": "GenJet", "reco": "Jet"}
 _CANDIDATES = {"gen": ("GenCands",), "reco": ("PFCands", "PFCand")}
-_LINKS = {
-    "gen": [("GenJetCands_jetIdx", "GenJetCands_pFCandsIdx")],
-    "reco": [
-        ("JetPFCands_jetIdx", "JetPFCands_pFCandsIdx"),
-        ("JetPFCand_jetIdx", "JetPFCand_pfCandIdx"),
-        ("JetPFCand_jetIdx", "JetPFCand_PFCandIdx"),
-    ],
-}
+_MEMBER = ("pFCandsIdx", "pfCandIdx", "PFCandIdx")
 _LEPTONS = {"gen": ("GenDressedLepton",), "reco": ("Muon", "Electron")}
 
 
-def jets(chunk: Chunk, level: LevelName) -> ak.Array:
-    """The stored jets."""
-    return chunk.records(f"{JETS[level]}_", _MOMENTUM)
+@dataclass(frozen=True)
+class Family:
+    """The stored anti-k_T jets of one radius: their collection and link tables at each level."""
+
+    label: str
+    radius: float
+    index: str
+    names: Mapping[str, str]
+    tables: Mapping[str, Sequence[str]]
+
+    def branch(self, level: LevelName, leaf: str) -> str:
+        """The name of one of the jets' branches."""
+        return f"{self.names[level]}_{leaf}"
+
+    def is_in(self, chunk: Chunk, level: LevelName) -> bool:
+        """Whether the file stores these jets."""
+        return self.branch(level, "pt") in chunk
+
+    def has_momenta(self, chunk: Chunk, level: LevelName) -> bool:
+        """Whether it stores their whole four-momenta."""
+        return all(self.branch(level, leaf) in chunk for leaf in _MOMENTUM)
+
+    def is_raw_known(self, chunk: Chunk, level: LevelName) -> bool:
+        """Whether the p_T before corrections is known."""
+        return level == "gen" or self.branch(level, "rawFactor") in chunk
+
+    def jets(self, chunk: Chunk, level: LevelName, *, raw: bool = False) -> ak.Array:
+        """The jets; with `raw`, before corrections if those are stored."""
+        found = chunk.records(self.branch(level, ""), _MOMENTUM)
+        factor = self.branch(level, "rawFactor")
+        return _scaled(found, 1 - chunk[factor]) if raw and factor in chunk else found
+
+    def links(self, chunk: Chunk, level: LevelName) -> tuple[str, str] | None:
+        """The columns that tie particles to the jets: the jet's index and the particle's."""
+        pairs = ((f"{table}_jetIdx", f"{table}_{leaf}") for table in self.tables[level] for leaf in _MEMBER)
+        return next((pair for pair in pairs if all(name in chunk for name in pair)), None)
+
+    def suggests_puppi(self, chunk: Chunk) -> bool:
+        """Whether the candidates need their weights, by names alone: `Jet_puId` marks CHS jets."""
+        return is_unweighted(chunk) and self.branch("reco", "puId") not in chunk
+
+
+AK4 = Family(
+    "AK4",
+    0.4,
+    "jet_index",
+    {"gen": "GenJet", "reco": "Jet"},
+    {"gen": ("GenJetCands",), "reco": ("JetPFCands", "JetPFCand")},
+)
+AK8 = Family(
+    "AK8",
+    0.8,
+    "fat_jet_index",
+    {"gen": "GenJetAK8", "reco": "FatJet"},
+    {"gen": ("GenFatJetCands",), "reco": ("FatJetPFCands", "FatJetPFCand")},
+)
+
+
+def _scaled(lists: ak.Array, factor: ak.Array) -> ak.Array:
+    for field in ("pt", "mass"):
+        lists = ak.with_field(lists, lists[field] * factor, field)
+    return lists
 
 
 def leptons(chunk: Chunk, level: LevelName) -> ak.Array | None:
@@ -45,20 +99,27 @@ def identity_branches(chunk: Chunk, level: LevelName) -> dict[str, str]:
     return {field: f"{prefix}{leaf}" for field, leaf in _IDENTITY.items()}
 
 
+def candidate_name(chunk: Chunk, level: LevelName) -> str:
+    """That collection as users know it."""
+    return str(candidate_prefix(chunk, level)).removesuffix("_")
+
+
+def has_puppi(chunk: Chunk, level: LevelName) -> bool:
+    """Whether the particles come with pile-up weights."""
+    return f"{candidate_prefix(chunk, level)}puppiWeight" in chunk
+
+
+def is_unweighted(chunk: Chunk) -> bool:
+    """Whether the candidates are PFNano's, to which no pile-up weights are applied yet. v15's have them."""
+    return candidate_prefix(chunk, "reco") == "PFCands_"
+
+
 def candidates(chunk: Chunk, level: LevelName, *, puppi: bool) -> ak.Array:
-    """The particles; `puppi` applies PFNano's pile-up weights, which v15's `PFCand` already has."""
+    """The particles; `puppi` applies their pile-up weights, if they have any."""
     prefix = str(candidate_prefix(chunk, level))
     known = {field: leaf for field, leaf in _IDENTITY.items() if prefix + leaf in chunk}
     found = chunk.records(prefix, _MOMENTUM | known)
-    if puppi and prefix == "PFCands_" and "PFCands_puppiWeight" in chunk:
-        for field in ("pt", "mass"):
-            found = ak.with_field(found, found[field] * chunk["PFCands_puppiWeight"], field)
-    return found
-
-
-def links(chunk: Chunk, level: LevelName) -> tuple[str, str] | None:
-    """The columns that tie particles to the stored jets: the jet's index and the particle's."""
-    return next((pair for pair in _LINKS[level] if all(name in chunk for name in pair)), None)
+    return _scaled(found, chunk[f"{prefix}puppiWeight"]) if puppi and has_puppi(chunk, level) else found
 
 
 def missing_pt(chunk: Chunk, level: LevelName) -> ak.Array:

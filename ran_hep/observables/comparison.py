@@ -1,0 +1,68 @@
+"""Test what is assumed of a file's particles against the jets that the file stores.
+
+A failed test is an error, which neither a worker process nor the cache can swallow.
+"""
+
+import numpy as np
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.errors import InputError
+from ran_hep.observables.particles import Particles, direction, distance
+from ran_hep.read.chunk import Chunk
+from ran_hep.read.sources import Columns
+
+SKIP = "If that is intended, set 'jets: {check: false}'."
+EXACT, CORRECTED, OTHER_LEVEL = 0.8, 0.7, 0.4  # the least share of a stored jet's p_T, by kind of jet
+_EVENTS = 300
+SOFTEST = 20.0
+_CONE = 0.8  # the stored jets' radius may be unknown
+_LONE = 0.6
+
+
+class Varied(Columns):
+    """Columns that a variation has made from those of another chunk."""
+
+    original: Chunk
+
+
+def as_stored(chunk: Chunk) -> Chunk:
+    """The file's own values, also where a variation has replaced some: they alone agree with each other."""
+    return as_stored(chunk.columns.original) if isinstance(chunk.columns, Varied) else chunk
+
+
+def common(faulty: Mask) -> bool:
+    """Whether too many cases are faulty for chance."""
+    return bool(faulty.sum() >= 3 and faulty.mean() > 1 / 3)
+
+
+def near(particles: Particles, stored: Particles, radius: float) -> tuple[Particles, Particles]:
+    """The hard stored jets of a sample of events; and, as one event for each, the particles around it."""
+    step = max(len(stored.counts) // _EVENTS, 1)
+    stored = stored.where((stored.event % step == 0) & (stored.pt > SOFTEST))
+    particles = particles.where(particles.event % step == 0)
+    jet, member = particles.pairs(stored.event)
+    inside = distance(direction(stored.momenta)[:, jet], direction(particles.momenta)[:, member]) < radius
+    jet, member = jet[inside], member[inside]
+    counts = np.bincount(jet, minlength=len(stored.pid))
+    return stored, Particles(particles.momenta[:, member], particles.pid[member], counts)
+
+
+def require_whole(
+    particles: Particles, broken: Mask, stored: Particles, least: float, names: tuple[str, str], remedy: str
+) -> None:
+    """Refuse particles that do not make up the stored jets.
+
+    One whole jet clears an event, since a skim may keep the leading jet alone. A jet that is one
+    lepton, photon or invisible particle does not count: filters keep those.
+    """
+    stored, around = near(particles, stored.where(~broken[stored.event]), _CONE)
+    lone = np.isin(np.abs(around.pid), (11, 13, 22)) | around.is_invisible
+    hadronic = around.sum(lone & (around.pt > _LONE * stored.pt[around.event])) == 0
+    share: Array = around.sum(around.pt) / stored.pt
+    best = stored.best(np.where(hadronic, share, -np.inf))
+    share = share[best[best >= 0]]
+    if common(short := share < least):
+        raise InputError(
+            f"{names[0]} lacks particles of the jets: in {short.sum()} of {len(short)} events tested, it "
+            f"holds about {np.median(share[short]):.0%} of the p_T of the jets in {names[1]}. {remedy} {SKIP}"
+        )
