@@ -6,26 +6,46 @@ from typing import Any
 import awkward as ak
 from coffea import nanoevents
 
+from ran_hep.errors import InputError
 from ran_hep.read.sources import Columns
 
 
+def metadata_of(events: Any, *keys: str) -> dict[str, Any]:
+    """What coffea says of a chunk, which must include `keys`."""
+    if not isinstance(events, ak.Array):
+        raise InputError(f"events is a {type(events).__name__}. Use coffea's virtual mode, as Runner does.")
+    metadata = getattr(events, "metadata", None) or {}
+    for key in keys:
+        if key not in metadata:
+            raise InputError(
+                f"events.metadata has no '{key}'. Use a Runner, or give metadata={{'{key}': ...}}."
+            )
+    return dict(metadata)
+
+
 class EventColumns(Columns):
-    """Each leaf under its name in a Delphes file, `A.b`, and in NanoAOD, `A_b`."""
+    """Each leaf under its name in a Delphes file, `A.b`, and in NanoAOD, `A_b`; without masked events."""
 
     def __init__(self, events: ak.Array) -> None:
-        self._events = events
+        self._events = events = events[~ak.is_none(events)] if events.layout.is_option else events
+        self.count = len(events)
         self._paths: dict[str, tuple[str, ...]] = {}
         for field in events.fields:
-            leaves = events.layout.form.content(field).fields
+            leaves = events.layout[field].fields
             if not leaves:
                 self._paths[field.rpartition("/")[2]] = (field,)
             for leaf in leaves:
                 self._paths |= {f"{field}{mark}{leaf}": (field, leaf) for mark in "._"}
         self.names = self._paths.keys()
 
+    def is_numeric(self, name: str) -> bool:
+        """Whether a column has a number or a list of numbers for each event. Nothing is read."""
+        column = self._events[self._paths[name]]
+        return not column.fields and column.ndim <= 2 and not column.layout.purelist_parameter("__array__")
+
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         column = self._events[self._paths[name]][start:stop]
-        return ak.Array(ak.without_parameters(ak.materialize(column)).layout)
+        return ak.Array(ak.without_parameters(ak.to_packed(ak.materialize(column))).layout)
 
 
 class DelphesSchema(nanoevents.DelphesSchema):  # type: ignore[misc]

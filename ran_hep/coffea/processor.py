@@ -5,15 +5,28 @@ from typing import Any
 
 from coffea.processor import ProcessorABC
 
-from ran_hep.card.model import DEFAULT_AUXILIARY, HIDDEN, STANDARD, Analysis, LevelName
-from ran_hep.coffea.events import EventColumns
+from ran_hep.card.model import (
+    DEFAULT_AUXILIARY,
+    HIDDEN,
+    LEVELS,
+    STANDARD,
+    Analysis,
+    LevelName,
+    LevelWeights,
+    Sample,
+    weight_at,
+)
+from ran_hep.coffea.events import EventColumns, metadata_of
 from ran_hep.errors import InputError, suggestion, warn
 from ran_hep.events import requests
 from ran_hep.events.selection import Selected, lacking_notes, select
-from ran_hep.observables.extract import Table, answer, levels
+from ran_hep.observables.extract import Request, Table, answer, levels
 from ran_hep.problem.arguments import Background
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.layouts import detect_format
+
+_WEIGHTS = {"gen": "gen weight", "reco": "reco weight"}
+_CUT = "cut"  # an empty table that marks a chunk from which the user has removed events
 
 
 class Observables(ProcessorABC):  # type: ignore[misc]
@@ -27,7 +40,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         simulation: The name of the simulated dataset in the fileset.
         data: The name of the data.
         backgrounds: The expected yield of each background dataset, before the selection.
-        weights: An expression for the event weight, by dataset, where it is not the default.
+        weights: The event weight by dataset, where it is not the default: an expression, or one for
+            each level, as `{"gen": ..., "reco": ...}`.
         particles: As in a card.
         hidden: As `uncertainties.hidden` in a card.
     """
@@ -42,7 +56,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         simulation: str = "simulation",
         data: str = "data",
         backgrounds: Mapping[str, float] | None = None,
-        weights: Mapping[str, str] | None = None,
+        weights: Mapping[str, str | Mapping[str, str]] | None = None,
         particles: bool = False,
         hidden: Any = False,
     ) -> None:
@@ -53,7 +67,11 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             auxiliary = [name for name in DEFAULT_AUXILIARY if name not in listed]
         self.card = Analysis.parse(given | {"auxiliary": auxiliary}, "Observables")
         self.simulation, self.data = simulation, data
-        self.backgrounds, self.weights = dict(backgrounds or {}), dict(weights or {})
+        self.backgrounds = dict(backgrounds or {})
+        self.weights = {
+            name: Sample.parse({"files": name, "weight": each}, f"Observables: weights.{name}").weight
+            for name, each in (weights or {}).items()
+        }
         for name in self.weights:
             self._check_dataset(name)
 
@@ -68,19 +86,43 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             )
 
     def process(self, events: Any) -> dict[str, dict[tuple[str, int], dict[str, Table]]]:
-        """One chunk's tables, under a key that lets `arrays` put the chunks in order."""
-        metadata, columns = events.metadata, EventColumns(events)
+        """One chunk's tables, under a key that lets `arrays` put the chunks in order.
+
+        The events may be cut or sorted. Each keeps its own values, and they stay in the order given.
+        """
+        metadata, columns = metadata_of(events, "dataset", "filename", "entrystart"), EventColumns(events)
         self._check_dataset(dataset := metadata["dataset"])
-        weight = self.weights.get(dataset)
-        asked = {
-            "reco": requests.at_level(self.card, "reco"),
-            requests.WEIGHT: requests.weight("reco", weight),
+        weight, simulated = self.weights.get(dataset), dataset == self.simulation
+        asked: dict[str, Request] = {
+            level: requests.at_level(self.card, level) for level in (LEVELS if simulated else LEVELS[1:])
         }
-        if dataset == self.simulation:
-            asked = requests.of_simulation(self.card, weight, {}) | requests.hidden(self.card)
-        both = levels(Chunk(columns, 0, len(events)), detect_format(columns.names), self.card.jets)
+        if simulated:
+            asked |= requests.hidden(self.card)
+        for level in LEVELS if self._by_level(dataset) else LEVELS[:1] if simulated else LEVELS[1:]:
+            asked[_WEIGHTS[level]] = Request(level, {requests.WEIGHT: weight_at(weight, level) or ""})
+        both = levels(Chunk(columns, 0, columns.count), detect_format(columns.names), self.card.jets)
         tables = {name: answer(both, request) for name, request in asked.items()}
+        if columns.count < max(len(events), metadata.get("entrystop", 0) - metadata["entrystart"]):
+            tables[_CUT] = Table.empty(Request("reco", {}))
         return {dataset: {(str(metadata["filename"]), metadata["entrystart"]): tables}}
+
+    def _by_level(self, dataset: str) -> bool:
+        """Whether each level has a weight of its own. Data have no particle level."""
+        simulated = dataset == self.simulation or dataset in self.backgrounds
+        return simulated and isinstance(self.weights.get(dataset), LevelWeights)
+
+    def _cut_notes(self, output: Mapping[str, Any]) -> list[str]:
+        """What goes wrong where events were removed before `process`. Data may be cut freely."""
+        effects = dict.fromkeys(self.backgrounds, "Its yield is taken to be that of the events that are left")
+        effects[self.simulation] = (
+            "They are missing at particle level too, and the weights no longer follow the files' entries"
+        )
+        return [
+            f"Observables: events of '{name}' were cut before 'process'. {effect}. "
+            "Give a detector-level cut as 'selection' instead."
+            for name, effect in effects.items()
+            if any(_CUT in tables for tables in output.get(name, {}).values())
+        ]
 
     def postprocess(self, accumulator: Any) -> Any:
         """Nothing is left to do."""
@@ -102,21 +144,26 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             warn(lacking_notes(name, seen, dataset))
             return seen, seen.passes | seen.broken
 
-        def weights(dataset: str) -> Any:
-            return joined(dataset, requests.WEIGHT).or_nan(requests.WEIGHT, flagged=False)
+        def weights(dataset: str, name: LevelName) -> Any:
+            if not self._by_level(dataset):
+                name = "gen" if dataset == self.simulation else "reco"
+            return joined(dataset, _WEIGHTS[name]).or_nan(requests.WEIGHT, flagged=False)
 
+        warn(self._cut_notes(output))
         (gen, gen_pass), (reco, reco_pass) = level(self.simulation, "gen"), level(self.simulation, "reco")
         data, selected = level(self.data, "reco")
         backgrounds = {}
         for name, events in self.backgrounds.items():
-            (seen, passes), own = level(name, "reco"), weights(name)
+            (seen, passes), own = level(name, "reco"), weights(name, "reco")
             sums = seen.sums[passes] if self.card.particles else None
             backgrounds[name] = Background(
-                seen.named[passes], own[passes] * events / own.sum(), particles=sums
+                seen.named[passes], own[passes] * events / weights(name, "gen").sum(), particles=sums
             )
         further: dict[str, Any] = {}
         if any(self.card.optional):
             further |= {"optional": self.card.optional, "has_gen": gen.dropping(reco.broken).has_values}
+        if self._by_level(self.simulation):
+            further["reco_weights"] = weights(self.simulation, "reco")
         if self.card.particles:
             further["particles"] = gen.sums, reco.sums, data.sums[selected]
         if self.card.uncertainties.hidden:
@@ -127,8 +174,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             "data": data.named[selected],
             "gen_pass": gen_pass,
             "reco_pass": reco_pass,
-            "weights": weights(self.simulation),
-            "data_weights": weights(self.data)[selected],
+            "weights": weights(self.simulation, "gen"),
+            "data_weights": weights(self.data, "reco")[selected],
             "backgrounds": backgrounds,
             "names": self.card.features("gen"),
             "periods": self.card.periods,

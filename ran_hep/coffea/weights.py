@@ -3,48 +3,62 @@
 from collections.abc import Collection
 from typing import Any
 
-import awkward as ak
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.card.model import LEVELS
+from ran_hep.coffea.events import EventColumns, metadata_of
+from ran_hep.coffea.order import in_file_order
 from ran_hep.errors import InputError
 from ran_hep.problem.result import Weights
+from ran_hep.read.files import InputFile
 from ran_hep.report.covariances import paired
 from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
 
 
-def _for_chunk(events: Any, result: PathLike, sources: Collection[str] | None) -> Weights:
-    if not isinstance(events, ak.Array):
-        raise InputError(f"events is a {type(events).__name__}. Use coffea's virtual mode, as Runner does.")
-    metadata = getattr(events, "metadata", None) or {}
-    if "filename" not in metadata:
+def _tree_of(columns: EventColumns, stored: Stored, path: str, tree: str | None) -> InputFile:
+    """The tree that the events come from. If coffea has not named it, their branches do."""
+    if tree or not stored.two_trees:
+        return stored.inspect(path, tree)
+
+    def absent(file: InputFile) -> float:
+        with file.opened() as own:
+            return 1 - sum(name in columns.names for name in own.names) / len(own.names)
+
+    gen, reco = (stored.inspect(path, level=level) for level in LEVELS)
+    if gen != reco and absent(gen) == absent(reco):
         raise InputError(
-            "events.metadata has no 'filename'. Use a Runner, or give metadata={'filename': ...}."
+            f"{path}: the events may come from '{gen.tree}' or '{reco.tree}'. Use a Runner, or give "
+            "metadata={'treename': ...}."
         )
-    stored = Stored(result)
-    file = stored.inspect(str(metadata["filename"]), metadata.get("treename"))
-    first = stored.rows_of(file).start
+    return min(gen, reco, key=absent)
+
+
+def _for_chunk(events: Any, stored: Stored, sources: Collection[str] | None) -> Weights:
+    metadata, columns = metadata_of(events, "filename"), EventColumns(events)
+    file = _tree_of(columns, stored, str(metadata["filename"]), metadata.get("treename"))
+    level = stored.level_of(file)
+    first = stored.rows_of(file, level).start
     start, stop = metadata.get("entrystart", 0), metadata.get("entrystop", file.entries)
-    if (
-        len(events) != stop - start
-        or not isinstance(events.layout, ak.contents.RecordArray)
-        or stop > file.entries
-    ):
-        raise InputError(
-            f"{file.path}: the {len(events)} events are cut or reordered from entries {start} to {stop}. "
-            "Take the weights first, and apply the same cut to them."
-        )
-    return stored.weights(slice(first + start, first + stop), sources)
+    with file.opened() as own:
+        whole = columns.count == len(events) == stop - start and 0 <= start <= stop <= file.entries
+        if not whole or (start < stop and not in_file_order(columns, own, start, stop)):
+            raise InputError(
+                f"the {columns.count} events are cut or reordered from entries {start} to {stop}, or no "
+                "longer have the file's values. Take the weights first, and cut or sort them alike."
+            )
+    return stored.weights(slice(first + start, first + stop), sources, level)
 
 
 def event_weights(events: Any, result: PathLike, variation: str | None = None) -> Array:
     """`ran_weight` for each event of a chunk, as the processor was given it.
 
-    With `variation`, the branch `ran_weight_VARIATION` instead; replicas are (events, replicas).
+    With `variation`, the branch `ran_weight_VARIATION` instead; replicas and families are
+    (events, members). With two trees, each tree's events get the factors that are lined up with it.
     The file is known by its UUID, so it may have moved. One that the run did not read is an error.
     """
-    found = _for_chunk(events, result, [] if variation is None else [variation])
+    found = _for_chunk(events, Stored(result), [] if variation is None else [variation])
     return found.weights if variation is None else found.variations[variation]
 
 
@@ -53,19 +67,30 @@ def add_weights(
 ) -> None:
     """Add the factors to a coffea `Weights`, with a modifier for each variation.
 
-    A variation `x` gives `ran_xUp`, and `ran_xDown` from its partner or else by reflection. With
+    A variation `x` gives `ran_xUp`, and `ran_xDown` from its partner or else by reflection. A family
+    gives one for each member, as `ran_x_0Up`; combine their histograms by the family's rule. With
     `replicas`, there are also `ran_stat_data_0Up`, `ran_prior_0Up` and so on.
     """
-    branches = Stored(result).summary["branches"]
-    found = _for_chunk(events, result, [key for key, shape in branches.items() if replicas or not shape])
+    stored = Stored(result)
+    wanted = [
+        key
+        for key, shape in stored.summary["branches"].items()
+        if replicas or not shape or key in stored.combine
+    ]
+    found = _for_chunk(events, stored, wanted)
     nominal = found.weights
     shifted: dict[str, tuple[Array, Array]] = {}
-    for source, names in paired(found.variations).items():
-        up = found.variations[names[0]].astype(np.float64)
-        if up.ndim > 1:
-            shifted |= {f"{source}_{i}": (each, 2 * nominal - each) for i, each in enumerate(up.T)}
-        else:
-            shifted[source] = up, found.variations[names[1]] if len(names) > 1 else 2 * nominal - up
+    single = {key: each.astype(np.float64) for key, each in found.variations.items() if each.ndim == 1}
+    for source, (up, *down) in paired(single).items():
+        shifted[source] = single[up], single[down[0]] if down else 2 * nominal - single[up]
+    for source, members in found.variations.items():
+        for i, each in enumerate(members.T.astype(np.float64) if members.ndim > 1 else ()):
+            if (key := f"{source}_{i}") in shifted:
+                raise InputError(
+                    f"the variation '{key}' has the name of a member of '{source}'. Rename it in the card, "
+                    "or take each with event_weights."
+                )
+            shifted[key] = each, 2 * nominal - each
     if shifted:
         ups, downs = (list(each) for each in zip(*shifted.values(), strict=True))
         weights.add_multivariation(name, nominal, list(shifted), ups, downs)
