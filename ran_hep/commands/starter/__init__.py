@@ -1,0 +1,1 @@
+"""What `init` makes of each layout of files."""

@@ -1,0 +1,114 @@
+"""Both levels in one tree or table: built-in quantities, or branches paired by their names."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from ran_hep.card.jets import Jets
+from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, STANDARD, LevelName
+from ran_hep.commands.starter.draft import Draft, Keys, Part, some
+from ran_hep.commands.starter.looking import first_filled, in_expression, shared_names
+from ran_hep.errors import InputError
+from ran_hep.observables.extract import Job
+from ran_hep.observables.level import BUILT_IN, DEFAULT_WEIGHTS, Level
+from ran_hep.read.files import InputFile
+
+MOST_OBSERVABLES = 12
+NOT_OBSERVABLES = re.compile(r"pass|weight|event|^n[A-Z]", re.IGNORECASE)
+_GEN = re.compile(r"(?i:gen|truth|true|mc|particle)[_.]?(?P<a>.+)|(?P<b>.+)_(?i:gen|truth|true|mc)")
+_RECO = (
+    "reco_{}", "Reco_{}", "reco.{}", "Reco.{}", "reco{}", "Reco{}", "rec_{}", "det_{}",
+    "{}_reco", "{}_rec", "{}_det", "{}",
+)  # fmt: skip
+_WEIGHTS = ("{}_weight", "weight_{}", "{}.weight")
+
+
+def _scalar(level: Level, branch: str) -> str | None:
+    """An expression for one number an event from a branch, if it holds numbers."""
+    name = in_expression(branch)
+    for text in name, f"{name}[0]":
+        try:
+            level.values(text)
+        except InputError:
+            continue
+        return text
+    return None
+
+
+def _paired_branches(both: Mapping[LevelName, Level]) -> dict[str, Keys]:
+    """Branches whose names differ only in a mark of the level."""
+    chunk, pairs = both["gen"].chunk, {}
+    for branch in chunk.columns.names:
+        if (found := _GEN.fullmatch(branch)) and not NOT_OBSERVABLES.search(name := found["a"] or found["b"]):
+            partner = chunk.first_of(*(pattern.format(name) for pattern in _RECO))
+            gen, reco = _scalar(both["gen"], branch), partner and _scalar(both["reco"], partner)
+            if gen and reco:
+                plain = gen == f"gen_{name}" and reco == f"reco_{name}" and name.isidentifier()
+                pairs[name] = {} if plain else {"gen": gen, "reco": reco}
+    return pairs
+
+
+def _observables(file: InputFile) -> dict[str, Keys]:
+    with Job(file, Jets()).opened() as both:
+        computed = [
+            name
+            for name in (*STANDARD, "pt", "eta")
+            if {each.origin(name) for each in both.values()} == {BUILT_IN}
+        ]
+        pairs: dict[str, Keys] = {name: {} for name in computed} or _paired_branches(both)
+        if not pairs:
+            raise InputError(
+                "no quantity is there at both particle and detector level, which simulation needs. Give data "
+                "after --data; or pair branches yourself: observables: {x: {gen: BRANCH, reco: BRANCH}}."
+            )
+    if all(name in pairs for name in STANDARD):
+        return {name: pairs[name] for name in STANDARD}
+    usual = *DEFAULT_AUXILIARY, *STANDARD
+    return dict(sorted(pairs.items(), key=lambda item: item[0] not in usual)[:MOST_OBSERVABLES])
+
+
+def _has_constituents(file: InputFile, levels: Sequence[LevelName]) -> bool:
+    if not file.entries:
+        return True
+    with Job(file, Jets()).opened() as both:
+        return all(both[level].offers_particles for level in levels)
+
+
+def _add_weights(draft: Draft) -> None:
+    """A table's weights, where they are not under a name that is read by default."""
+    (simulation,), names = draft.simulation, shared_names(draft.simulation[0].files)
+
+    def first(*candidates: str) -> str | None:
+        return next((name for name in candidates if name in names), None)
+
+    def of(*levels: str) -> str | None:
+        return first(*(each.format(level) for level in levels for each in _WEIGHTS))
+
+    gen, reco = of("gen", "truth", "mc"), of("reco")
+    default = first(*DEFAULT_WEIGHTS)
+    if reco and (gen := gen or default):
+        simulation.keys["weight"] = {"gen": gen, "reco": reco}
+    elif gen and not default:
+        simulation.keys["weight"] = reco = gen
+    elif not default and (unused := sorted(name for name in names if "weight" in name.lower())):
+        draft.doubts.append(
+            f"the events are read without weights. If one of {some(unused)} is, set 'weight'."
+        )
+    if "weight" in simulation.keys and reco in shared_names(draft.data.files):
+        draft.data.keys["weight"] = reco
+
+
+def draft(simulated: Sequence[InputFile], measured: Sequence[InputFile], tree: str | None) -> Draft:
+    """A card for these files."""
+    first = first_filled(simulated)
+    parts = [Part(files, {"tree": tree}) for files in (simulated, measured)]
+    made = Draft(first.format, parts[:1], parts[1], _observables(first))
+    if all(_has_constituents(file, LEVELS) for file in simulated) and all(
+        _has_constituents(file, ["reco"]) for file in measured
+    ):
+        made.lines.append("particles: true  # the networks also see the jet's constituents")
+    if first.format == "flat":
+        _add_weights(made)
+        names = shared_names(simulated) - {f"{level}_pass" for level in LEVELS}
+        if flags := sorted(name for name in names if re.search(r"(^|[_.])pass", name, re.IGNORECASE)):
+            made.doubts.append(f"the flags {some(flags)} are unused. Put those that apply under 'selection'.")
+    return made
