@@ -1,0 +1,1 @@
+"""The containers that events come in. Each gives named columns for a range of entries."""

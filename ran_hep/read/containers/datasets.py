@@ -1,0 +1,63 @@
+"""One column of an HDF5 dataset."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import awkward as ak
+import h5py
+import numpy as np
+
+from ran_hep.errors import InputError, optional
+from ran_hep.read.containers.base import Fields, member, numbers
+
+_READ_BYTES = 2**24
+
+
+def readable(dataset: Any) -> Any:
+    """A dataset, once the code for its compression is loaded."""
+    stored = dataset.id.get_create_plist()
+    if not all(h5py.h5z.filter_avail(stored.get_filter(i)[0]) for i in range(stored.get_nfilters())):
+        optional("hdf5plugin", "hdf5")  # importing it registers Blosc, Zstandard and others
+    return dataset
+
+
+@dataclass(frozen=True)
+class Column:
+    """A dataset, or a `field` of its records, or a `place` in each row. `refusal` says why it is not read."""
+
+    dataset: Any
+    length: int
+    field: Fields = ()
+    place: int | None = None
+    refusal: str = ""
+    levels: Any = None  # the dataset of values, if this one holds only places in it, with -1 for none
+
+    def _check(self, name: str) -> None:
+        if self.refusal:
+            raise InputError(f"'{name}' {self.refusal}")
+        if self.dataset.is_virtual or self.dataset.external:
+            raise InputError(f"'{name}' is stored in other files. List those, or copy its values into one.")
+        readable(self.dataset)
+
+    def _rows(self, start: int, stop: int) -> Any:
+        view = self.dataset.fields([self.field[0]]) if self.field else self.dataset
+        values = member(view[start:stop], self.field)
+        return values if self.place is None else values[:, self.place].copy()
+
+    def read(self, name: str, start: int, stop: int) -> ak.Array:
+        """Some rows. Those of a wide table are read a few at a time."""
+        self._check(name)
+        step = max(_READ_BYTES * len(self.dataset) // max(self.dataset.nbytes, 1), 1)
+        parts = [self._rows(at, min(at + step, stop)) for at in range(start, stop, step) or [start]]
+        values = np.concatenate(parts)
+        if self.levels is not None:
+            known = numbers(readable(self.levels)[:], name).to_numpy()
+            values = (np.append(known, np.nan) if (values < 0).any() else known)[values]
+        item = h5py.check_vlen_dtype(
+            member(self.dataset.dtype, self.field) if values.dtype.hasobject else values.dtype
+        )
+        if isinstance(item, np.dtype) and values.ndim == 1:
+            flat = np.concatenate([np.zeros(0, item), *values])
+            counts = np.array([len(row) for row in values], np.int64)
+            return ak.unflatten(numbers(flat, name), counts)
+        return numbers(values, name)

@@ -1,0 +1,185 @@
+"""Text tables. One is parsed once in each process, a block at a time, into a temporary file of numbers."""
+
+import io
+import os
+import re
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, islice
+from typing import IO, Any
+
+import awkward as ak
+import numpy as np
+
+from ran_hep.errors import InputError
+from ran_hep.read.containers.base import Source
+from ran_hep.read.containers.dialect import MISSING, Dialect, Row, find_dialect, rows
+from ran_hep.read.containers.identity import fingerprint, made_uuid
+from ran_hep.read.containers.kinds import HEAD_BYTES, encoding, unpacked
+
+_BLOCK_CELLS, _FIRST_ROWS, _KEPT_TABLES = 2**18, 200, 8
+_WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
+_SPELLING = str.maketrans({",": ".", "−": "-", "d": "e"})
+_GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")
+_SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|summe|mean|average)\s*:?\s*", re.I)
+
+
+def _exact(cells: Sequence[str]) -> np.ndarray[Any, Any]:
+    """Numbers as Python spells them. Integers keep all 64 bits."""
+    for dtype in np.int64, np.uint64:
+        try:
+            return np.array(cells, dtype)
+        except OverflowError:
+            continue
+        except ValueError:
+            break
+    return np.array(cells, np.float64)
+
+
+@dataclass
+class _Column:
+    """Where a column's blocks lie, and what was seen in it. A column that is never read may hold anything."""
+
+    blocks: list[tuple[int, np.dtype[Any]]] = field(default_factory=list)
+    refusal: str = ""
+    point: str = ""  # the first value with a point, and its line
+    comma: str = ""
+    decimal_comma: bool = False
+
+    def parse(self, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray[Any, Any] | None:
+        def first(mark: str) -> str:
+            return next((f"{c!r} in line {n}" for c, n in zip(cells, lines, strict=True) if mark in c), "")
+
+        self.point = self.point or first(".")
+        try:
+            return _exact(cells)
+        except ValueError:
+            spelt = [_WORDS.get(word := cell.strip().lower()) or word.translate(_SPELLING) for cell in cells]
+        for cell, number, line in zip(cells, spelt, lines, strict=True):
+            try:
+                float(number)
+            except ValueError:
+                self.refusal = (
+                    f"has {cell[:40]!r} in line {line}, which is no number. Write it without units or "
+                    "thousands separators, and leave a missing value empty."
+                )
+                return None
+        self.comma = self.comma or first(",")
+        self.decimal_comma |= any("," in cell and not _GROUPED.fullmatch(cell) for cell in cells)
+        return _exact(spelt)
+
+
+def _events(lines: Iterator[str], dialect: Dialect) -> Iterator[Row]:
+    width = len(dialect.names)
+    named = max(i for i, name in enumerate(dialect.names) if name) + 1
+    for line, cells in rows(lines, dialect.separator, dialect.header_end):
+        if len(cells) < named or any(map(str.strip, cells[width:])):
+            raise InputError(
+                f"line {line} has {len(cells)} cells, and the header {width}: "
+                f"{dialect.separator.join(cells)[:60]!r}. Mend the line, or put # before it."
+            )
+        if cells[0][-1:].isdigit():
+            yield line, cells
+        elif _SUMMARY.fullmatch(cells[0]):
+            raise InputError(f"line {line} starts with {cells[0]!r}, so it is no event. Put # before it.")
+        elif [cell.strip("\ufeff ") for cell in cells] != dialect.names:  # as in files joined by cat
+            yield line, cells
+
+
+class _Table:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._store = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._store.close)
+        self.columns: dict[str, _Column] = {}
+        self.starts = [0]
+        code = encoding(unpacked(file).read(HEAD_BYTES))
+        text = io.TextIOWrapper(unpacked(file), code, errors="replace")
+        try:
+            head: list[str] = []
+            wanted = _FIRST_ROWS
+            while wanted and (line := text.readline()):
+                head.append(line)
+                wanted -= bool(line.strip()) and not line.startswith("#")
+            self._parse(chain(head, text), find_dialect(head))
+        finally:
+            text.detach()
+        self._store.flush()
+        self._check_marks()
+
+    def _parse(self, lines: Iterator[str], dialect: Dialect) -> None:
+        for name in filter(None, dialect.names):
+            twice = "names two columns. Rename one." if name in self.columns else ""
+            self.columns[name] = _Column(refusal=twice)
+        events = _events(lines, dialect)
+        while block := list(islice(events, _BLOCK_CELLS // len(dialect.names) + 1)):
+            numbers, table = zip(*block, strict=True)
+            for name, cells in zip(dialect.names, zip(*table, strict=False), strict=False):
+                column = self.columns.get(name)
+                if column and not column.refusal and (values := column.parse(cells, numbers)) is not None:
+                    column.blocks.append((self._store.tell(), values.dtype))
+                    self._store.write(values.tobytes())
+            self.starts.append(self.starts[-1] + len(block))
+
+    def _check_marks(self) -> None:
+        """Refuse a comma or a point that may separate thousands."""
+        sound = [column for column in self.columns.values() if not column.refusal]
+        commas = next((column.comma for column in sound if column.decimal_comma), None)
+        for column in sound:
+            if commas and column.point:
+                column.refusal = (
+                    f"has {column.point}, but the file has decimal commas, as {commas}. "
+                    "Write one decimal mark throughout, and no thousands separators."
+                )
+            elif column.comma and not commas:
+                column.refusal = (
+                    f"has {column.comma}, whose comma may mark decimals or thousands. "
+                    "Write decimal points, and no thousands separators."
+                )
+
+    def read(self, name: str, start: int, stop: int) -> np.ndarray[Any, Any]:
+        column = self.columns[name]
+        if column.refusal:
+            raise InputError(f"'{name}' {column.refusal}")
+        kinds = {dtype.kind for _, dtype in column.blocks}
+        common = np.float64 if "f" in kinds or not kinds else np.uint64 if "u" in kinds else np.int64
+        values = np.empty(stop - start, common)
+        for (offset, dtype), first, end in zip(column.blocks, self.starts, self.starts[1:], strict=False):
+            low, high = max(start, first), min(stop, end)
+            if low < high:
+                stored = os.pread(self._store.fileno(), 8 * (high - low), offset + 8 * (low - first))
+                values[low - start : high - start] = np.frombuffer(stored, dtype)
+        return values
+
+
+_parsed: dict[tuple[object, ...], _Table] = {}
+_lock = threading.Lock()
+
+
+class Text(Source):
+    """A table with a row for each event under a line of names."""
+
+    container = "text"
+
+    def __init__(self, file: IO[bytes], size: int, path: str) -> None:
+        self._raw, self.size, self.uuid = file, size, made_uuid(file, size, 32)
+        if isinstance(file, io.BufferedReader):
+            status = os.fstat(file.fileno())
+            key: tuple[object, ...] = path, self.uuid, status.st_ino, status.st_ctime_ns
+        else:
+            key = (str(self.fingerprint),)
+        with _lock:
+            self._table = _parsed[key] = _parsed.pop(key, None) or _Table(file)
+            if len(_parsed) > _KEPT_TABLES:
+                del _parsed[next(iter(_parsed))]
+        self.names, self.entries = self._table.columns.keys(), self._table.starts[-1]
+
+    def read(self, name: str, start: int, stop: int) -> ak.Array:
+        return ak.Array(self._table.read(name, start, stop))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.uuid, self._raw, [(0, self.size)])
