@@ -15,7 +15,8 @@ SKIP = "If that is intended, set 'jets: {check: false}'."
 EXACT, CORRECTED, OTHER_LEVEL = 0.8, 0.7, 0.4  # the least share of a stored jet's p_T, by kind of jet
 _EVENTS = 300
 SOFTEST = 20.0
-_CONE = 0.8  # the stored jets' radius may be unknown
+_CONE, _WIDEST = 0.8, 1.5  # the stored jets' radius may be unknown
+_ALL = 0.99
 _LONE = 0.6
 
 
@@ -47,22 +48,40 @@ def near(particles: Particles, stored: Particles, radius: float) -> tuple[Partic
     return stored, Particles(particles.momenta[:, member], particles.pid[member], counts)
 
 
+def _is_lone(particles: Particles) -> Mask:
+    """Which particles can be a jet by themselves."""
+    return np.asarray(np.isin(np.abs(particles.pid), (11, 13, 22)) | particles.is_invisible)
+
+
+def _chosen(values: Array, stored: Particles, eligible: Mask, score: Array) -> Array:
+    """The value of the best eligible jet, in each event that has one."""
+    best = stored.best(np.where(eligible, score, -np.inf))
+    return np.asarray(values[best[best >= 0]])
+
+
 def require_whole(
     particles: Particles, broken: Mask, stored: Particles, least: float, names: tuple[str, str], remedy: str
 ) -> None:
     """Refuse particles that do not make up the stored jets.
 
-    One whole jet clears an event, since a skim may keep the leading jet alone. A jet that is one
-    lepton, photon or invisible particle does not count: filters keep those.
+    One nearly whole jet clears an event, since a skim may keep the leading jet alone, at another radius.
+    An event with hadrons far from that jet is no such skim, and must hold all of an exact jet.
+    A jet that is one lepton, photon or invisible particle does not count: filters keep those.
     """
-    stored, around = near(particles, stored.where(~broken[stored.event]), _CONE)
-    lone = np.isin(np.abs(around.pid), (11, 13, 22)) | around.is_invisible
-    hadronic = around.sum(lone & (around.pt > _LONE * stored.pt[around.event])) == 0
-    share: Array = around.sum(around.pt) / stored.pt
-    best = stored.best(np.where(hadronic, share, -np.inf))
-    share = share[best[best >= 0]]
-    if common(short := share < least):
-        raise InputError(
-            f"{names[0]} lacks particles of the jets: in {short.sum()} of {len(short)} events tested, it "
-            f"holds about {np.median(share[short]):.0%} of the p_T of the jets in {names[1]}. {remedy} {SKIP}"
-        )
+    stored = stored.where(~broken[stored.event])
+    hard, around = near(particles, stored, _CONE)
+    hadronic = around.sum(_is_lone(around) & (around.pt > _LONE * hard.pt[around.event])) == 0
+    share = around.sum(around.pt) / hard.pt
+    tests = [(_chosen(share, hard, hadronic, share), least)]
+    if least == EXACT:
+        wide = near(particles, stored, _WIDEST)[1]
+        further = particles.sum(~_is_lone(particles))[hard.event] > wide.sum(~_is_lone(wide))
+        kept = hadronic & further & (share > OTHER_LEVEL)
+        tests.append((_chosen(wide.sum(wide.pt) / hard.pt, hard, kept, hard.pt), _ALL))
+    for shares, needed in tests:
+        if common(short := shares < needed):
+            raise InputError(
+                f"{names[0]} lacks particles of the jets: in {short.sum()} of {len(short)} events tested, it "
+                f"holds about {np.median(shares[short]):.0%} of the p_T of the jets in {names[1]}. "
+                f"{remedy} {SKIP}"
+            )

@@ -100,8 +100,8 @@ def _check_delphes(chunk: Chunk, level: LevelName, particles: Particles, broken:
         references = {"GenJet": comparison.EXACT, "Jet": comparison.OTHER_LEVEL}
         if comparison.common(lacks := delphes.lacks_hadrons(chunk)):
             raise InputError(
-                f"Particle is filtered: {lacks.sum()} of {len(lacks)} events with a hard quark or gluon have "
-                f"no stable hadron. {remedy} {comparison.SKIP}"
+                f"Particle is filtered: {lacks.sum()} of {len(lacks)} events with a hard quark, a gluon "
+                f"or many photons have no stable hadron. {remedy} {comparison.SKIP}"
             )
     else:
         name, remedy = "the particle flow", "Write all of it out in the Delphes card."

@@ -17,6 +17,7 @@ _MASSES = {
 _PION = 0.13957
 _TOWERS = {"EFlowPhoton": 22, "EFlowNeutralHadron": 0}
 _HARD = 20.0
+_MANY_PHOTONS = 30
 PER_EVENT = ("Event.", "MissingET.", "GenMissingET.", "ScalarHT.")
 
 
@@ -81,10 +82,14 @@ def jets(chunk: Chunk, branch: str) -> ak.Array | None:
 
 
 def lacks_hadrons(chunk: Chunk) -> Mask:
-    """For each event with a hard quark or gluon that showered, whether nothing stable has come of it."""
+    """For each event that shows signs of a hadronic shower, whether no stable hadron has come of it.
+
+    The signs are a hard quark or gluon that is not stable, or the many photons of decayed pions.
+    """
     kind, status = abs(chunk["Particle.PID"]), chunk["Particle.Status"]
     parton = ((kind >= 1) & (kind <= 5)) | (kind == 21)
     showered = ak.any(parton & (status > 1) & (chunk["Particle.PT"] > _HARD), axis=1)
+    showered = showered | (ak.sum((kind == 22) & (status == 1), axis=1) >= _MANY_PHOTONS)
     hadron = (kind > 100) & (kind < 1_000_000)
     return np.asarray(~ak.any((parton | hadron) & (status == 1), axis=1)[showered], dtype=bool)
 

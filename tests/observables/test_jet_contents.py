@@ -90,9 +90,13 @@ def test_thinned_particles_are_refused_and_skims_are_not(shared, write, sample):
     jet = values(write("Delphes", Particle=whole, GenJet=jets), "gen", ["eta", "phi"])
     near = np.hypot(whole.Eta - jet["eta"], (whole.Phi - jet["phi"] + np.pi) % (2 * np.pi) - np.pi) < 0.4
     assert values(write("Delphes", Particle=whole[near], GenJet=jets), "gen", ["M"])["M"].all()
-    with pytest.raises(ran_hep.InputError, match=r"Particle lacks particles.* GenJet"):
-        values(write("Delphes", Particle=whole[whole.Charge != 0], GenJet=jets), "gen", ["M"])
-    leptons = whole[(whole.Status == 1) & (abs(whole.PID) < 20)]
+    for kept in whole.Charge != 0, whole.PID != 22, whole.PT > 5:
+        with pytest.raises(ran_hep.InputError, match=r"Particle lacks particles.* GenJet"):
+            values(write("Delphes", Particle=whole[kept], GenJet=jets), "gen", ["M"])
+    stable = whole[whole.Status == 1]
+    with pytest.raises(ran_hep.InputError, match="no stable hadron"):
+        values(write("Delphes", Particle=stable[abs(stable.PID) < 100]), "gen", ["M"])
+    leptons = stable[abs(stable.PID) < 20]
     with pytest.raises(ran_hep.InputError, match=r"Particle lacks particles.* Jet"):
         values(write("Delphes", Particle=leptons, Jet=collection("Jet")), "gen", ["M"])
 
