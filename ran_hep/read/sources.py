@@ -59,6 +59,11 @@ def damage_reported() -> Iterator[None]:
         raise InputError(f"{' '.join(str(error).split())} (the 'remote' extra has it).") from error
     except FileNotFoundError as error:
         raise InputError("there is no such file. Check the path.") from error
+    except NotImplementedError as error:
+        what = " ".join(str(error).split())[:200] or "such as a map"
+        raise InputError(
+            f"it uses a form of storage that cannot be read ({what}). Write plain numbers, lists or records."
+        ) from error
     except Exception as error:
         reason = " ".join(str(error).split())[:200]
         raise InputError(

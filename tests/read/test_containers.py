@@ -131,6 +131,8 @@ def test_h5py_columns_and_records(tmp_path):
     holds(tmp_path / "a.h5", FRAME, "events")
     refused(tmp_path / "a.h5", "'edges' has 4 rows, and other columns 9", "edges")
     refused(tmp_path / "a.h5", "holds no numbers", "label")
+    hdf5(tmp_path / "notes.h5", {"x": FRAME.x, "meta/lumi": [139.0], "meta/energy": [13.0]})
+    holds(tmp_path / "notes.h5", {"x": FRAME.x})
     with h5py.File(tmp_path / "b.h5", "w") as file:
         layout = h5py.VirtualLayout((9,), "f8")
         layout[:] = h5py.VirtualSource("gone.h5", "x", (9,))
@@ -218,6 +220,7 @@ TABLES = {
     "r-index": '"x" "n"\n"1" 1.5 2\n"2" -0.25 3\n',
     "title": "sep=,\nMuons of run,2011,\n\nx,n,note\n1.5,2,a\n,,\n\n-0.25,3,b\n\n",
     "units": "x, n\n[GeV], [1]\n1.5, 2\n-0.25, 3\n",
+    "marks-by-column": "x;n\n1,5;2.0\n-0,25;3.000\n",
     "bare-units": "x,n\nGeV,mm\n1.5,2\n-0.25,3\n",
     "last-separator": "x,n\n1.5,2,\n-0.25,3,\n",
     "joined": "x,n\n1.5,2\nx,n\n-0.25,3\n",
@@ -231,6 +234,17 @@ def test_text_tables(tmp_path, name):
         for pack in bytes, gzip.compress:
             (tmp_path / "a").write_bytes(pack(TABLES[name].encode(code)))
             holds(tmp_path / "a", {"x": [1.5, -0.25], "n": [2, 3]})
+
+
+def test_a_first_event_without_values_is_no_row_of_units(tmp_path):
+    (tmp_path / "a").write_text("sample,x,n\nttbar,,\nW,1,2\n")
+    with open_source(str(tmp_path / "a"), None) as source:
+        assert np.array_equal(source.read("x", 0, source.entries), [np.nan, 1], equal_nan=True)
+
+
+def test_a_parquet_map_is_not_called_damage(tmp_path):
+    pq.write_table(pa.table({"x": pa.array([[(1, 2)]], pa.map_(pa.int32(), pa.int32()))}), tmp_path / "a")
+    assert "again" not in refused(tmp_path / "a", "form of storage")
 
 
 def test_missing_cells_keep_their_rows_and_integers_their_bits(tmp_path):

@@ -97,10 +97,10 @@ def _attempt(lines: Sequence[str], separator: str) -> tuple[tuple[bool, bool, fl
         return score, None
     _, _, number, names = max(headers)
     # A row of units may follow the names.
-    units = [n for n, cells in split if number < n < first and not any(map(_is_number, cells))]
-    words = [n for n, cells in split if n in units and any(cell.lower() not in MISSING for cell in cells)]
-    end = number + 1 if number + 1 in words else number
-    return score, Dialect(separator, names, end)
+    below = dict(split).get(number + 1, [])
+    words = [cell for i, cell in enumerate(below) if i in numeric and cell.lower() not in MISSING]
+    units = bool(words) and not any(map(_is_number, below))
+    return score, Dialect(separator, names, number + units)
 
 
 def find_dialect(lines: Sequence[str]) -> Dialect:

@@ -16,6 +16,8 @@ from ran_hep.read.containers.datasets import Column
 from ran_hep.read.containers.frames import frame_columns, is_frame
 from ran_hep.read.containers.identity import fingerprint, made_uuid
 
+_FEW_ROWS = 200
+
 
 def _children(group: Any) -> dict[str, Any]:
     """A group's groups and arrays. Links to other files are not followed, nor PyTables' indexes."""
@@ -80,7 +82,7 @@ class _Hdf5(Source):
             listed = ", ".join(table.name.strip("/") for table in tables.values())
             raise InputError(f"it holds the tables {listed}, of different lengths. Name one with 'tree:'.")
         # Bin edges and other notes often lie beside the events.
-        self.entries = max(lengths, key=lambda length: (lengths[length], length))
+        self.entries = max(lengths, key=lambda length: (min(length, _FEW_ROWS), lengths[length], length))
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         column = self._columns[name]

@@ -24,7 +24,7 @@ from ran_hep.read.containers.kinds import HEAD_BYTES, encoding, unpacked
 _BLOCK_CELLS, _FIRST_ROWS, _KEPT_TABLES = 2**18, 200, 8
 _WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
 _SPELLING = str.maketrans({",": ".", "−": "-", "d": "e"})
-_GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")
+_GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[,.]\d{3}\s*")
 _SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|summe|mean|average)\s*:?\s*", re.I)
 
 
@@ -48,13 +48,18 @@ class _Column:
     refusal: str = ""
     point: str = ""  # the first value with a point, and its line
     comma: str = ""
+    decimal_point: bool = False  # whether one was seen that cannot separate thousands
     decimal_comma: bool = False
 
     def parse(self, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray[Any, Any] | None:
         def first(mark: str) -> str:
             return next((f"{c!r} in line {n}" for c, n in zip(cells, lines, strict=True) if mark in c), "")
 
+        def decimal(mark: str) -> bool:
+            return any(mark in cell and not _GROUPED.fullmatch(cell) for cell in cells)
+
         self.point = self.point or first(".")
+        self.decimal_point = self.decimal_point or (bool(self.point) and decimal("."))
         try:
             return _exact(cells)
         except ValueError:
@@ -69,7 +74,7 @@ class _Column:
                 )
                 return None
         self.comma = self.comma or first(",")
-        self.decimal_comma |= any("," in cell and not _GROUPED.fullmatch(cell) for cell in cells)
+        self.decimal_comma |= decimal(",")
         return _exact(spelt)
 
 
@@ -129,7 +134,7 @@ class _Table:
         sound = [column for column in self.columns.values() if not column.refusal]
         commas = next((column.comma for column in sound if column.decimal_comma), None)
         for column in sound:
-            if commas and column.point:
+            if commas and column.point and (column.comma or not column.decimal_point):
                 column.refusal = (
                     f"has {column.point}, but the file has decimal commas, as {commas}. "
                     "Write one decimal mark throughout, and no thousands separators."
