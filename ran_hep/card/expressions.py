@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -244,11 +244,22 @@ def parse(text: str) -> Node:
     return tree
 
 
+def _substituted(text: str, names: Collection[str], written: Callable[[str, str], str]) -> str:
+    """The expression with each of these names rewritten, from the name and its present spelling."""
+
+    def rewritten(token: re.Match[str]) -> str:
+        name = token["name"] or token["quoted"]
+        is_name = name in names and text[token.end() :].lstrip()[:1] != "("
+        return f" {written(name, token[0].strip())}" if is_name else token[0]
+
+    return _TOKEN.sub(rewritten, text).strip()
+
+
 def with_optional(text: str, names: Collection[str]) -> str:
     """The expression with `optional(x)` for each of these names."""
+    return _substituted(text, names, lambda _, spelt: f"optional({spelt})")
 
-    def wrapped(token: re.Match[str]) -> str:
-        is_name = (token["name"] or token["quoted"]) in names and text[token.end() :].lstrip()[:1] != "("
-        return f" optional({token[0].strip()})" if is_name else token[0]
 
-    return _TOKEN.sub(wrapped, text).strip()
+def renamed(text: str, names: Mapping[str, str]) -> str:
+    """The expression with other names for some."""
+    return _substituted(text, names, lambda name, _: f"`{names[name]}`")

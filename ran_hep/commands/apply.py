@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import LevelName, Sample
+from ran_hep.card.model import LEVELS, LevelName, Sample
 from ran_hep.errors import InputError, warn
 from ran_hep.events import requests
 from ran_hep.events.reading import Reading, read
 from ran_hep.events.selection import broken_notes, select
-from ran_hep.observables.extract import Request
+from ran_hep.events.variations import Changes
 from ran_hep.ran.model import Model
 from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats, refuse_unmatched, with_format
 from ran_hep.store.alignment import Alignment
@@ -34,20 +34,19 @@ def _reading(stored: Stored, files: list[InputFile]) -> Reading:
     if alone and len(alone) < len(files):
         raise InputError(f"input: {alone[0].path} has no reco tree, and others have. Give it on its own.")
 
-    def asked(level: Any, change: str | Mapping[str, str] | None = None) -> Request:
-        return requests.at_level(card, level, change, without=card.spectators)
-
-    reading = Reading("input", Sample(files=("",)), files, {"gen": asked("gen")})
+    gen, reco = (requests.at_level(card, level, without=card.spectators) for level in LEVELS)
+    reading = Reading("input", Sample(files=("",)), files, {"gen": gen})
     reading.check(card.jets)
     if alone:
         return reading
     if joined:  # RAN_reco needs the detector level
-        replace(reading, requests={"reco": asked("reco")}).check(card.jets)
-    changes = {f"{name}.reco": each.reco for name, each in card.uncertainties.nuisances.items() if each.reco}
-    for name, change in {"reco": None, **changes}.items():
+        replace(reading, requests={"reco": reco}).check(card.jets)
+    changes, nuisances = Changes(card, reading, card.spectators), card.uncertainties.nuisances
+    for name, change in {"reco": None, **{f"{name}.reco": each for name, each in nuisances.items()}}.items():
         with contextlib.suppress(InputError):
-            replace(reading, requests={name: asked("reco", change)}).check(card.jets)
-            reading = replace(reading, requests={**reading.requests, name: asked("reco", change)})
+            if asked := changes.detector(change) if change else reco:
+                replace(reading, requests={name: asked}).check(card.jets)
+                reading = replace(reading, requests={**reading.requests, name: asked})
     return reading
 
 

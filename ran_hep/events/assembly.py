@@ -1,40 +1,24 @@
 """From the tables of every sample to the problem for a method, and the samples for the report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ran_hep.arrays import Array
-from ran_hep.card.model import HIDDEN, LEVELS, PB_TIMES_INVERSE_FB, Background, Card, LevelName, Simulated
+from ran_hep.arrays import Array, Mask
+from ran_hep.card.model import HIDDEN, LEVELS, LUMINOSITY, Background, Card, LevelName, Variation
+from ran_hep.errors import InputError
 from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Tables, read
-from ran_hep.events.requests import WEIGHT, hidden_values
+from ran_hep.events.requests import hidden_values
 from ran_hep.events.samples import Listed, Samples
-from ran_hep.events.selection import (
-    broken_notes,
-    cut_flow,
-    event_weights,
-    lacking_notes,
-    refuse_empty,
-    select,
-)
+from ran_hep.events.selection import broken_notes, cut_flow, lacking_notes, refuse_empty, select
+from ran_hep.events.weights import SampleWeights
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
+from ran_hep.problem.problem import Family
 from ran_hep.workers import Workers
-
-
-def _scale(reading: Reading, weights: Array, card: Card) -> float:
-    """The constant that takes a sample's weights to its expected yield."""
-    sample = reading.sample
-    if isinstance(sample, Background) and sample.events is not None:
-        expected = sample.events
-    elif isinstance(sample, Simulated) and sample.cross_section:
-        expected = sample.cross_section * (PB_TIMES_INVERSE_FB * card.luminosity if card.luminosity else 1.0)
-    else:
-        return 1.0
-    check_sum(weights, reading.place)
-    return expected / float(weights.sum())
 
 
 class _Simulation:
@@ -45,46 +29,88 @@ class _Simulation:
     ) -> None:
         self.card, self.place = card, place
         self.files = [file for reading in readings for file in reading.files]
-        parts = [tables[reading.place] for reading in readings]
-        self.tables = {name: Table.join([part[name] for part in parts]) for name in parts[0]}
+        self._parts = parts = [tables[reading.place] for reading in readings]
+        shared = [name for name in (*LEVELS, HIDDEN, "stress") if name in parts[0]]
+        self.tables = {name: Table.join([part[name] for part in parts]) for name in shared}
         self.levels = {level: select(card, level, self.tables[level]) for level in LEVELS}
         for level, seen in self.levels.items():
             refuse_empty(card, level, seen, place)
         gen, reco = self.levels.values()
-        own = event_weights(self.tables[WEIGHT], gen.passes | reco.passes, place, self.files)
-        lengths = [len(part[WEIGHT].exists) for part in parts]
-        pieces = zip(readings, np.split(own, np.cumsum(lengths)[:-1]), strict=True)
-        self.scales = np.repeat([_scale(reading, piece, card) for reading, piece in pieces], lengths)
-        own = own * self.scales
+        self._weights = [
+            SampleWeights(card, reading, part, {"gen": at_gen, "reco": at_reco})
+            for reading, part, at_gen, at_reco in zip(
+                readings, parts, self._split(gen.passes), self._split(reco.passes), strict=True
+            )
+        ]
+        own = {level: np.concatenate([each.own[level] for each in self._weights]) for level in LEVELS}
         self.paired = Paired(
-            gen.rows(place, own, self.files),
-            reco.rows(place, own, self.files),
+            gen.rows(place, own["gen"], self.files),
+            reco.rows(place, own["reco"], self.files),
             gen.dropping(reco.broken).has_values,
         )
-        self.notes = [
+        self._notes = [
             note for level, seen in self.levels.items() for note in lacking_notes(level, seen, place)
         ]
         self.varied_columns: dict[str, Mapping[str, Array]] = {}
 
-    def varied(self, name: str) -> Rows:
-        """The detector level under a named change."""
-        reco, weights, place = self.levels["reco"], self.paired.reco.weights, f"uncertainties: {name}"
-        if table := self.tables.get(f"{name}.reco"):
+    @property
+    def notes(self) -> list[str]:
+        """The warnings about all that was asked for so far."""
+        return [*self._notes, *(note for each in self._weights for note in each.notes)]
+
+    def _split(self, events: Mask) -> list[Mask]:
+        return np.split(events, np.cumsum([len(part["gen"].exists) for part in self._parts])[:-1])
+
+    def _detector(self, name: str) -> Rows:
+        """The detector level under a named change, with the nominal weights."""
+        if not any(f"{name}.reco" in part for part in self._parts):
+            reco, rows = self.levels["reco"], self.paired.reco
+        else:
+            place, keys = f"uncertainties: {name}", self.tables["reco"].values
+            tables = [part.get(f"{name}.reco", part["reco"]) for part in self._parts]
+            table = Table.join([replace(each, values={k: each.values[k] for k in keys}) for each in tables])
             reco = select(self.card, "reco", table)
             refuse_empty(self.card, "reco", reco, place)
             both, nominal = reco.passes & self.levels["reco"].passes, self.levels["reco"].sums
             if self.card.particles and np.array_equal(reco.sums[both], nominal[both]):
-                self.notes.append(
+                self._notes.append(
                     f"{place}: it changes features, but not the particles, which the networks see too. If it "
                     "concerns the jet, its effect is misjudged: replace the particles' own branches instead."
                 )
-        if table := self.tables.get(f"{name}.{WEIGHT}"):
-            weights = (
-                event_weights(table, self.levels["gen"].passes | reco.passes, place, self.files) * self.scales
-            )
+            rows = reco.rows(place, self.paired.reco.weights, self.files)
         if name in self.card.uncertainties.nuisances:
             self.varied_columns[name] = reco.columns
-        return reco.rows(place, weights, self.files)
+        return rows
+
+    def varied(self, name: str) -> list[tuple[Array | None, Rows | None]]:
+        """The gen weights and the detector level under a named change, for each member of any list.
+
+        What stays nominal is None.
+        """
+        rows = self._detector(name)
+        if not any(key.startswith(f"{name}.") for part in self._parts for key in part):
+            return [(None, None)]
+        passes = self._split(rows.selected & ~rows.broken)
+        weights = {
+            "gen": [each.varied(name, "gen") for each in self._weights],
+            "reco": [each.varied(name, "reco", own) for each, own in zip(self._weights, passes, strict=True)],
+        }
+        counts = {len(each) for parts in weights.values() for each in parts if each.ndim > 1} or {1}
+        if len(counts) > 1:
+            raise InputError(
+                f"uncertainties: {name}: the samples' lists of weights have {sorted(counts)} entries. "
+                "A family needs the same members in each."
+            )
+        count = counts.pop()
+        gen, reco = (
+            np.hstack([np.broadcast_to(each, (count, each.shape[-1])) for each in parts])
+            for parts in weights.values()
+        )
+        nominal = self.paired.gen.weights
+        return [
+            (None if np.array_equal(at_gen, nominal) else at_gen, replace(rows, weights=at_reco))
+            for at_gen, at_reco in zip(gen, reco, strict=True)
+        ]
 
     def stress(self) -> dict[str, Array]:
         """The card's stress functions; 1 where they have no value."""
@@ -92,6 +118,27 @@ class _Simulation:
         if table is None:
             return {}
         return {name: np.where(table.present([name]), values, 1.0) for name, values in table.values.items()}
+
+
+def _systematics(
+    source: _Simulation, members: Mapping[str, Variation], *, other: bool
+) -> Iterator[tuple[str, Systematic]]:
+    """All that one variation of the card stands for. `other` says that it has its own simulation."""
+    for name, each in members.items():
+        scales = {each.background: each.scale} if each.background and each.scale is not None else {}
+        varied = source.varied(name)
+        for number, (weights, reco) in enumerate(varied):
+            member = f"{name}[{number}]" if len(varied) > 1 else name
+            yield member, Systematic(reco, source.paired if other else None, scales, weights)
+
+
+def _luminosity(card: Card) -> dict[str, Systematic]:
+    """A higher luminosity. The cross-section is linear in its inverse, so that is what moves by the error."""
+    if not card.uncertainties.luminosity:
+        return {}
+    factor = 1 / (1 - card.uncertainties.luminosity)
+    scales = {name: factor for name, each in card.backgrounds.items() if each.cross_section}
+    return {LUMINOSITY: Systematic(scales=scales, data_scale=factor)}
 
 
 def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples:
@@ -116,8 +163,9 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
             notes.extend(lacking_notes(level, seen, place))
         else:
             truth_notes.extend(broken_notes([seen], seen.passes, place, reading.files))
-        weights = event_weights(own[WEIGHT], seen.passes, place, reading.files)
-        weights = weights * _scale(reading, weights, card)
+        found = SampleWeights(card, reading, own, {level: seen.passes})
+        (notes if level == "reco" else truth_notes).extend(found.notes)
+        weights = found.own[level]
         flow[place] = cut_flow({level: seen})
         return seen.rows(place, weights, reading.files), Listed(seen.columns, weights).where(seen.passes)
 
@@ -127,24 +175,29 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         _, truth = single(plan.truth, "gen")
         check_sum(truth.weights, "truth")
     backgrounds = {name: single(reading, "reco") for name, reading in plan.backgrounds.items()}
-    variations = {}
+    variations: dict[str, Systematic] = {}
+    families = {}
     for name, each in card.uncertainties.variations.items():
         source = simulation
         if readings := plan.alternatives.get(name):
             source = _Simulation(card, readings, tables, f"uncertainties.variations.{name}.files")
             flow[source.place] = cut_flow(source.levels)
-        variations[name] = Systematic(
-            source.varied(name) if each.reco or each.weight else None,
-            source.paired if readings else None,
-            {each.background: each.scale} if each.background and each.scale is not None else {},
-        )
+        members = dict(_systematics(source, plan.variations[name], other=bool(readings)))
+        if each.combine:
+            members = {f"{name}: {key}": member for key, member in members.items()}
+            families[name] = Family(list(members), each.combine)
+        variations |= members
         notes.extend(source.notes if readings else ())
-    nuisances = {k: (simulation.varied(k), each.prior) for k, each in card.uncertainties.nuisances.items()}
+    nuisances = {
+        name: (simulation.varied(name)[0][1] or simulation.paired.reco, each.prior)
+        for name, each in card.uncertainties.nuisances.items()
+    }
     problem = build_problem(
         simulation.paired,
         data,
         backgrounds={name: rows for name, (rows, _) in backgrounds.items()},
-        variations=variations,
+        variations=variations | _luminosity(card),
+        families=families,
         nuisances=nuisances,
         stress=simulation.stress(),
         names=(card.features("gen"), card.features("reco")),
@@ -153,7 +206,7 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         optional=card.optional,
         sums=card.particles,
         hidden=hidden_values(simulation.tables.get(HIDDEN)),
-        notes=[*notes, *simulation.notes],
+        notes=list(dict.fromkeys([*notes, *simulation.notes])),
     )
     gen, reco = (each.columns for each in simulation.levels.values())
     listed = {name: each for name, (_, each) in backgrounds.items()}

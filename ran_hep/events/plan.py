@@ -1,6 +1,7 @@
-"""Hold a card against its files' headers, and settle what will be read. No event is read here."""
+"""Hold a card against its files' headers, and settle what will be read. It reads few events, if any."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -8,21 +9,35 @@ from typing import Any
 
 from ran_hep.card.expressions import parse
 from ran_hep.card.loading import CardLike, load_card
-from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, Card, Change, LevelName, Observable, Sample
+from ran_hep.card.model import (
+    DEFAULT_AUXILIARY,
+    LEVELS,
+    Background,
+    Card,
+    Change,
+    LevelName,
+    LevelWeights,
+    Observable,
+    Sample,
+    Variation,
+    weight_at,
+)
 from ran_hep.errors import InputError
 from ran_hep.events import requests
 from ran_hep.events.reading import Reading
+from ran_hep.events.variations import Changes, matching_suffixes, matching_trees, variation_notes, written_out
 from ran_hep.observables.extract import Job, Request
 from ran_hep.observables.level import BUILT_IN
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
-from ran_hep.read.files import InputFile, find_files, refuse_repeats
+from ran_hep.read.files import InputFile, expand, find_files, refuse_repeats
 
 
 @dataclass(frozen=True)
 class ReadingPlan:
     """A card with its defaults and paths filled in, and the reading of each sample.
 
-    `alternatives` holds the other simulations that variations name.
+    `alternatives` holds the other simulations that variations name. `variations` has, for each of the
+    card's, the variation itself or all that its pattern stands for.
     """
 
     card: Card
@@ -31,6 +46,7 @@ class ReadingPlan:
     truth: Reading | None
     backgrounds: dict[str, Reading]
     alternatives: dict[str, list[Reading]]
+    variations: dict[str, dict[str, Variation]]
     notes: list[str]
 
     @property
@@ -98,6 +114,8 @@ def _resolve(card: Card, survey: _Survey, paired: list[Reading], measured: list[
 
 
 def _refuse_unpaired(card: Card, survey: _Survey, reading: Reading) -> None:
+    if all(file.two_trees for file in reading.files):
+        return
     for each in card.observables.values():
         gen, reco = (survey.origins([reading], level, getattr(each, level)) for level in LEVELS)
         if each.gen != each.reco or gen != reco or BUILT_IN in gen:
@@ -125,14 +143,19 @@ def _refuse_shared(plan: ReadingPlan) -> Iterator[str]:
     subtracted = [file for reading in plan.backgrounds.values() for file in reading.files]
     refuse_repeats([*plan.data.files, *subtracted], "data and backgrounds")
     refuse_repeats([*plan.simulated_files, *subtracted], "simulation and backgrounds")
-    simulated = {(file.uuid, file.tree) for file in plan.simulated_files}
-    if both := [file.path for file in plan.data.files if (file.uuid, file.tree) in simulated]:
+    simulated = {(file.uuid, file.part("reco").tree) for file in plan.simulated_files}
+    if both := [file.path for file in plan.data.files if (file.uuid, file.part("reco").tree) in simulated]:
         yield f"{both[0]} is both simulation and data. That tests the set-up, and measures nothing."
 
 
-def _with_paths(plan: ReadingPlan) -> Card:
+def _with_paths(plan: ReadingPlan, base: Path) -> Card:
     def sample(reading: Reading) -> Sample:
-        return reading.sample.model_copy(update={"files": tuple(file.path for file in reading.files)})
+        friends = tuple(
+            each.model_copy(update={"files": tuple(expand(each.files, base))}) if each.files else each
+            for each in reading.sample.friends
+        )
+        files = tuple(file.path for file in reading.files)
+        return reading.sample.model_copy(update={"files": files, "friends": friends})
 
     card = plan.card
     variations = dict(card.uncertainties.variations)
@@ -149,26 +172,97 @@ def _with_paths(plan: ReadingPlan) -> Card:
     )
 
 
+@contextmanager
+def _placed(card: Card, name: str) -> Iterator[str]:
+    """Start any error with the place of a variation or a nuisance parameter."""
+    place = f"uncertainties.{'nuisances' if name in card.uncertainties.nuisances else 'variations'}.{name}"
+    try:
+        yield place
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
 def _find(card: Card, base: Path) -> ReadingPlan:
-    def one(sample: Sample, place: str) -> Reading:
-        return Reading(place, sample, find_files(sample, base, place))
+    """The files, with every tree that a variation reads. Patterns of trees are written out."""
+    given, variations = card.uncertainties.variations, {}
+    for name, each in given.items():
+        variations[name] = {name: each}
+        if each.tree and each.pattern == each.tree:
+            with _placed(card, name):
+                matches = matching_trees(each.tree, each.files or card.simulation, base)
+                variations[name] = written_out(name, each, matches)
 
-    def several(samples: Sequence[Sample], place: str) -> list[Reading]:
-        return [one(each, f"{place}.{i}" if len(samples) > 1 else place) for i, each in enumerate(samples)]
+    def one(sample: Sample, place: str, changes: Sequence[Change] = ()) -> Reading:
+        trees = list(dict.fromkeys(each.tree for each in changes if each.tree))
+        return Reading(place, sample, find_files(sample, base, place, trees))
 
+    def several(samples: Sequence[Sample], place: str, changes: Sequence[Change]) -> list[Reading]:
+        places = [f"{place}.{i}" for i in range(len(samples))] if len(samples) > 1 else [place]
+        return [one(each, own, changes) for each, own in zip(samples, places, strict=True)]
+
+    on_nominal = [each for members in variations.values() for each in members.values() if not each.files]
     return ReadingPlan(
         card,
-        several(card.simulation, "simulation"),
+        several(card.simulation, "simulation", [*on_nominal, *card.uncertainties.nuisances.values()]),
         one(card.data, "data"),
         one(card.truth, "truth") if card.truth else None,
         {name: one(each, f"backgrounds.{name}") for name, each in card.backgrounds.items()},
         {
-            name: several(each.files, f"uncertainties.variations.{name}.files")
-            for name, each in card.uncertainties.variations.items()
+            name: several(each.files, f"uncertainties.variations.{name}.files", [*variations[name].values()])
+            for name, each in given.items()
             if each.files
         },
+        variations,
         [],
     )
+
+
+def _simulated(
+    plan: ReadingPlan, readings: list[Reading], names: Sequence[str], **more: Request
+) -> list[Reading]:
+    """Ask simulated samples for both levels, their weights, and what the named changes make of them.
+
+    Patterns of suffixes are written out in `plan`.
+    """
+    card, given = plan.card, plan.card.uncertainties
+    samples, asked = [Changes(card, each) for each in readings], []
+    for each in samples:
+        own: dict[str, Request] = {level: requests.at_level(card, level) for level in LEVELS}
+        own |= {
+            requests.WEIGHTS[at]: weight for at, weight in each.weights(each.reading.sample.weight).items()
+        }
+        if names:  # so that a fault of the sample is not laid to a variation
+            replace(each.reading, requests=own).check(card.jets)
+        asked.append(own | requests.stress(card) | more)
+    for name in names:
+        with _placed(card, name) as place:
+            variation = given.variations.get(name)
+            if variation and variation.suffix and variation.pattern == variation.suffix:
+                matches, notes = matching_suffixes(place, variation, samples)
+                plan.variations[name] = written_out(name, variation, matches)
+                plan.notes.extend(notes)
+            members: Mapping[str, Change] = (
+                plan.variations[name] if variation else {name: given.nuisances[name]}
+            )
+            listed = bool(variation and variation.combine and not variation.pattern)
+            for (member, change), (each, own) in product(members.items(), zip(samples, asked, strict=True)):
+                own.update(each.requests(member, change, listed=listed))
+    return [replace(each, requests=own) for each, own in zip(readings, asked, strict=True)]
+
+
+def _changes(plan: ReadingPlan) -> dict[str, Change]:
+    """Every single variation and nuisance parameter. No two may have one name."""
+    given = plan.card.uncertainties
+    changes: dict[str, Change] = dict(given.nuisances)
+    for name, members in plan.variations.items():
+        taken = {*changes, *given.variations} - {name}
+        if twice := sorted(taken & members.keys()):
+            raise InputError(
+                f"uncertainties.variations.{name}: its pattern makes a variation '{twice[0]}', and there is "
+                "another of that name. Rename one."
+            )
+        changes |= members
+    return changes
 
 
 def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> ReadingPlan:
@@ -186,12 +280,6 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
     if card.uncertainties.hidden is True:
         _refuse_without_constituents(survey, found.simulation)
 
-    def simulated(readings: list[Reading], changes: Mapping[str, Change], **more: Request) -> list[Reading]:
-        return [
-            replace(each, requests=requests.of_simulation(card, each.sample.weight, changes) | more)
-            for each in readings
-        ]
-
     def single(reading: Reading, level: LevelName) -> Reading:
         # Truth is scored on the observables; it need not have the other quantities.
         others = {name: each.gen for name, each in card.quantities.items() if name not in card.observables}
@@ -200,25 +288,33 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
             for n, text in others.items()
             if level == "gen" and None in survey.origins([reading], level, text)
         ]
-        asked = {
-            str(level): requests.at_level(card, level, without=absent, sums=level == "reco"),
-            requests.WEIGHT: requests.weight(level, reading.sample.weight),
+        sample = reading.sample
+        asked: dict[str, Request] = {
+            level: requests.at_level(card, level, without=absent, sums=level == "reco"),
+            requests.WEIGHTS[level]: requests.weight(level, weight_at(sample.weight, level)),
         }
+        if isinstance(sample, Background) and (
+            isinstance(sample.weight, LevelWeights) or reading.files[0].two_trees
+        ):  # its sum of weights is the particle level's
+            asked[requests.WEIGHTS["gen"]] = requests.weight("gen", weight_at(sample.weight, "gen"))
         return replace(reading, requests=asked)
 
-    variations = card.uncertainties.variations
-    on_nominal = {name: each for name, each in variations.items() if not each.files}
-    plan = ReadingPlan(
-        card,
-        simulated(found.simulation, {**on_nominal, **card.uncertainties.nuisances}, **requests.hidden(card)),
-        single(found.data, "reco"),
-        found.truth and single(found.truth, "gen"),
-        {name: single(each, "reco") for name, each in found.backgrounds.items()},
-        {name: simulated(each, {name: variations[name]}) for name, each in found.alternatives.items()},
-        [*_refuse_shared(found), *(note for each in found.readings for note in survey.weight_notes(each))],
+    notes = [*_refuse_shared(found), *(note for each in found.readings for note in survey.weight_notes(each))]
+    found = replace(found, card=card, notes=notes)
+    on_nominal = [name for name, each in card.uncertainties.variations.items() if not each.files]
+    plan = replace(
+        found,
+        simulation=_simulated(
+            found, found.simulation, [*on_nominal, *card.uncertainties.nuisances], **requests.hidden(card)
+        ),
+        data=single(found.data, "reco"),
+        truth=found.truth and single(found.truth, "gen"),
+        backgrounds={name: single(each, "reco") for name, each in found.backgrounds.items()},
+        alternatives={name: _simulated(found, each, [name]) for name, each in found.alternatives.items()},
     )
     for reading in plan.readings:
         reading.check(card.jets)
     for reading in paired:
         _refuse_unpaired(card, survey, reading)
-    return replace(plan, card=_with_paths(plan))
+    notes.extend(variation_notes(card, _changes(plan), list(plan.backgrounds.values())))
+    return replace(plan, card=_with_paths(plan, base))

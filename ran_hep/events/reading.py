@@ -8,7 +8,8 @@ from ran_hep.cache import Cache, default_folder
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import Sample
 from ran_hep.errors import InputError
-from ran_hep.observables.extract import Job, Request, Table, answer
+from ran_hep.events.answers import QueryJob, full_answer, no_answer
+from ran_hep.observables.extract import Job, Request, Table
 from ran_hep.read.files import InputFile
 from ran_hep.workers import Workers
 
@@ -48,7 +49,7 @@ class Reading:
                         if (schema := (both["gen"].schema, *requests)) not in checked:
                             checked.add(schema)
                             for request in requests.values():
-                                answer(both, request)
+                                full_answer(both, request)
         except InputError as error:
             raise InputError(f"{self.place}: {tree}{error}") from error.__cause__
 
@@ -56,7 +57,7 @@ class Reading:
         """One job for each chunk of each tree. Each tree is read in its own order, and so only once."""
         kept = Cache(default_folder()) if cache else None
         return [
-            Job(part, jets, requests, *rows, kept)
+            QueryJob(part, jets, requests, *rows, kept)
             for file in self.files
             for part, requests in self._by_tree(file).items()
             for rows in part.ranges()
@@ -74,7 +75,7 @@ class Reading:
                     own |= {name: Table.join([each.pop(name) for each in chunks]) for name in requests}
                 rows = file.rows()
                 yield {
-                    name: own.pop(name, Table.empty(request)).spread(
+                    name: own.pop(name, no_answer(request)).spread(
                         rows[file.part(request.level, request.tree).tree], file.entries
                     )
                     for name, request in self.requests.items()

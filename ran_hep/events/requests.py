@@ -4,13 +4,15 @@ from collections.abc import Collection, Mapping
 
 from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse, with_optional
-from ran_hep.card.model import HIDDEN, LEVELS, Analysis, Change, LevelName
+from ran_hep.card.model import HIDDEN, LEVELS, Analysis, LevelName
 from ran_hep.errors import InputError
+from ran_hep.events.answers import Query
 from ran_hep.observables.extract import Request, Table
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.problem.sums import SUM_NAMES
 
 WEIGHT = "weight"
+WEIGHTS: dict[LevelName, str] = {level: f"{level} weight" for level in LEVELS}
 _HIDDEN_KEY = "uncertainties.hidden: "
 SUMS = {f"particles.{name}": name for name in SUM_NAMES}
 
@@ -46,22 +48,24 @@ def at_level(
     *,
     without: Collection[str] = (),
     sums: bool = True,
-) -> Request:
+) -> Query:
     """The card's quantities, its selection and any sums over particles, at one level."""
     expressions = {
         key(card, name): text
         for name in card.quantities
         if (text := expression(card, name, level)) and name not in without
     }
+    watched = tuple(key(card, name) for name, each in card.quantities.items() if not each.optional)
+    watched = tuple(each for each in watched if each in expressions)
     expressions[f"selection.{level}"] = _guarded(card, level, getattr(card.selection, level) or "1")
     if isinstance(change, Mapping):
         change = {name: _guarded(card, level, text) for name, text in change.items()}
-    return Request(level, expressions | (SUMS if card.particles and sums else {}), change)
+    return Query(level, expressions | (SUMS if card.particles and sums else {}), change, watched=watched)
 
 
-def weight(level: LevelName, expression: str | None) -> Request:
+def weight(level: LevelName, expression: str | None) -> Query:
     """An event weight: the expression, or the file's own."""
-    return Request(level, {WEIGHT: expression or ""})
+    return Query(level, {WEIGHT: expression or ""}, watched=(WEIGHT,))
 
 
 def hidden(card: Analysis) -> dict[str, Request]:
@@ -83,15 +87,6 @@ def hidden_values(table: Table | None) -> dict[str, Array]:
     return {key.removeprefix(_HIDDEN_KEY): table.or_nan(key) for key in table.values} if table else {}
 
 
-def of_simulation(card: Analysis, own: str | None, changes: Mapping[str, Change]) -> dict[str, Request]:
-    """Both levels, the weight, and what each named change makes of them."""
-    requests: dict[str, Request] = {level: at_level(card, level) for level in LEVELS}
-    requests[WEIGHT] = weight("gen", own)
-    for name, change in changes.items():
-        if change.reco:
-            requests[f"{name}.reco"] = at_level(card, "reco", change.reco)
-        if change.weight:
-            requests[f"{name}.{WEIGHT}"] = weight("gen", change.weight)
-    if stress := card.uncertainties.stress:
-        requests["stress"] = Request("gen", stress)
-    return requests
+def stress(card: Analysis) -> dict[str, Request]:
+    """The request for the stress functions, if there are any."""
+    return {"stress": Request("gen", card.uncertainties.stress)} if card.uncertainties.stress else {}

@@ -11,7 +11,7 @@ import numpy as np
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import Analysis, LevelName
 from ran_hep.errors import InputError
-from ran_hep.events.requests import SUMS, WEIGHT, key
+from ran_hep.events.requests import SUMS, key
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Rows
 from ran_hep.problem.checks import LEAST_EVENTS, tolerate
@@ -158,7 +158,7 @@ def locate(files: Sequence[InputFile], row: int) -> str:
     """Where a row of a sample is, for a message."""
     ends = np.cumsum([file.entries for file in files])
     index = int(np.searchsorted(ends, row, side="right"))
-    return f"entry {row - ends[index] + files[index].entries} of {files[index].path}"
+    return files[index].locate(int(row - ends[index]) + files[index].entries)
 
 
 def broken_notes(levels: Sequence[Selected], kept: Mask, place: str, files: Sequence[InputFile]) -> list[str]:
@@ -166,18 +166,6 @@ def broken_notes(levels: Sequence[Selected], kept: Mask, place: str, files: Sequ
     broken = np.any([each.broken for each in levels], axis=0)
     culprit = max(levels, key=lambda each: int(each.broken.sum())).culprit
     return tolerate(broken, int((broken | kept).sum()), place, locate(files, int(broken.argmax())), culprit)
-
-
-def event_weights(table: Table, used: Mask, place: str, files: Sequence[InputFile]) -> Array:
-    """The weights in a table. All must be finite, and events that are used must have one."""
-    values, missing = table.values[WEIGHT], table.missing[WEIGHT]
-    if len(bad := np.flatnonzero(~np.isfinite(values) | (missing & used))):
-        first = "missing" if missing[bad[0]] else values[bad[0]]
-        raise InputError(
-            f"{place}: the weight of {len(bad)} of {len(values)} events is not finite; it is {first} in "
-            f"{locate(files, bad[0])}. Mend those events, or set 'weight' to another expression."
-        )
-    return values
 
 
 def cut_flow(levels: Mapping[LevelName, Selected]) -> dict[str, int]:

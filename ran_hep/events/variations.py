@@ -1,0 +1,306 @@
+"""From variations as experiments store them, by suffix, tree, pattern or list, to what is read for each."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import awkward as ak
+
+from ran_hep.card.evaluation import evaluate
+from ran_hep.card.expressions import parse, renamed
+from ran_hep.card.model import (
+    LEVELS,
+    Card,
+    Change,
+    LevelName,
+    LevelWeights,
+    NuisanceParameter,
+    Sample,
+    Variation,
+    weight_at,
+)
+from ran_hep.errors import InputError, suggestion
+from ran_hep.events import requests
+from ran_hep.events.answers import Query
+from ran_hep.events.reading import Reading
+from ran_hep.events.requests import WEIGHT, WEIGHTS
+from ran_hep.observables.extract import Job, Request
+from ran_hep.observables.level import Level
+from ran_hep.read import bookkeeping
+from ran_hep.read.chunk import Chunk
+from ran_hep.read.files import InputFile, expand, inspect
+from ran_hep.read.sources import Columns
+
+MAX_MEMBERS = 1000
+_FIRST_ENTRIES = 1000
+_WAY = re.compile(r"(.+?)(?:(?:__1|_+)(?i:(up)|down|dn)|(Up)|Down|Dn)")
+
+
+def member_name(name: str, match: str) -> str:
+    """The name of one variation of a pattern, spelt so that up and down make one source."""
+    if found := _WAY.fullmatch(match):
+        match = f"{found[1]}_{'up' if found[2] or found[3] else 'down'}"
+    return re.sub(r"\W", "_", f"{name}_{match}", flags=re.ASCII)
+
+
+def written_out(name: str, variation: Variation, matches: Collection[str]) -> dict[str, Variation]:
+    """A variation for each suffix or tree that a pattern matches."""
+    key = "suffix" if variation.pattern == variation.suffix else "tree"
+    members = {member_name(name, each): variation.model_copy(update={key: each}) for each in sorted(matches)}
+    if len(members) < len(matches):
+        raise InputError(f"two matches of '{variation.pattern}' would have one name. Narrow the pattern.")
+    if not (least := 1 + (variation.combine == "rms")) <= len(members) <= MAX_MEMBERS:
+        raise InputError(
+            f"{len(members)} {key} names match '{variation.pattern}', and {least} to {MAX_MEMBERS} are "
+            "needed. Correct the pattern."
+        )
+    return members
+
+
+def matching_trees(pattern: str, samples: Sequence[Sample], base: Path) -> list[str]:
+    """The trees that a pattern names in any file, but for those that the samples read anyway."""
+    found: set[str] = set()
+    for sample in samples:
+        own = {*map(sample.tree_at, LEVELS), *(friend.tree for friend in sample.friends)}
+        for path in expand(sample.files, base):
+            file = inspect(path, sample.tree_at("reco"))
+            found |= set(bookkeeping.trees(file)) - own - {file.tree}
+    if not (matches := [name for name in found if fnmatchcase(name, pattern)]):
+        raise InputError(f"no further tree matches '{pattern}'. {suggestion(pattern, sorted(found))}")
+    return matches
+
+
+class _Noted(Columns):
+    """Columns that note which of them are read."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns, self.names = columns, columns.names
+        self.used: set[str] = set()
+
+    def read(self, name: str, start: int, stop: int) -> ak.Array:
+        self.used.add(name)
+        return self._columns.read(name, start, stop)
+
+
+class Changes:
+    """The requests that a change makes of one simulated sample. `without` are quantities to leave out."""
+
+    def __init__(self, card: Card, reading: Reading, without: Collection[str] = ()) -> None:
+        self.card, self.reading, self._without = card, reading, without
+        self._known: dict[str, dict[InputFile, tuple[set[str], frozenset[str]]]] = {}
+        self._two_trees = any(file.two_trees for file in reading.files)
+
+    def _parts(self, request: Request) -> list[InputFile]:
+        parts = (file.part(request.level, request.tree) for file in self.reading.files)
+        return [part for part in parts if part.entries]
+
+    def _branches(self, request: Request) -> dict[InputFile, tuple[set[str], frozenset[str]]]:
+        """The branches that a request reads, and all that there are: for one file of each layout."""
+        if repr(request) not in self._known:
+            found: dict[InputFile, tuple[set[str], frozenset[str]]] = {}
+            for part in self._parts(request):
+                with part.opened() as columns:
+                    names = frozenset(columns.names)
+                    if all(names != seen for _, seen in found.values()):
+                        noted = _Noted(columns)
+                        view = Level(Chunk(noted, 0, 0), part.format, request.level, self.card.jets)
+                        if WEIGHT not in request.expressions:
+                            view.exists()
+                        for text in request.expressions.values():
+                            evaluate(parse(text or view.default_weight()), view.column, 0)
+                        found[part] = noted.used, names
+            self._known[repr(request)] = found
+        return self._known[repr(request)]
+
+    def weights(self, weight: str | LevelWeights | None) -> dict[LevelName, Query]:
+        """The request for each level's weight. In one tree, a single expression has gen-level names."""
+        if weight is None:
+            return {level: requests.weight(level, None) for level in LEVELS}
+        if isinstance(weight, LevelWeights) or self._two_trees:
+            return {at: requests.weight(at, text) for at in LEVELS if (text := weight_at(weight, at))}
+        gen = requests.weight("gen", weight)
+        if WEIGHT in parse(weight).names:
+            layouts = self._branches(requests.weight("gen", "1")).values()
+            if any(f"reco_{WEIGHT}" in names for _, names in layouts):
+                return {
+                    "gen": gen,
+                    "reco": requests.weight("gen", renamed(weight, {WEIGHT: f"reco_{WEIGHT}"})),
+                }
+        return {"gen": gen, "reco": gen}
+
+    def _varied_weights(self, change: Change) -> dict[LevelName, Query]:
+        weights = self.weights(self.reading.sample.weight) | (
+            self.weights(change.weight) if change.weight else {}
+        )
+        return weights | {"reco": replace(weights["reco"], tree=change.tree)}
+
+    def _detector(self, change: Change, replacements: str | Mapping[str, str] | None = None) -> Query:
+        asked = requests.at_level(self.card, "reco", replacements, without=self._without)
+        return replace(asked, tree=change.tree)
+
+    def _suffixed(self, request: Request, change: Change) -> dict[str, str]:
+        """Each branch that a request reads and the suffix replaces, with the one that takes its place."""
+        if not change.suffix:
+            return {}
+        layouts = self._branches(request)
+        read = {name for used, _ in layouts.values() for name in used if name.endswith(change.replaces)}
+        pairs = {name: name.removesuffix(change.replaces) + change.suffix for name in sorted(read)}
+        having = {
+            new: [part for part, (_, names) in layouts.items() if new in names] for new in pairs.values()
+        }
+        for new, parts in having.items():
+            if parts and (lacking := [part for part in layouts if part not in parts]):
+                raise InputError(
+                    f"{parts[0].path} has the branch '{new}', and {lacking[0].path} lacks it, so that only "
+                    "some events would vary. Write the variation to every file."
+                )
+        return {old: new for old, new in pairs.items() if having[new] and new != old}
+
+    def suffixes(self, change: Change) -> set[str]:
+        """Every ending that takes the place of `replaces` in a branch that the card reads."""
+        found = set()
+        for request in self._detector(change), *self._varied_weights(change).values():
+            for used, names in self._branches(request).values():
+                stems = {
+                    name.removesuffix(change.replaces) for name in names if name.endswith(change.replaces)
+                }
+                for stem in (stem for stem in stems if stem + change.replaces in used):
+                    # The variations of weight_SF_tight_NOSYS are none of weight_SF_NOSYS.
+                    longer = tuple(each for each in stems if each.startswith(stem) and each != stem)
+                    own = (name for name in names if name.startswith(stem) and not name.startswith(longer))
+                    found |= {name.removeprefix(stem) for name in own}
+        return found - {change.replaces, ""}
+
+    def detector(self, change: Change) -> Query | None:
+        """The request for the varied detector level; None if only weights change."""
+        pairs = self._suffixed(self._detector(change), change)
+        replacements = change.reco or {old: f"`{new}`" for old, new in pairs.items()}
+        return self._detector(change, replacements or None) if replacements or change.tree else None
+
+    def _with_suffix(self, weights: dict[LevelName, Query], change: Change) -> dict[LevelName, Query]:
+        pairs = {level: self._suffixed(each, change) for level, each in weights.items()}
+        varied = dict(weights)
+        for level, other in LEVELS, LEVELS[::-1]:
+            if not pairs[level]:
+                continue
+            read = {name for used, _ in self._branches(weights[other]).values() for name in used}
+            if lacking := sorted(read & pairs[level].keys() - pairs[other].keys()):
+                raise InputError(
+                    f"both levels' weights hold '{lacking[0]}', but only the {level} tree has "
+                    f"'{pairs[level][lacking[0]]}'. Write it to both trees, or leave this suffix out."
+                )
+            own = weights[level]
+            with Job(self._parts(own)[0], self.card.jets).opened() as both:
+                view = both[own.level]
+                text = own.expressions[WEIGHT] or view.default_weight()
+                origins = {name: str(view.origin(name)) for name in parse(text).names}
+            names = {name: pairs[level][old] for name, old in origins.items() if old in pairs[level]}
+            varied[level] = replace(own, expressions={WEIGHT: renamed(text, names)})
+        return varied
+
+    def _length(self, weight: Query, *, wanted: bool) -> int:
+        """The length of a list of weights, by the first entries that have one; 0 for a single weight."""
+        text = weight.expressions[WEIGHT]
+        for part in self._parts(weight) if text else ():
+            stop = min(part.entries, _FIRST_ENTRIES) if wanted else 0
+            with Job(part, self.card.jets, stop=stop).opened() as both:
+                lists = evaluate(parse(text), both[weight.level].column, stop)
+            if lists.ndim == 1:
+                return 0
+            if not wanted:
+                raise InputError(
+                    f"'{text}' is a list in each event. Pick one entry with [0]; or, in a variation without "
+                    "a pattern, add 'combine: envelope', 'rms' or 'hessian'."
+                )
+            if not 2 <= (length := int(ak.max(ak.num(lists), initial=0, mask_identity=False))) <= MAX_MEMBERS:
+                raise InputError(
+                    f"the list '{text}' has {length} entries in the first events of {part.path}. "
+                    f"A family needs 2 to {MAX_MEMBERS}: check that the sample has these weights."
+                )
+            return length
+        return 0
+
+    def requests(self, name: str, change: Change, *, listed: bool = False) -> dict[str, Request]:
+        """What differs from the nominal requests. If `listed`, a weight is a list of members."""
+        if change.tree and change.tree.strip("/") == self.reading.files[0].part("reco").tree:
+            raise InputError(f"'{change.tree}' is the nominal tree. Name the varied one.")
+        nominal, weights = self.weights(self.reading.sample.weight), self._varied_weights(change)
+        weights = self._with_suffix(weights, change)
+        if change.weight:
+            lengths = {level: self._length(each, wanted=listed) for level, each in weights.items()}
+            if listed and len(set(lengths.values()) - {0}) != 1:
+                raise InputError(
+                    f"'combine' needs a list of weights, of one length at both levels; there are "
+                    f"{lengths['gen'] or 1} at gen and {lengths['reco'] or 1} at reco level."
+                    " Correct 'weight'."
+                )
+            weights = {level: replace(each, members=lengths[level]) for level, each in weights.items()}
+        asked: dict[str, Request] = {WEIGHTS[at]: each for at, each in weights.items() if each != nominal[at]}
+        if detector := self.detector(change):
+            own = weights["reco"]
+            if change.reco and own.level == "reco" and own.expressions[WEIGHT] and not own.members:
+                # A scale factor may read what is replaced.
+                asked.pop(WEIGHTS["reco"], None)
+                detector = replace(detector, expressions={**detector.expressions, **own.expressions})
+            asked["reco"] = detector
+        if change.suffix and not any(
+            self._suffixed(each, change)
+            for each in (self._detector(change), *self._varied_weights(change).values())
+        ):
+            raise InputError(
+                f"no branch that the card reads from {self.reading.place} ends in '{change.replaces}' and "
+                f"has a twin that ends in '{change.suffix}'. Check 'suffix' and 'replaces'. "
+                f"{suggestion(change.suffix, sorted(self.suffixes(change)))}"
+            )
+        if isinstance(change, NuisanceParameter) and list(asked) == [WEIGHTS["gen"]]:
+            raise InputError("it changes the particle level alone. Make it a variation.")
+        return {f"{name}.{key}": each for key, each in asked.items()}
+
+
+def matching_suffixes(place: str, change: Change, samples: Sequence[Changes]) -> tuple[set[str], list[str]]:
+    """The suffixes that a pattern names, and a warning about those that the file does not call variations."""
+    there = set().union(*(each.suffixes(change) for each in samples))
+    found = {each for each in there if fnmatchcase(each, str(change.suffix))}
+    if not found:
+        raise InputError(
+            f"no ending that takes the place of '{change.replaces}', in a branch that the card reads, "
+            f"matches '{change.suffix}'. {suggestion(str(change.suffix), sorted(there))}"
+        )
+    listed = {name for each in samples for name in bookkeeping.listed_variations(each.reading.files[0])}
+    if not (found & listed and found - listed):
+        return found, []
+    return found & listed, [
+        f"{place}: the endings {', '.join(sorted(found - listed)[:5])} are not in the file's "
+        "listOfSystematics, and are left out. If one is a variation, name it in full."
+    ]
+
+
+def variation_notes(
+    card: Card, changes: Mapping[str, Change], backgrounds: Sequence[Reading]
+) -> Iterator[str]:
+    """Warnings about changes that do more, or less, than they seem to."""
+    if any(
+        isinstance(each.weight, LevelWeights) and each.weight.gen != each.weight.reco
+        for each in card.simulation
+    ):
+        given: dict[str, Change] = {**card.uncertainties.variations, **card.uncertainties.nuisances}
+        for name, each in given.items():
+            if isinstance(each.weight, str) and not getattr(each, "files", None):
+                yield (
+                    f"uncertainties: {name}: its one weight replaces the whole weight at both levels, the "
+                    "detector's scale factors too. To keep those, write 'weight: {gen: ..., reco: ...}'."
+                )
+    stored = {name: each for name, each in changes.items() if each.suffix or each.tree}
+    for reading in backgrounds if stored else ():
+        with (file := reading.files[0].part("reco")).opened() as columns:
+            names = list(columns.names)
+        trees = bookkeeping.trees(file)
+        for name, each in stored.items():
+            if each.tree in trees or (each.suffix and any(n.endswith(each.suffix) for n in names)):
+                yield (
+                    f"{reading.place}: its files hold variations such as '{name}', but only the simulation "
+                    "is varied. Cover the background's own change with 'background' and 'scale'."
+                )
+                break

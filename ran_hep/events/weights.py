@@ -1,0 +1,147 @@
+"""A sample's weights at each level: checked, and scaled to its expected yield."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.card.model import PB_TIMES_INVERSE_FB, Background, Card, LevelName, LevelWeights, Simulated
+from ran_hep.errors import InputError
+from ran_hep.events.answers import from_filler
+from ran_hep.events.reading import Reading, Tables
+from ran_hep.events.requests import WEIGHT, WEIGHTS
+from ran_hep.events.selection import locate
+from ran_hep.observables.extract import Table
+from ran_hep.problem.checks import check_sum
+from ran_hep.read.bookkeeping import recorded_sum, usual_record
+
+_AGREEMENT = 1e-3
+_EXCESS = 1.1  # a skim that drops negative weights can raise the sum a little
+
+
+def _usable(table: Table) -> Mask:
+    finite = np.isfinite(table.values[WEIGHT])
+    return np.asarray((finite if finite.ndim == 1 else finite.all(1)) & ~table.missing[WEIGHT])
+
+
+class SampleWeights:
+    """`own` has the scaled weights of each level that was read. `passes` says where each is needed.
+
+    Where a level has no weight, it takes the other's. The sum of weights is that of the first level.
+    """
+
+    def __init__(
+        self, card: Card, reading: Reading, tables: Tables, passes: Mapping[LevelName, Mask]
+    ) -> None:
+        self._reading, self._tables, self._passes = reading, tables, passes
+        self.notes: list[str] = []
+        sample, place = reading.sample, reading.place
+        given = {level: tables[key] for level, key in WEIGHTS.items() if key in tables}
+        first, last = (list(given.values())[end] for end in (0, -1))
+        expected = _expected(card, reading)
+        summed = expected is not None and getattr(sample, "sum_of_weights", None) is None
+        apart = isinstance(sample.weight, LevelWeights) or any(file.two_trees for file in reading.files)
+        for level, table in given.items():
+            whole = table is first and (summed or not apart)
+            used = passes.get(level, np.zeros(len(table.exists), bool))
+            self._check(table, used, place, counted=~table.missing[WEIGHT] if whole else used)
+        entries = np.where(_usable(first), first.values[WEIGHT], 0.0)
+        self._scale = 1.0 if expected is None else expected / self._sum(entries)
+        either = self._scale * np.where(_usable(last) & ~_usable(first), last.values[WEIGHT], entries)
+        self.own = {level: self._scaled(table, either) for level, table in given.items()}
+
+    def _scaled(self, table: Table, otherwise: Array) -> Array:
+        """(events), or (members, events) for a list."""
+        return np.where(_usable(table), self._scale * table.values[WEIGHT].T, otherwise)
+
+    def _check(self, table: Table, used: Mask, place: str, counted: Mask) -> None:
+        """Events that are `used` need a weight, and so do those that are `counted` in a sum."""
+        values, missing, files = table.values[WEIGHT], table.missing[WEIGHT], self._reading.files
+        if len(bad := np.flatnonzero(~_usable(table) & (used | counted))):
+            where = locate(files, bad[0])
+            if values.ndim > 1 and missing[bad[0]]:
+                raise InputError(
+                    f"{place}: the list of weights has {values.shape[1]} entries at first, but not in "
+                    f"{len(bad)} selected events (first: {where}). A family needs the same members "
+                    "throughout."
+                )
+            shown = np.ravel(values[bad[0]])
+            first = "missing" if missing[bad[0]] else shown[~np.isfinite(shown)][0]
+            raise InputError(
+                f"{place}: the weight of {len(bad)} of {len(values)} events is not finite; it is {first} in "
+                f"{where}. Mend those events, or set 'weight' to another expression."
+            )
+        filled = from_filler(table, WEIGHT) & (used | counted)
+        if 0 < filled.sum() < (used | counted).sum():
+            self.notes.append(
+                f"{place}: the weight of {filled.sum()} events is computed from a filler such as -999 "
+                f"(first: {locate(files, int(filled.argmax()))}). Cut those events, or replace the filler "
+                "with where()."
+            )
+
+    def _sum(self, entries: Array) -> float:
+        """The sum of weights that the expected yield stands for."""
+        reading, total = self._reading, float(entries.sum())
+        given: float | str | None = getattr(reading.sample, "sum_of_weights", None)
+        if given is None:
+            check_sum(entries, reading.place)
+            if getattr(reading.sample, "cross_section", None):
+                self.notes += list(_skim_notes(reading, total))[:1]
+            return total
+        try:
+            recorded = recorded_sum(reading.files, given) if isinstance(given, str) else given
+        except InputError as error:
+            raise InputError(f"{reading.place}: sum_of_weights: {error}") from error.__cause__
+        if total > _EXCESS * recorded:
+            self.notes.append(
+                f"{reading.place}: sum_of_weights is {recorded:.6g}, but the entries alone add up to "
+                f"{total:.6g}. Check that it is the sum of the same weight, over all the files."
+            )
+        return recorded
+
+    def varied(self, name: str, level: LevelName, passes: Mask | None = None) -> Array:
+        """A level's weights under a named change, with which other events may pass."""
+        used, place = self._passes[level] if passes is None else passes, f"uncertainties: {name}"
+        table, detector = self._tables.get(f"{name}.{WEIGHTS[level]}"), self._tables.get(f"{name}.reco")
+        if level == "reco" and detector and WEIGHT in detector.values:
+            table = detector
+        if table is None:
+            if (further := used & ~self._passes[level]).any():
+                self._check(self._tables[WEIGHTS[level]], further, place, further)
+            return self.own[level]
+        self._check(table, used, place, used)
+        return self._scaled(table, self.own[level])
+
+
+def _expected(card: Card, reading: Reading) -> float | None:
+    """The yield before any selection, if the card gives one."""
+    sample = reading.sample
+    if isinstance(sample, Background) and sample.events is not None:
+        return sample.events
+    if isinstance(sample, Simulated) and sample.cross_section:
+        return sample.cross_section * (PB_TIMES_INVERSE_FB * card.luminosity if card.luminosity else 1.0)
+    return None
+
+
+def _skim_notes(reading: Reading, total: float) -> Iterator[str]:
+    """Signs that a sample's entries are not all that was generated."""
+    records = {file: record for file in reading.files if (record := usual_record(file))}
+    start = f"{reading.place}: the cross-section is spread over entries whose weights add up to {total:.6g}"
+    recorded = 0.0
+    for file, record in records.items():
+        with contextlib.suppress(InputError):  # an unfilled record says nothing
+            recorded += recorded_sum([file], record)
+    if recorded:
+        record = next(iter(records.values()))
+        if abs(total / recorded - 1) > _AGREEMENT:
+            yield (
+                f"{start}, but the files' {record} is {recorded:.6g}. If they are skimmed, set "
+                f"'sum_of_weights: \"{record}\"'. If the cross-section is that of the entries, set it "
+                f"to {total:.9g}."
+            )
+    elif any(file.two_trees and (file.matched or 0) < file.part("reco").entries for file in reading.files):
+        yield (
+            f"{start}, but the gen tree lacks events that the reco tree has, so it is skimmed. "
+            "Set 'sum_of_weights'."
+        )
