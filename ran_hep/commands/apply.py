@@ -13,9 +13,11 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import LEVELS, LevelName, Sample
 from ran_hep.errors import InputError, warn
 from ran_hep.events import requests
+from ran_hep.events.names import names_at, shadowed
 from ran_hep.events.reading import Reading, read
-from ran_hep.events.selection import broken_notes, select
+from ran_hep.events.selection import broken_notes, filler_notes, select
 from ran_hep.events.variations import Changes
+from ran_hep.observables.extract import Job
 from ran_hep.ran.model import Model
 from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats, refuse_unmatched, with_format
 from ran_hep.store.alignment import Alignment
@@ -48,6 +50,17 @@ def _reading(stored: Stored, files: list[InputFile]) -> Reading:
                 replace(reading, requests={name: asked}).check(card.jets)
                 reading = replace(reading, requests={**reading.requests, name: asked})
     return reading
+
+
+def _refuse_shadowed(stored: Stored, files: list[InputFile]) -> None:
+    """In a format that the run did not read, a built-in may hide the branch that the model was trained on."""
+    known = {file.format for file in stored.simulation}
+    for file in files:
+        if file.entries and file.format not in known:
+            with Job(file, stored.card.jets).opened() as both:
+                for level, view in both.items():
+                    for message in shadowed(view, names_at(stored.card, level)):
+                        raise InputError(f"{message} Do that in the card of the run.")
 
 
 def _beyond(model: Model, outside: Mask) -> Iterator[str]:
@@ -84,6 +97,7 @@ def apply(
     formats = {sample.format for sample in card.simulation} - {None}
     if len(formats) == 1 and (kind := formats.pop()) and "flat" not in {file.format for file in found}:
         found = [with_format(file, kind) for file in found]
+    _refuse_shadowed(stored, found)
     refuse_repeats(found, "input")
     refuse_unmatched(found, "input")
     reading, alignment = _reading(stored, found), Alignment.of(found)
@@ -95,11 +109,12 @@ def apply(
             [reading], card.jets, stack.enter_context(Workers(workers, client, progress)), cache=cache
         )
         gen, *others = (
-            select(card, each.level, tables["input"][name]) for name, each in reading.requests.items()
+            select(card, each.level, tables["input"][name], found) for name, each in reading.requests.items()
         )
         broken = np.any([each.broken for each in (gen, *others[:1])], axis=0)
         active = np.any([each.passes for each in (gen, *others)], axis=0) & ~broken
         notes = broken_notes([gen, *others[:1]], active, "input", found)
+        notes += filler_notes("gen", gen, "input", found)
         gen = gen.dropping(broken)
         reweighted = active & gen.has_values
         if not reweighted.any():

@@ -11,8 +11,9 @@ from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse
 from ran_hep.card.loading import CardLike, load_card
 from ran_hep.card.model import LEVELS, Analysis, LevelName, LevelWeights, Sample, Trees, weight_at
-from ran_hep.errors import InputError
+from ran_hep.errors import InputError, warn
 from ran_hep.events import requests
+from ran_hep.events.names import names_at, shadowed
 from ran_hep.events.reading import Reading, Tables, run_jobs
 from ran_hep.observables.extract import Job, Request, answer
 from ran_hep.observables.level import Level
@@ -77,6 +78,7 @@ def _requests(card: Analysis, sample: Sample, both: Mapping[LevelName, Level]) -
             texts["z_pt"] = "z_pt"
         own = {name: text for name in card.quantities if (text := requests.expression(card, name, level))}
         offered = {name: text for name, text in own.items() if all(map(view.has, parse(text).names))}
+        warn([f"{each} The built-in is used." for each in shadowed(view, {*texts, *names_at(card, level)})])
         if texts or offered:
             needed = {name: text for name, text in own.items() if name not in card.spectators}
             asked[level] = Request(level, {keys[k]: v for k, v in (texts | needed | offered).items()})

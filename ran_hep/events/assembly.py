@@ -12,7 +12,8 @@ from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Tables, read
 from ran_hep.events.requests import hidden_values
 from ran_hep.events.samples import Listed, Samples
-from ran_hep.events.selection import broken_notes, cut_flow, lacking_notes, refuse_empty, select
+from ran_hep.events.selection import broken_notes, cut_flow, filler_notes, lacking_notes, refuse_empty, select
+from ran_hep.events.units import unit_notes
 from ran_hep.events.weights import SampleWeights
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
@@ -32,7 +33,7 @@ class _Simulation:
         self._parts = parts = [tables[reading.place] for reading in readings]
         shared = [name for name in (*LEVELS, HIDDEN, "stress") if name in parts[0]]
         self.tables = {name: Table.join([part[name] for part in parts]) for name in shared}
-        self.levels = {level: select(card, level, self.tables[level]) for level in LEVELS}
+        self.levels = {level: select(card, level, self.tables[level], self.files) for level in LEVELS}
         for level, seen in self.levels.items():
             refuse_empty(card, level, seen, place)
         gen, reco = self.levels.values()
@@ -49,7 +50,9 @@ class _Simulation:
             gen.dropping(reco.broken).has_values,
         )
         self._notes = [
-            note for level, seen in self.levels.items() for note in lacking_notes(level, seen, place)
+            note
+            for level, seen in self.levels.items()
+            for note in (*lacking_notes(level, seen, place), *filler_notes(level, seen, place, self.files))
         ]
         self.varied_columns: dict[str, Mapping[str, Array]] = {}
 
@@ -71,6 +74,8 @@ class _Simulation:
             table = Table.join([replace(each, values={k: each.values[k] for k in keys}) for each in tables])
             reco = select(self.card, "reco", table)
             refuse_empty(self.card, "reco", reco, place)
+            if not filler_notes("reco", self.levels["reco"], place, self.files):  # or each would repeat it
+                self._notes += filler_notes("reco", reco, place, self.files)
             both, nominal = reco.passes & self.levels["reco"].passes, self.levels["reco"].sums
             if self.card.particles and np.array_equal(reco.sums[both], nominal[both]):
                 self._notes.append(
@@ -148,9 +153,11 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         list(plan.notes),
         read(plan.readings, plan.card.jets, workers, cache=cache),
     )
+    truth_notes: list[str] = []
+    for place, note in unit_notes(card, plan.readings, tables):
+        (truth_notes if place == "truth" else notes).append(note)
     simulation = _Simulation(card, plan.simulation, tables, "simulation")
     flow = {"simulation": cut_flow(simulation.levels)}
-    truth_notes: list[str] = []
 
     def single(reading: Reading, level: LevelName) -> tuple[Rows, Listed]:
         place, own = reading.place, tables[reading.place]
@@ -164,7 +171,9 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         else:
             truth_notes.extend(broken_notes([seen], seen.passes, place, reading.files))
         found = SampleWeights(card, reading, own, {level: seen.passes})
-        (notes if level == "reco" else truth_notes).extend(found.notes)
+        (notes if level == "reco" else truth_notes).extend(
+            [*found.notes, *filler_notes(level, seen, place, reading.files)]
+        )
         weights = found.own[level]
         flow[place] = cut_flow({level: seen})
         return seen.rows(place, weights, reading.files), Listed(seen.columns, weights).where(seen.passes)

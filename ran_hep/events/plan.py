@@ -24,12 +24,15 @@ from ran_hep.card.model import (
 )
 from ran_hep.errors import InputError
 from ran_hep.events import requests
+from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
 from ran_hep.events.reading import Reading
 from ran_hep.events.variations import Changes, matching_suffixes, matching_trees, variation_notes, written_out
 from ran_hep.observables.extract import Job, Request
-from ran_hep.observables.level import BUILT_IN
+from ran_hep.observables.level import BUILT_IN, Level
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.read.files import InputFile, expand, find_files, refuse_repeats
+
+_LIKE_WEIGHTS = ("weight_mc_NOSYS", "weight_mc", "mcEventWeight", "mcWeight", "gen_weight", "reco_weight")
 
 
 @dataclass(frozen=True)
@@ -62,18 +65,40 @@ class ReadingPlan:
         return [file for reading in self.simulation for file in reading.files]
 
 
+def _default_weight(view: Level) -> tuple[str, str | None]:
+    """The default weight, and if there is none, a branch that looks like one."""
+    weight = view.default_weight()
+    return weight, view.chunk.first_of(*_LIKE_WEIGHTS) if weight == "1" else None
+
+
+def _names(card: Card, readings: Sequence[Reading], level: LevelName) -> set[str]:
+    """The names that these samples are asked for at a level, wherever the card has an expression."""
+    given = card.uncertainties
+    changes: list[Change] = [*given.variations.values(), *given.nuisances.values()]
+    weights = [*(each.sample.weight for each in readings), *(each.weight for each in changes)]
+    texts = [weight_at(each, level) for each in weights]
+    if level == "gen":
+        texts += [*given.stress.values(), *(given.hidden if isinstance(given.hidden, tuple) else ())]
+    else:
+        texts += [text for each in changes if isinstance(each.reco, Mapping) for text in each.reco.values()]
+    return names_at(card, level) | names_in(texts)
+
+
 class _Survey:
     """What the names of a card stand for in each file."""
 
     def __init__(self, card: Card, readings: Sequence[Reading]) -> None:
-        texts = [getattr(each, level) for each in card.quantities.values() for level in LEVELS]
-        names = {*DEFAULT_AUXILIARY, *CONSTITUENT_NAMES}.union(*(parse(text).names for text in texts if text))
+        names = {*DEFAULT_AUXILIARY, *CONSTITUENT_NAMES}.union(*(_names(card, readings, at) for at in LEVELS))
         self._origins: dict[InputFile, dict[tuple[LevelName, str], str | None]] = {}
-        self._weights: dict[InputFile, str] = {}
+        self._shadowed: dict[tuple[InputFile, LevelName, str], str] = {}
+        self._weights: dict[InputFile, dict[LevelName, tuple[str, str | None]]] = {}
         for file in {file for reading in readings for file in reading.files if file.entries}:
             with Job(file, card.jets).opened() as both:
                 self._origins[file] = {(at, name): both[at].origin(name) for at in LEVELS for name in names}
-                self._weights[file] = both["gen"].default_weight()
+                for at, name in product(LEVELS, names):
+                    for message in shadowed(both[at], [name]):
+                        self._shadowed[file, at, name] = message
+                self._weights[file] = {at: _default_weight(view) for at, view in both.items()}
 
     def origins(self, readings: Sequence[Reading], level: LevelName, text: str | None) -> set[str | None]:
         """The branches that an expression reads in these samples; None among them if one is absent."""
@@ -82,11 +107,42 @@ class _Survey:
         return {self._origins[file][level, name] for file in files for name in names}
 
     def weight_notes(self, reading: Reading) -> Iterator[str]:
-        """A warning if the files of one sample do not find their weights in the same way."""
-        found = {self._weights[file]: file.path for file in reading.files if file.entries}
-        if len(found) > 1 and not reading.sample.weight:
+        """A warning if one sample does not find its weights in one way, or overlooks them."""
+        if reading.sample.weight:
+            return
+        files = [file for file in reading.files if file.entries]
+        found = {
+            weight: f"'{file.part(at).tree}' of {file.path}" if file.two_trees else file.path
+            for file in files
+            for at, (weight, _) in self._weights[file].items()
+        }
+        if len(found) > 1:
             listed = ", ".join(f"'{weight}' in {path}" for weight, path in found.items())
             yield f"{reading.place}: the default weight is {listed}. If that is not meant, set 'weight'."
+        unused = [branch for file in files for _, branch in self._weights[file].values() if branch]
+        if unused and reading.place != "data":
+            yield (
+                f"{reading.place}: every event has the weight 1, though there is a branch '{unused[0]}'. "
+                "Set 'weight' to that, or to 1."
+            )
+
+    def name_notes(self, plan: ReadingPlan) -> Iterator[str]:
+        """Warnings for names with two meanings. Where a guessed format would decide it, an error."""
+        for level in LEVELS:
+            readings = [each for each in plan.readings if level in each.requests]
+            for reading in readings:
+                names = sorted(_names(plan.card, [reading], level))
+                keys = ((file, level, name) for file in reading.files for name in names)
+                if key := next((each for each in keys if each in self._shadowed), None):
+                    message = f"{reading.place}: {key[0].path}: {self._shadowed[key]}"
+                    if not reading.sample.format:
+                        raise InputError(f"{message} For the built-in, set 'format: {key[0].format}'.")
+                    yield f"{message} The built-in is used."
+            samples = {
+                each.place: {file: self._origins[file] for file in each.files if file.entries}
+                for each in readings
+            }
+            yield from mixed_meanings(level, samples, names_at(plan.card, level))
 
 
 def _resolve(card: Card, survey: _Survey, paired: list[Reading], measured: list[Reading]) -> Card:
@@ -312,6 +368,7 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
         backgrounds={name: single(each, "reco") for name, each in found.backgrounds.items()},
         alternatives={name: _simulated(found, each, [name]) for name, each in found.alternatives.items()},
     )
+    notes.extend(survey.name_notes(plan))
     for reading in plan.readings:
         reading.check(card.jets)
     for reading in paired:

@@ -11,6 +11,7 @@ import numpy as np
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import Analysis, LevelName
 from ran_hep.errors import InputError
+from ran_hep.events.answers import from_filler
 from ran_hep.events.requests import SUMS, key
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Rows
@@ -20,6 +21,7 @@ from ran_hep.problem.fillers import finite_rows, is_sentinel, real_rows
 from ran_hep.read.files import InputFile
 
 _LACKING_SHARE = 0.01
+_PILE, _PILE_SHARE = 3, 0.05
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Selected:
     then any sums over particles. An event `exists` if it has every feature that is not `optional`, and is
     `broken` if it would pass but for a value that is not finite. `lacking` counts, by feature, the events
     that would pass but for having no entry there. `culprit` names what breaks the most events.
+    `filled` marks, by feature, the values that were computed from a filler. Each file ends at one of `ends`.
     """
 
     columns: Mapping[str, Array]
@@ -51,6 +54,8 @@ class Selected:
     optional: Sequence[int]
     lacking: Mapping[str, int]
     culprit: str
+    filled: Mapping[str, Mask]
+    ends: Sequence[int]
 
     @property
     def named(self) -> Array:
@@ -70,7 +75,16 @@ class Selected:
     def has_values(self) -> Mask:
         """The events whose features are real values, selected or not."""
         filled = Encoding.of(self.names, self.optional, self.named, self.passes).with_flags(self.named)
-        return real_rows(filled[:, : len(self.names)], self.passes) & self.exists & finite_rows(self.sums)
+        named = filled[:, : len(self.names)]
+        real = real_rows(named, self.passes) & self.exists & finite_rows(self.sums)
+        for marks in self.filled.values():
+            real &= self.passes | ~marks
+        inside = named[self.passes][:1000]
+        # Where all features are counts, equal rows are no sign of a filler.
+        if any(len(np.unique(column)) > max(len(column) / 2, 20) for column in inside.T):
+            for rows in np.split(np.arange(len(real)), self.ends[:-1]):
+                real[_pile(self.named, rows[self.exists[rows] & ~self.passes[rows]])] = False
+        return np.asarray(real)
 
     def rows(self, place: str, weights: Array, files: Sequence[InputFile]) -> Rows:
         """The level as a problem is built from it."""
@@ -78,6 +92,17 @@ class Selected:
         return _FileRows(
             place, self.features, selected, weights, partial(locate, files), culprit=self.culprit
         )
+
+
+def _pile(features: Array, rows: Array) -> Array:
+    """Those of some rows that are all alike, if they are many: what a constant filler has become."""
+    rows = rows[finite_rows(features[rows])]
+    if len(rows) < _PILE:
+        return rows[:0]
+    some = features[rows[:: len(rows) // 2000 + 1]]
+    kinds, counts = np.unique(some, axis=0, return_counts=True)
+    alike = rows[(features[rows] == kinds[counts.argmax()]).all(1)]
+    return alike if len(alike) >= max(_PILE, _PILE_SHARE * len(rows)) else rows[:0]
 
 
 def _without_filler(values: Array) -> Array:
@@ -94,8 +119,8 @@ def _without_filler(values: Array) -> Array:
     return values
 
 
-def select(card: Analysis, level: LevelName, table: Table) -> Selected:
-    """Which events pass at a level."""
+def select(card: Analysis, level: LevelName, table: Table, files: Sequence[InputFile] = ()) -> Selected:
+    """Which events pass at a level. Each of the `files` that the table is of may have its own fillers."""
     names = [name for name in card.features(level) if key(card, name) in table.values]
     optional = [column for column, name in enumerate(names) if card.quantities[name].optional]
     needed = {name: key(card, name) for name in names if not card.quantities[name].optional}
@@ -111,7 +136,8 @@ def select(card: Analysis, level: LevelName, table: Table) -> Selected:
     columns = {
         name: table.or_nan(key(card, name)) for name in card.quantities if key(card, name) in table.values
     }
-    columns |= {name: _without_filler(columns[name]) for name in card.spectators if name in columns}
+    for name in columns.keys() & card.spectators.keys():
+        columns[name] = _without_filler(np.where(from_filler(table, key(card, name)), np.nan, columns[name]))
     faults = np.c_[~np.isfinite(features[broken]), np.isnan(cut[broken])].sum(0)
     blamed = [*names, *["particles"] * (features.shape[1] - len(names)), f"selection.{level}"]
     culprit = blamed[faults.argmax()] if faults.any() else ""
@@ -121,7 +147,30 @@ def select(card: Analysis, level: LevelName, table: Table) -> Selected:
     features[broken & finite] = np.inf  # the cut is NaN, and in an optional column NaN would be no fault
     has_some = table.exists & (cut != 0) & ~np.all([table.missing[each] for each in keys], axis=0)
     lacking = {name: int((has_some & table.missing[each]).sum()) for name, each in needed.items()}
-    return Selected(columns, features, exists, wanted & ~broken, broken, names, optional, lacking, culprit)
+    filled = {name: from_filler(table, each) for name, each in needed.items()}
+    ends = np.cumsum([file.entries for file in files]).tolist()
+    return Selected(
+        columns, features, exists, wanted & ~broken, broken, names, optional, lacking, culprit, filled, ends
+    )
+
+
+def filler_notes(level: LevelName, selected: Selected, place: str, files: Sequence[InputFile]) -> list[str]:
+    """A warning for each feature that holds a filler in selected events, unless the verdict will see it."""
+    notes = []
+    for name, marks in selected.filled.items():
+        if (count := int((hit := marks & selected.passes).sum())) < _PILE:
+            continue
+        values = selected.columns[name][selected.passes]
+        value = selected.columns[name][hit][0]
+        plain = is_sentinel(np.array([value]))[0] and value in {values.min(), values.max()}
+        if plain and (selected.columns[name][hit] == value).all() and count > 0.01 * len(values):
+            continue
+        notes.append(
+            f"{place}: '{name}' is computed from a filler such as -999 in {count} selected events at {level} "
+            f"level (first: {locate(files, int(hit.argmax()))}, where it is {value:.6g}). If that marks a "
+            "missing value, cut those events, or declare it 'optional'."
+        )
+    return notes
 
 
 def lacking_notes(level: LevelName, selected: Selected, place: str) -> list[str]:

@@ -1,0 +1,100 @@
+"""Every file must store a quantity in the same unit, whatever the card computes from it."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import awkward as ak
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.card.model import LEVELS, Card, LevelName
+from ran_hep.errors import InputError
+from ran_hep.events.names import names_at, names_in
+from ran_hep.events.reading import Reading, Tables
+from ran_hep.events.requests import key
+from ran_hep.observables.extract import Job
+from ran_hep.observables.level import BUILT_IN
+from ran_hep.problem.fillers import is_sentinel
+
+_FIRST_ENTRIES, _LEAST_VALUES = 2000, 5
+_SUSPECT = np.log10(200)
+_NEAR_A_THOUSAND = np.log10(2)
+
+
+@dataclass(frozen=True)
+class _Size:
+    """The median and the upper decile of one file's values, as powers of ten."""
+
+    place: str
+    path: str
+    powers: Array
+
+
+def _size(place: str, path: str, values: Array) -> list[_Size]:
+    values = np.abs(values[np.isfinite(values) & (values != 0) & ~is_sentinel(values)].astype(np.float64))
+    if len(values) < _LEAST_VALUES:
+        return []
+    return [_Size(place, path, np.log10(np.quantile(values, [0.5, 0.9])))]
+
+
+def _sizes(
+    card: Card, reading: Reading, tables: Tables, level: LevelName
+) -> Iterator[tuple[str, list[_Size]]]:
+    """By name: each branch in the first entries of each file, and each quantity that has a built-in in it."""
+    table, start = tables[level], 0
+    for file in reading.files:
+        rows, start = slice(start, start + file.entries), start + file.entries
+        if not (part := file.part(level)).entries:
+            continue
+        stop = min(part.entries, _FIRST_ENTRIES)
+        with Job(part, card.jets, stop=stop).opened() as both:
+            view, exists = both[level], both[level].exists()
+            for name in sorted(names_at(card, level)):
+                if view.origin(name) not in {None, BUILT_IN}:
+                    values = ak.to_numpy(ak.flatten(view.column(name)[exists], axis=None))
+                    # Run numbers and words of bits are integers, and have no unit.
+                    if values.dtype.kind == "f" or name in _of_features(card, level):
+                        yield name, _size(reading.place, file.path, values)
+            for name in card.features(level):
+                own, text = key(card, name), getattr(card.quantities[name], level)
+                if own in table.values:
+                    label = name if text == name else f"{name}: {text}"
+                    if text != name or view.origin(name) == BUILT_IN:
+                        there = table.exists[rows] & ~table.missing[own][rows]
+                        yield label, _size(reading.place, file.path, table.values[own][rows][there])
+
+
+def _of_features(card: Card, level: LevelName) -> Collection[str]:
+    return names_in([getattr(card.quantities[name], level) for name in card.features(level)])
+
+
+def unit_notes(
+    card: Card, readings: Sequence[Reading], tables: Mapping[str, Tables]
+) -> Iterator[tuple[str, str]]:
+    """Compare each file with the first, before the selection, which a wrong unit may empty or void.
+
+    A feature's branch that differs a thousandfold is an error. Lesser doubts are warnings, by sample.
+    """
+    for level in LEVELS:
+        found: dict[str, list[_Size]] = {}
+        for reading in readings:
+            if level in reading.requests:
+                for name, size in _sizes(card, reading, tables[reading.place], level):
+                    found.setdefault(name, []).extend(size)
+        for name, sizes in found.items():
+            of_feature = name in _of_features(card, level) or name not in names_at(card, level)
+            for other in sizes[1:]:
+                first = sizes[0]
+                apart = np.abs(other.powers - first.powers)
+                thousandfold = any((np.abs(apart - power) < _NEAR_A_THOUSAND).all() for power in (3, 6))
+                if not (thousandfold or (of_feature and (apart > _SUSPECT).all())):
+                    continue
+                message = (
+                    f"{other.place}: '{name}' is typically {10 ** other.powers[0]:.4g} in {other.path}, but "
+                    f"{10 ** first.powers[0]:.4g} in {first.path} ({first.place}, {level} level). "
+                    "Is one in MeV and the other in GeV? Give both the same unit."
+                )
+                if thousandfold and of_feature:
+                    raise InputError(message)
+                yield other.place, message
+                break
