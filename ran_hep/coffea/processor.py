@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from coffea.processor import ProcessorABC
 
 from ran_hep.card.model import (
@@ -25,7 +26,6 @@ from ran_hep.problem.arguments import Background
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.layouts import detect_format
 
-_WEIGHTS = {"gen": "gen weight", "reco": "reco weight"}
 _CUT = "cut"  # an empty table that marks a chunk from which the user has removed events
 
 
@@ -99,7 +99,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         if simulated:
             asked |= requests.hidden(self.card)
         for level in LEVELS if self._by_level(dataset) else LEVELS[:1] if simulated else LEVELS[1:]:
-            asked[_WEIGHTS[level]] = Request(level, {requests.WEIGHT: weight_at(weight, level) or ""})
+            asked[requests.WEIGHTS[level]] = requests.weight(level, weight_at(weight, level))
         both = levels(Chunk(columns, 0, columns.count), detect_format(columns.names), self.card.jets)
         tables = {name: answer(both, request) for name, request in asked.items()}
         if columns.count < max(len(events), metadata.get("entrystop", 0) - metadata["entrystart"]):
@@ -144,10 +144,15 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             warn(lacking_notes(name, seen, dataset))
             return seen, seen.passes | seen.broken
 
-        def weights(dataset: str, name: LevelName) -> Any:
+        def given(dataset: str, name: LevelName) -> Any:
+            return joined(dataset, requests.WEIGHTS[name]).or_nan(requests.WEIGHT, flagged=False)
+
+        def weights(dataset: str, name: LevelName, needed: Any = True) -> Any:
             if not self._by_level(dataset):
-                name = "gen" if dataset == self.simulation else "reco"
-            return joined(dataset, _WEIGHTS[name]).or_nan(requests.WEIGHT, flagged=False)
+                return given(dataset, "gen" if dataset == self.simulation else "reco")
+            # As in a card: an event that fails a level may lack that level's weight, and takes the other's.
+            own, other = given(dataset, name), given(dataset, "reco" if name == "gen" else "gen")
+            return np.where(np.isfinite(own) | needed, own, other)
 
         warn(self._cut_notes(output))
         (gen, gen_pass), (reco, reco_pass) = level(self.simulation, "gen"), level(self.simulation, "reco")
@@ -163,7 +168,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         if any(self.card.optional):
             further |= {"optional": self.card.optional, "has_gen": gen.dropping(reco.broken).has_values}
         if self._by_level(self.simulation):
-            further["reco_weights"] = weights(self.simulation, "reco")
+            further["reco_weights"] = weights(self.simulation, "reco", reco.passes)
         if self.card.particles:
             further["particles"] = gen.sums, reco.sums, data.sums[selected]
         if self.card.uncertainties.hidden:
@@ -174,7 +179,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             "data": data.named[selected],
             "gen_pass": gen_pass,
             "reco_pass": reco_pass,
-            "weights": weights(self.simulation, "gen"),
+            "weights": weights(self.simulation, "gen", gen.passes),
             "data_weights": weights(self.data, "reco")[selected],
             "backgrounds": backgrounds,
             "names": self.card.features("gen"),

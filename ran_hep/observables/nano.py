@@ -106,7 +106,8 @@ def stored_jet(chunk: Chunk, level: LevelName, jets: Jets, family: Family) -> di
 def _members(
     chunk: Chunk, level: LevelName, family: Family, index: Array, *, puppi: bool
 ) -> tuple[Particles, Mask]:
-    names = family.links(chunk, level) or ()
+    names = family.links(chunk, level)
+    assert names
     jet, member = (chunk[name] for name in names)
     own = member[(jet == index) & (member >= 0) & (jet >= 0)]
     lists = nanoaod.candidates(chunk, level, puppi=puppi)
@@ -177,14 +178,14 @@ def _linked(chunk: Chunk, level: LevelName, jets: Jets, family: Family) -> tuple
 
 def _confined_to(chunk: Chunk, level: LevelName) -> list[Family]:
     """The stored jets whose constituents are all the candidates that there are; none for whole events."""
-    families = [each for each in (AK4, AK8) if each.links(chunk, level)]
+    tables = [(each, names) for each in (AK4, AK8) if (names := each.links(chunk, level))]
     counts = np.asarray(ak.num(chunk[f"{nanoaod.candidate_prefix(chunk, level)}pt"]))
     linked = np.zeros(counts.sum(), dtype=bool)
-    for family in families:
-        member = chunk[(family.links(chunk, level) or ())[-1]]
+    for _, names in tables:
+        member = chunk[names[-1]]
         places = member[(member >= 0) & (member < counts)] + (np.cumsum(counts) - counts)
         linked[np.asarray(ak.flatten(places), dtype=np.int64)] = True
-    return families if linked.sum() >= _NEARLY_ALL * len(linked) > 0 else []
+    return [family for family, _ in tables] if linked.sum() >= _NEARLY_ALL * len(linked) > 0 else []
 
 
 def _check_candidates(chunk: Chunk, level: LevelName, jets: Jets, *, puppi: bool) -> None:

@@ -9,6 +9,7 @@ from coffea.nanoevents import BaseSchema, DelphesSchema, NanoEventsFactory
 
 import ran_hep
 from ran_hep.errors import UnfoldingWarning
+from tests.coffea.test_coffea import each_chunk, in_order, run
 from tests.helpers import DEMO, QUICK, card, read, toy, write
 
 
@@ -100,6 +101,25 @@ def test_the_processor_takes_a_weight_for_each_level(toys):
     np.testing.assert_allclose(ran_hep.unfold(**arrays, training=QUICK).own_weights, stored["weight"])
 
 
+def test_an_event_needs_no_weight_at_a_level_that_it_fails(toys, tmp_path):
+    columns = toy(0, 500)
+    seen = columns["reco_x"] > 0
+    path = write(tmp_path / "sim.root", columns | {"sf": ak.unflatten(np.full(seen.sum(), 0.9), seen * 1)})
+
+    def arrays(selection):
+        weights = {"simulation": {"gen": "weight", "reco": "weight * sf[0]"}}
+        instance = ran_hep.coffea.Observables(["x"], auxiliary=[], selection=selection, weights=weights)
+        output = instance.process(events(path, dataset="simulation", entrystart=0))
+        output |= instance.process(events(toys / "data.root", dataset="data", entrystart=0))
+        return instance.arrays(output)
+
+    np.testing.assert_allclose(
+        arrays({"reco": "x > 0"})["reco_weights"], columns["weight"] * (1 - 0.1 * seen)
+    )
+    with pytest.raises(ran_hep.InputError, match="reco_weights"):
+        ran_hep.unfold(**arrays(None), training=QUICK)
+
+
 def test_each_of_two_trees_gets_its_own_weights(toys, tmp_path):
     columns, path = toy(0, 3000) | {"id": np.arange(3000)}, tmp_path / "two.root"
     rows = {"gen": np.arange(2900), "reco": np.random.default_rng(0).permutation(np.arange(100, 3000))}
@@ -114,8 +134,8 @@ def test_each_of_two_trees_gets_its_own_weights(toys, tmp_path):
         stored = read(folder / "weights.root", tree)["ran_weight"]
         row[rows[level]] = ran_hep.coffea.event_weights(events(path, level), folder)
         assert np.array_equal(row[rows[level]], stored)
-        part = events(path, level, treename=level, entrystart=10, entrystop=90)
-        assert np.array_equal(ran_hep.coffea.event_weights(part, folder), stored[10:90])
+        factors = each_chunk(lambda chunk: ran_hep.coffea.event_weights(chunk, folder))
+        assert np.array_equal(in_order(run({"mc": [path]}, factors, BaseSchema, level, 1000)), stored)
     assert np.array_equal(*by_id[:, 100:2900])
 
 
