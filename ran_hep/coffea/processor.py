@@ -20,6 +20,7 @@ from ran_hep.card.model import (
 from ran_hep.coffea.events import EventColumns, metadata_of
 from ran_hep.errors import InputError, suggestion, warn
 from ran_hep.events import requests
+from ran_hep.events.names import names_at, shadowed
 from ran_hep.events.selection import Selected, lacking_notes, select
 from ran_hep.observables.extract import Request, Table, answer, levels
 from ran_hep.problem.arguments import Background
@@ -101,6 +102,9 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         for level in LEVELS if self._by_level(dataset) else LEVELS[:1] if simulated else LEVELS[1:]:
             asked[requests.WEIGHTS[level]] = requests.weight(level, weight_at(weight, level))
         both = levels(Chunk(columns, 0, columns.count), detect_format(columns.names), self.card.jets)
+        for level in LEVELS if simulated else LEVELS[1:]:
+            notes = shadowed(both[level], names_at(self.card, level))
+            warn(f"Observables: {dataset}: {each} The built-in is used." for each in notes)
         tables = {name: answer(both, request) for name, request in asked.items()}
         if columns.count < max(len(events), metadata.get("entrystop", 0) - metadata["entrystart"]):
             tables[_CUT] = Table.empty(Request("reco", {}))

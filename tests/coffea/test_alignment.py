@@ -86,6 +86,13 @@ def test_a_cut_before_the_processor_is_harmless_for_data_alone(toys, recwarn):
         assert [f"'{cut}' were cut" in each for each in said] == [True] * (cut != "data")
 
 
+def test_the_processor_says_if_a_built_in_hides_a_branch():
+    known = events(DEMO / "data.root", "Delphes", DelphesSchema, dataset="data", entrystart=0, entrystop=5)
+    known["reco_m"] = np.ones(5)
+    with pytest.warns(UnfoldingWarning, match="also has a branch 'reco_m'"):
+        ran_hep.coffea.Observables(["m"]).process(known)
+
+
 def test_the_processor_takes_a_weight_for_each_level(toys):
     weight = {"gen": "weight", "reco": "weight * (1 + 0.1 * (reco_x > 0))"}
     weights = {"simulation": weight, "noise": weight}
