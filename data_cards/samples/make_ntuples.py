@@ -183,7 +183,8 @@ class Maker:
 
         hardness = np.round(np.log(self.gen["pt"] / 250), 1)[:, None]
         events = keys(self.gen) | collection("GenJet", self.gen)
-        events |= collection("Jet", self.reco, nom=1, jesTotalUp=1.01, jesTotalDown=0.99)
+        stored = self.reco | {"there": np.isin(np.arange(SIMULATED), self.reco_rows)}  # cut as the data are
+        events |= collection("Jet", stored, nom=1, jesTotalUp=1.01, jesTotalDown=0.99)
         events |= {"genWeight": self.weight, "puWeight": self.pileup}
         for way, change in {"Nom": 1, "Up": 1.02, "Dn": 0.98}.items():
             events[f"L1PreFiringWeight_{way}"] = self.factor * change
