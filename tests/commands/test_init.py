@@ -35,6 +35,8 @@ def test_from_init_to_attach(layout, cli, tmp_path):
     text = printed.out.replace("# cross_section: 1.0", "cross_section: 0.8").replace("# sum_of", "sum_of")
     card = yaml.safe_load(text) | {"normalise": "data", "luminosity": LUMINOSITY, "training": QUICK}
     card["selection"] = card.get("selection", {}) | {"gen": cut}
+    card["observables"] = {name: keys for name, keys in card["observables"].items() if name.endswith("pt")}
+    card["auxiliary"] = []  # one feature is quick to fit
     card["uncertainties"] |= {"bootstrap": 0, "luminosity": 0.01}
     path, out = save(tmp_path / "card.json", card), tmp_path / "out"
     assert "ready to run" in cli("check", path).out

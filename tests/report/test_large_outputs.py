@@ -24,7 +24,7 @@ def accepted(folder):
 
 
 def test_a_covariance_too_large_for_a_table_is_attached(plain, tmp_path):
-    observables = {name: {"bins": [300, -3, 3]} for name in "xy"}
+    observables = {name: {"bins": [240, -3, 3]} for name in "xy"}
     keys = {"observables": observables, "method": "moments", "uncertainties": {"bootstrap": 3}}
     done = ran_hep.run(plain | keys | {"normalise": "data"}, tmp_path / "out")
     with pytest.warns(ran_hep.UnfoldingWarning, match="covariance.csv.gz attached"):
@@ -32,7 +32,7 @@ def test_a_covariance_too_large_for_a_table_is_attached(plain, tmp_path):
     assert "covariance.csv.gz" in accepted(tmp_path / "hepdata")
     assert {path.name for path in (tmp_path / "hepdata").iterdir()} == {"submission", "submission.tar.gz"}
     found = np.loadtxt(tmp_path / "hepdata/submission/covariance.csv.gz", delimiter=",", skiprows=1)
-    right = ran_hep.covariance(done.folder, ("x", (300, -3, 3)), ("y", (300, -3, 3)))["total"] / 0.02**2
+    right = ran_hep.covariance(done.folder, ("x", (240, -3, 3)), ("y", (240, -3, 3)))["total"] / 0.025**2
     np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-6 * right.max())
 
 
