@@ -209,3 +209,11 @@ def test_apply_follows_nuisances_by_suffix_and_tree(card, tmp_path):
         assert (result.weights[alone[IN_GEN]] != 1).sum() > 5
     applied = ran_hep.apply(result.folder, card["simulation"]["files"], workers=1)
     np.testing.assert_allclose(applied, result.weights, rtol=1e-4)
+
+
+def test_the_stored_card_finds_its_friends_from_anywhere(card, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("extra.root", {"score": SEEN[IN_RECO]})
+    sample = card["simulation"] | {"friends": [{"files": "extra.root", "level": "reco"}]}
+    (friend,) = make_plan(card | {"simulation": sample}).card.simulation[0].friends
+    assert friend.files == (str(tmp_path.resolve() / "extra.root"),)
