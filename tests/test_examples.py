@@ -19,10 +19,10 @@ CARDS = sorted((REPO / "data_cards").glob("*.yaml"))
 @pytest.mark.parametrize("card", CARDS, ids=lambda path: path.stem)
 def test_every_card_runs(card, tmp_path):
     done = ran_hep.run(card, tmp_path / "out", plots=False)
-    assert (
-        len(read(tmp_path / "out" / "weights.root")["ran_weight"])
-        == done.summary["cut_flow"]["simulation"]["read"]
-    )
+    entries, sample = done.summary["cut_flow"]["simulation"]["read"], done.summary["card"]["simulation"][0]
+    if isinstance(sample["tree"], dict):  # the weights follow the gen tree, and more events are read
+        entries = len(read(sample["files"][0], sample["tree"]["gen"])["eventNumber"])
+    assert len(read(tmp_path / "out" / "weights.root")["ran_weight"]) == entries
     if card.stem != "paper":  # that card is a trial of a few cycles
         scores = done.summary["metrics"].get("particle") or done.summary["metrics"]["detector"]
         assert scores["score_after"] < 0.4 * scores["score_before"]
@@ -80,8 +80,8 @@ def test_the_tutorials(tmp_path):
         assert float(re.search(r"total: (\S+)", printed)[1]) == pytest.approx(spectrum.sum().value)
 
 
-STUDIES = """ablation coverage data_ready gaussian jets nuisances observables particles robustness scaling signals
-versus"""
+STUDIES = """ablation coverage data_ready gaussian jets nuisances observables particles robustness
+scaling signals versus"""
 
 
 @pytest.mark.parametrize("name", STUDIES.split())
