@@ -1,16 +1,18 @@
 """One fit by any method."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from ran_hep.baselines.ibu import ibu
 from ran_hep.baselines.moment_unfolding import moment_unfolding
 from ran_hep.baselines.omnifold import omnifold
 from ran_hep.errors import InputError
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import Progress, own_threads, pick_device
+from ran_hep.ran.compute import own_threads, pick_device
 from ran_hep.ran.fit import Fit, Networks
 from ran_hep.ran.recipe import fit_with_networks, train_networks
 from ran_hep.ran.settings import Method, Training
+from ran_hep.workers import Workers, silent
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,10 @@ class Fitter:
             )
 
     def __call__(
-        self, problem: Problem, progress: Progress | None = None, networks: Networks | None = None
+        self, problem: Problem, workers: Workers | None = None, networks: Networks | None = None
     ) -> Fit:
         """Fit a problem. Given the `networks` of a similar one, the RAN only repeats its polish."""
-        device, report = pick_device(self.device), progress or (lambda _done, _total: None)
+        device, report = pick_device(self.device), partial(workers.report if workers else silent, "Training")
         with own_threads():
             if self.method == "ibu":
                 return ibu(problem, self.training.ibu)
@@ -54,4 +56,6 @@ class Fitter:
             if self.method == "omnifold":
                 return omnifold(problem, self.training.omnifold, self.seed, device, report)
             networks = networks or train_networks(problem, self.training, self.seed, device, report)
-            return fit_with_networks(problem, networks, self.training, self.seed, device)
+            if workers and device.type != "cpu":  # the sums stay on this machine's GPU
+                workers = Workers(1, report=workers.report)
+            return fit_with_networks(problem, networks, self.training, self.seed, device, workers)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -45,17 +44,17 @@ def solve(
         )
     if problem.hidden and "hidden" in {*problem.variations, *problem.nuisances}:
         raise InputError("uncertainties: a variation is named 'hidden', like the source. Rename it.")
-    fit, hidden = fitter(problem, partial(workers.report, "Training")), None
+    fit, hidden = fitter(problem, workers), None
     if problem.hidden and fit.minimum:
         with own_threads():
-            hidden = hidden_source(problem, fit.minimum, fitter.seed)
+            hidden = hidden_source(problem, fit.minimum, fit.factors, fitter.seed)
     verdict = judge(problem, fit, hidden.quantities if hidden else None)
     tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
     job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
     model, sensitivity = fit.model, None
     if fit.minimum and fit.networks and fit.networks.units:
         with own_threads():
-            sensitivity = Sensitivity.of(problem, fit.minimum, model, fit.networks.units[1])
+            sensitivity = Sensitivity.of(problem, fit.minimum, fit.factors, model, fit.networks.units[1])
     return Result(
         fit.factors,
         problem.weights,
@@ -138,7 +137,7 @@ def unfold(
         hidden: Particle-level quantities that the response may depend on, by name or as columns.
         device: "auto", "cpu", "cuda" or "mps".
         workers: The number of local processes for retrainings.
-        client: A Dask client, or a scheduler's address, for retrainings.
+        client: A Dask client, or a scheduler's address, for the fit's sums and for retrainings.
 
     Returns:
         The result. Each reason to doubt it is also raised as an `UnfoldingWarning`.

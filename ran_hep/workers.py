@@ -52,12 +52,12 @@ class Workers:
         self.report = report
         self._asked_for = count is not None
         self._scheduler = scheduler
-        self._client: Any = None
+        self.client: Any = None
         self._pool: Any = None
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
-        self._client = self._scheduler
+        self.client = self._scheduler
         if isinstance(self._scheduler, str):
             distributed = optional("distributed", "dask")
             try:
@@ -66,7 +66,7 @@ class Workers:
                 raise InputError(
                     f"scheduler: cannot reach '{self._scheduler}' ({error}). Check the address."
                 ) from None
-            self._client = self._stack.enter_context(client)
+            self.client = self._stack.enter_context(client)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -87,7 +87,7 @@ class Workers:
         `light` work is not worth starting local processes for, unless their number was given.
         """
         alone = self.count == 1 or total < 2 or (light and not self._asked_for)
-        results = map(_call, jobs) if alone and self._client is None else self._spread(jobs)
+        results = map(_call, jobs) if alone and self.client is None else self._spread(jobs)
         if total:
             self.report(stage, 0, total)
         for done, result in enumerate(results, 1):
@@ -95,11 +95,11 @@ class Workers:
             yield result
 
     def _submit(self, job: Callable[[], object]) -> Any:
-        if self._client is not None:
+        if self.client is not None:
             with warnings.catch_warnings():
                 # Arrays travel with their job, and not ahead of it, so that a lost worker loses none.
                 warnings.filterwarnings("ignore", "Sending large graph")
-                return self._client.submit(_call, job, pure=False)
+                return self.client.submit(_call, job, pure=False)
         if self._pool is None:
             self._pool = loky.ProcessPoolExecutor(
                 self.count, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
@@ -107,9 +107,9 @@ class Workers:
         return self._pool.submit(_call, job)
 
     def _window(self) -> int:
-        if self._client is None:
+        if self.client is None:
             return 2 * self.count
-        return max(2 * sum(self._client.nthreads().values()), 16)
+        return max(2 * sum(self.client.nthreads().values()), 16)
 
     def _spread(self, jobs: Iterable[Callable[[], Value]]) -> Iterator[Value]:
         pending: deque[Future[Value]] = deque()

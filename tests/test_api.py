@@ -16,7 +16,7 @@ from ran_hep.ran import settings
 from ran_hep.section import Section
 from tests.helpers import REPO
 
-ORDER = """errors arrays section cache workers problem ran baselines methods verdict uncertainties card
+ORDER = """errors arrays section cache workers shards problem ran baselines methods verdict uncertainties card
 unfolding read observables events store report commands coffea cli __main__""".split()  # noqa: SIM905
 
 

@@ -6,10 +6,9 @@ import torch
 from ran_hep.problem.problem import Problem
 from ran_hep.ran.compute import stream
 from ran_hep.ran.fit import Fit, normalised_model, readout
-from ran_hep.ran.game import Inputs
 from ran_hep.ran.networks import Powers
 from ran_hep.ran.polish.basis import Basis
-from ran_hep.ran.polish.residual import DetectorMeans
+from ran_hep.ran.polish.residual import DetectorMeans, detector_level
 from ran_hep.ran.polish.solver import polish
 from ran_hep.ran.scaling import Scaler
 
@@ -20,8 +19,8 @@ def moment_unfolding(problem: Problem, order: int, device: torch.device) -> Fit:
     """Fit the multipliers β. With so few of them, the polish's solver needs no trained adversary."""
     gen = Scaler.fit(problem.gen, problem.weights * problem.reweighted, whiten=False)
     reco = Scaler.fit(problem.reco.features, problem.reco.selected_weights, whiten=False)
-    inputs = Inputs.of(problem, gen, reco, device)
-    means = DetectorMeans(problem, inputs, Powers(inputs.target.shape[1], order))
-    basis = Basis(Powers(inputs.gen.shape[1], order), means, stream(0))
+    basis = Basis(problem, gen, Powers(len(gen.matrix), order), stream(0), device)
+    level = detector_level(problem, reco, Powers(len(reco.matrix), order), device)
+    means = DetectorMeans(problem, basis.level, level)
     minimum = polish(means, basis, np.zeros(len(basis.rows)), _RIDGE)
     return Fit(*normalised_model(problem, gen, readout(minimum)), minimum=minimum)

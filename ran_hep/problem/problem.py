@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.problem.encoding import Encoding
-from ran_hep.problem.statistics import effective_size
+from ran_hep.problem.statistics import effective_size, extremes
+
+Rows = TypeVar("Rows", bound=Any)
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,12 @@ class Response:
         """The weights, with 0 for events that do not pass."""
         return np.where(self.passes, self.weights, 0.0)
 
-    def take(self, rows: Array) -> Response:
+    @cached_property
+    def reach(self) -> Array:
+        """The least and the largest value of each feature that any event has, (2, features)."""
+        return extremes(self.features, self.selected_weights != 0)
+
+    def take(self, rows: Array | slice) -> Response:
         """The response of some of the events."""
         return Response(self.features[rows], self.passes[rows], self.weights[rows])
 
@@ -93,6 +100,8 @@ class Problem:
     def target(self) -> Events:
         """What the reweighted simulation must match: the data, then backgrounds with weight -w."""
         others = self.backgrounds.values()
+        if not others:
+            return self.data
         return Events(
             np.concatenate([self.data.features, *(sample.features for sample in others)]),
             np.concatenate([self.data.weights, *(-sample.weights for sample in others)]),
@@ -128,6 +137,11 @@ class Problem:
             return np.concatenate([[1], strengths, [-strengths.sum()]])
         return np.concatenate([[1 - strengths.sum()], strengths])
 
+    def nuisance_changes(self, by_response: Rows) -> Rows:
+        """What each nuisance parameter adds at strength 1, given a row for each of `responses`."""
+        changes: Rows = by_response[1 : 1 + len(self.nuisances)] - by_response[-1 if self.origin else 0]
+        return changes
+
     def detector_weights(self, strengths: Array | None = None) -> Array:
         """Each event's weight at detector level, before its factor."""
         pairs = zip(self.mixture(strengths), self.responses, strict=True)
@@ -159,6 +173,38 @@ class Problem:
             scale = self.target.weights.sum() / (self.detector_weights(strengths) * factors).sum()
             return np.where(self.active, scale * factors, 1.0), float(constant * scale)
         return factors, float(constant)
+
+    def take(self, rows: Array | slice) -> Problem:
+        """Some of the simulated events alone: without the data, and with nothing but what a fit needs."""
+        return Problem(
+            self.gen[rows],
+            self.has_gen[rows],
+            self.gen_pass[rows],
+            self.weights[rows],
+            self.reco.take(rows),
+            Events(self.data.features[:0], self.data.weights[:0]),
+            nuisances={k: replace(v, response=v.response.take(rows)) for k, v in self.nuisances.items()},
+            periods=self.periods,
+            origin=self.origin.take(rows) if self.origin else None,
+        )
+
+    def sampled(self, most: int, rng: np.random.Generator) -> Problem:
+        """The problem with about `most` random events of each sample, where it has many more."""
+
+        def drawn(usable: Mask) -> tuple[Array, float]:
+            chance = most / np.count_nonzero(usable)
+            if chance > 0.7:
+                return np.arange(len(usable)), 1.0
+            return np.flatnonzero(usable & (rng.random(len(usable), dtype=np.float32) < chance)), chance
+
+        def fewer(events: Events) -> Events:
+            rows, chance = drawn(np.ones(len(events.weights), dtype=bool))
+            return Events(events.features[rows], events.weights[rows] / chance)
+
+        if 0.7 * max(len(self.weights), len(self.target.weights)) < most:
+            return self
+        backgrounds = {name: fewer(each) for name, each in self.backgrounds.items()}
+        return replace(self.take(drawn(self.active)[0]), data=fewer(self.data), backgrounds=backgrounds)
 
     def with_response(self, response: Response) -> Problem:
         """The problem with another nominal response.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ran_hep.arrays import Array
+from ran_hep.arrays import Array, Mask
 
 
 def effective_size(weights: Array) -> float:
@@ -12,6 +12,11 @@ def effective_size(weights: Array) -> float:
         return 0.0
     scaled = weights / largest
     return float(scaled.sum() ** 2 / np.square(scaled).sum())
+
+
+def extremes(features: Array, rows: Mask) -> Array:
+    """The least and the largest value of each feature in some rows, (2, features)."""
+    return np.array([(own.min(), own.max()) for own in (column[rows] for column in features.T)], float).T
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:

@@ -82,10 +82,12 @@ class Comparison:
 
     def _significance(self, sums: Array) -> Array:
         """Li and Ma's likelihood ratio of two Poisson counts, in effective events."""
-        counts, sizes = [], []
+        counts, sizes, fuller = [], [], sums[::2].max(0).clip(min=0)
         for (total, squares), typical in zip(sums.reshape(2, 2, *sums.shape[1:]), self._typical, strict=True):
-            # One typical event steadies the mean weight of a window that is nearly empty.
-            sizes.append((squares + typical**2) / (total.clip(min=0) + typical))
+            # What a sample lacks here may be typical events that chance left out, and one more
+            # steadies the mean weight of a window that is nearly empty.
+            lacking = fuller - total.clip(min=0) + typical
+            sizes.append((squares + lacking * typical) / (fuller + typical))
             counts.append(total.clip(min=0) / sizes[-1])
         rate = (counts[0] + counts[1]) / (1 / sizes[0] + 1 / sizes[1]) + 1e-300
         deviance = sum(xlogy(n, n * size / rate) for n, size in zip(counts, sizes, strict=True))

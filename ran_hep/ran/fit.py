@@ -10,6 +10,7 @@ from ran_hep.arrays import Array
 from ran_hep.errors import TrainingError
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Strength
+from ran_hep.problem.statistics import extremes
 from ran_hep.ran.compute import tensor
 from ran_hep.ran.model import Body, Ensemble, Model, Readout
 from ran_hep.ran.polish.solver import Minimum
@@ -43,7 +44,7 @@ class Fit:
 def readout(minimum: Minimum) -> Readout:
     """The polished generator, as a module of its own."""
     body = Readout(copy.deepcopy(minimum.basis.units))
-    body.centre, body.coefficients = minimum.basis.centre.clone(), tensor(minimum.coefficients)
+    body.centre, body.coefficients = minimum.basis.level.centre.clone(), tensor(minimum.coefficients)
     return body
 
 
@@ -51,14 +52,11 @@ def normalised_model(
     problem: Problem, scaler: Scaler, body: Body, strengths: Array | None = None
 ) -> tuple[Array, Model]:
     """The normalised model and its factors. They come from the model as stored, so both agree."""
-    seen = problem.gen[problem.reweighted]
     encoding = problem.encodings[0]
-    low, high = (ends[: len(encoding.names) or None] for ends in (seen.min(0), seen.max(0)))
+    low, high = (ends[: len(encoding.names) or None] for ends in extremes(problem.gen, problem.reweighted))
     model = Model(scaler, body.cpu().eval(), low, high, names=tuple(encoding.names), encoding=encoding)
-    raw = np.ones(len(problem.gen))
-    raw[problem.reweighted] = model.of_features(seen)
     with np.errstate(all="ignore"):
-        factors, constant = problem.normalised(raw, strengths)
+        factors, constant = problem.normalised(model.of_features(problem.gen), strengths)
     if not (np.isfinite(factors).all() and (factors > 0).all()):
         raise TrainingError(
             "The training diverged: its weights are not all finite and positive. "

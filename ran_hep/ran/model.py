@@ -16,8 +16,9 @@ from ran_hep.errors import InputError
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.fillers import is_absent
 from ran_hep.problem.sums import of_lists
-from ran_hep.ran.compute import evaluate, own_threads, seeded, stream, tensor
+from ran_hep.ran.compute import gather, own_threads, seeded, stream, tensor
 from ran_hep.ran.networks import HiddenUnits, Perceptron, Powers, output_function
+from ran_hep.ran.polish.table import Values
 from ran_hep.ran.polish.units import LevelUnits
 from ran_hep.ran.scaling import Scaler
 
@@ -63,8 +64,7 @@ class Readout(nn.Module):
         }
 
     def forward(self, inputs: Tensor) -> Tensor:
-        values: Tensor = self.units(inputs)
-        return (values - self.centre) @ self.coefficients
+        return Values.of(self.units, inputs, self.centre) @ self.coefficients
 
 
 class Binned(nn.Module):
@@ -162,7 +162,10 @@ class Model:
     def of_features(self, features: Array) -> Array:
         """Factors for the particle-level features of a `Problem`."""
         with own_threads():
-            return self.constant * from_log(evaluate(self.body, tensor(self.scaler(features))))
+            logs = gather(
+                lambda rows: self.body(tensor(self.scaler.transform(features[rows]))), len(features)
+            )
+        return self.constant * from_log(logs)
 
     def __repr__(self) -> str:
         return f"Model({self.body.shape['kind']} of {', '.join(self.names) or len(self.low)})"

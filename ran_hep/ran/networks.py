@@ -86,7 +86,9 @@ class RandomUnits(nn.Module):
     def __init__(self, inputs: int, count: int, sharpness: float) -> None:
         super().__init__()
         self.steps = nn.Linear(inputs, count)
-        self.deep = nn.Sequential(nn.Linear(inputs, count), nn.SiLU(), nn.Linear(count, count), nn.SiLU())
+        self.deep = nn.Sequential(
+            nn.Linear(inputs, count), nn.SiLU(inplace=True), nn.Linear(count, count), nn.SiLU(inplace=True)
+        )
         self.requires_grad_(False)
         slopes = 2 * sharpness * torch.exp(0.4 * torch.randn(count))
         directions = nn.functional.normalize(torch.randn(count, inputs), dim=1)
@@ -99,7 +101,7 @@ class RandomUnits(nn.Module):
         second.bias.normal_(0, 0.5).sub_(0.3 * second.weight.sum(1))
 
     def forward(self, inputs: Tensor) -> list[Tensor]:
-        return [torch.sigmoid(self.steps(inputs)), self.deep(inputs)]
+        return [self.steps(inputs).sigmoid_(), self.deep(inputs)]
 
 
 class HiddenUnits(nn.Module):

@@ -10,20 +10,22 @@ import torch
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Strength
-from ran_hep.ran.compute import Progress, evaluate, in_threads, seeded, stream
+from ran_hep.ran.compute import Progress, evaluate, gather, in_threads, seeded, stream, tensor
 from ran_hep.ran.fit import Fit, Networks, normalised_model, readout
 from ran_hep.ran.game import Game, Inputs, training_length
 from ran_hep.ran.model import Ensemble, from_log
 from ran_hep.ran.networks import HiddenUnits, Perceptron
 from ran_hep.ran.polish.basis import Basis
 from ran_hep.ran.polish.design import local_units
-from ran_hep.ran.polish.residual import DetectorMeans
+from ran_hep.ran.polish.residual import DetectorMeans, detector_level
 from ran_hep.ran.polish.solver import Minimum, polish
 from ran_hep.ran.polish.units import LevelUnits
 from ran_hep.ran.scaling import Scaler
 from ran_hep.ran.settings import Training
+from ran_hep.workers import Workers
 
-_GAME, _UNITS, _DESIGN = range(3)
+_GAME, _UNITS, _DESIGN, _PLAYED = range(4)
+_FEWEST_PLAYED = 400_000
 _MORE_AT_RECO = 1.5
 
 
@@ -31,7 +33,10 @@ def train_networks(
     problem: Problem, training: Training, seed: int, device: torch.device, progress: Progress
 ) -> Networks:
     """Train `training.members` independent pairs of networks."""
-    whiten = training.whiten
+    cycles, whole, whiten = training_length(training, problem), problem, training.whiten
+    # The game needs no more events than it will draw.
+    draws = cycles * training.batch_size * max(training.critic_steps, training.generator_steps)
+    problem = whole.sampled(max(draws, _FEWEST_PLAYED), stream(seed, _PLAYED))
     gen = Scaler.fit(
         problem.gen, problem.weights * problem.reweighted, whiten=whiten, periods=problem.periods[0]
     )
@@ -40,7 +45,7 @@ def train_networks(
     )
     inputs = Inputs.of(problem, gen, reco, device)
     games = [Game(problem, inputs, training, stream(seed, _GAME, k)) for k in range(training.members)]
-    cycles, done, stop = training_length(training, problem), itertools.count(1), threading.Event()
+    done, stop = itertools.count(1), threading.Event()
 
     def run(game: Game) -> Array:
         with torch.enable_grad():
@@ -57,8 +62,10 @@ def train_networks(
     networks = Networks(gen, reco, Ensemble(generators, "F"), history)
     if not training.polish:
         return networks
-    factors, _ = problem.normalised(from_log(evaluate(networks.generators, inputs.gen)))
-    return _with_units(problem, networks, critics, factors, training, seed)
+    generator = networks.generators
+    logs = gather(lambda rows: generator(tensor(gen.transform(whole.gen[rows]), device)), len(whole.gen))
+    factors, _ = whole.normalised(from_log(logs))
+    return _with_units(whole, networks, critics, factors, training, seed)
 
 
 def _with_units(
@@ -87,17 +94,22 @@ def _with_units(
 
 
 def fit_with_networks(
-    problem: Problem, networks: Networks, training: Training, seed: int, device: torch.device
+    problem: Problem,
+    networks: Networks,
+    training: Training,
+    seed: int,
+    device: torch.device,
+    workers: Workers | None = None,
 ) -> Fit:
     """The fit that these networks give for a problem: polished, if the recipe says so."""
     if networks.units is None:
         return Fit(*normalised_model(problem, networks.gen_scaler, networks.generators), networks.history)
-    inputs = Inputs.of(problem, networks.gen_scaler, networks.reco_scaler, device)
-    rng = stream(seed, _UNITS, 1)
     gen_units, reco_units = (each.to(device) for each in networks.units)
-    means = DetectorMeans(problem, inputs, reco_units)
-    basis = Basis(gen_units, means, rng, networks.gen_scaler.knots)
-    start = evaluate(networks.generators.to(device), inputs.gen[basis.rows, : gen_units.hidden.inputs])
+    basis = Basis(problem, networks.gen_scaler, gen_units, stream(seed, _UNITS, 1), device)
+    reco = detector_level(problem, networks.reco_scaler, reco_units, device)
+    means = DetectorMeans(problem, basis.level, reco, workers)
+    drawn = tensor(networks.gen_scaler(problem.gen[basis.rows])[:, : gen_units.hidden.inputs], device)
+    start = evaluate(networks.generators.to(device), drawn)
     minimum = polish(means, basis, start, training.ridge)
     factors, model = normalised_model(problem, networks.gen_scaler, readout(minimum), minimum.state.strengths)
     return Fit(factors, model, networks.history, _strengths(problem, minimum), minimum, networks)

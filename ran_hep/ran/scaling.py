@@ -71,10 +71,11 @@ class Scaler:
 
     def __call__(self, features: Array) -> Array:
         """The transformed rows."""
-        parts = in_threads(lambda rows: self._transform(features[rows]), chunks(max(len(features), 1)))
+        parts = in_threads(lambda rows: self.transform(features[rows]), chunks(max(len(features), 1)))
         return np.concatenate(list(parts))
 
-    def _transform(self, features: Array) -> Array:
+    def transform(self, features: Array) -> Array:
+        """The same for a few thousand rows, on this thread."""
         standard = (_on_circles(features, self.periods) - self.centre) / self.scale
         if self.soften:
             standard = 2 * np.arcsinh(standard / 2)

@@ -1,11 +1,10 @@
-"""A fit's sensitivity on disk. It leaves out the weights that `weights.root` already holds."""
+"""A fit's sensitivity on disk."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
@@ -16,26 +15,14 @@ from ran_hep.store.stored import SENSITIVITY, WEIGHTS, Stored
 from ran_hep.store.tensors import packed, unpacked
 
 
-class _Padded(Sensitivity):
-    """A sensitivity with events beyond those of the gen trees. They come last, and are in no bin."""
-
-    def recovered(self, summing: sparse.csr_array) -> Array:
-        shape = summing.shape[0], len(self.events["own"])
-        return super().recovered(sparse.csr_array((summing.data, summing.indices, summing.indptr), shape))
-
-
 def lined_up(sensitivity: Sensitivity, rows: Array | slice) -> Sensitivity:
-    """The sensitivity for histograms of these rows alone."""
+    """The sensitivity for histograms of these rows alone. Other events are in no bin."""
     if isinstance(rows, slice):
         return sensitivity
-    order = np.r_[rows, np.setdiff1d(np.arange(len(sensitivity.events["own"])), rows)]
-    events = {name: each[order] for name, each in sensitivity.events.items()}
-    return _Padded(**vars(replace(sensitivity, events=events)))
-
-
-def _known(weights: Weights) -> dict[str, Array]:
-    own, factors = weights.own_weights, weights.weights
-    return {"events.own": own, "events.fiducial": own * weights.selected * factors}
+    own = sensitivity.events["rows"]
+    places = np.full(max(own.max(), rows.max(initial=0)) + 1, -1)
+    places[rows] = np.arange(len(rows))
+    return replace(sensitivity, events={**sensitivity.events, "rows": np.where(own >= 0, places[own], -1)})
 
 
 def _mark(weights: Weights) -> list[float]:
@@ -46,9 +33,7 @@ def _mark(weights: Weights) -> list[float]:
 def save_sensitivity(sensitivity: Sensitivity, weights: Weights, path: Path) -> None:
     """Write the sensitivity of the fit that gave these weights."""
     settings, arrays = sensitivity.describe()
-    known = _known(weights)
-    kept = {name: each for name, each in arrays.items() if name not in known or len(each) != len(known[name])}
-    path.write_bytes(packed(settings | {"mark": _mark(weights)}, kept))
+    path.write_bytes(packed(settings | {"mark": _mark(weights)}, arrays))
 
 
 def load_sensitivity(stored: Stored, weights: Weights) -> Sensitivity | None:
@@ -60,6 +45,6 @@ def load_sensitivity(stored: Stored, weights: Weights) -> Sensitivity | None:
     def restore(settings: dict[str, Any], arrays: dict[str, Array]) -> Sensitivity:
         if settings["mark"] != _mark(weights):
             raise InputError(f"{path}: it belongs to another run than {WEIGHTS}. Restore the folder.")
-        return _Padded.restore(settings, _known(weights) | arrays, model)
+        return Sensitivity.restore(settings, arrays, model)
 
     return unpacked(path, "sensitivity", restore)

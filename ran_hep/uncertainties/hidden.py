@@ -15,9 +15,9 @@ from torch import Tensor
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Hidden
-from ran_hep.ran.compute import products, stream, tensor, total
+from ran_hep.ran.compute import stream, total
 from ran_hep.ran.polish.solver import Minimum
-from ran_hep.uncertainties.replicas import moved_factors
+from ran_hep.uncertainties.moved import moved_factors
 
 _HIDDEN, _DRAWS = 14, 20
 _LEAST_PRIOR = 0.1  # of ε: simulations rarely get a quantity right to a tenth of its spread
@@ -32,15 +32,15 @@ class HiddenSource:
     quantities: dict[str, Hidden]
 
 
-def hidden_source(problem: Problem, minimum: Minimum, seed: int) -> HiddenSource:
+def hidden_source(problem: Problem, minimum: Minimum, nominal: Array, seed: int) -> HiddenSource:
     """Vary `problem.hidden` at fixed features, by as much as the data show or allow."""
     linear, prior = minimum.linear, minimum.basis.prior
-    weights = np.abs(problem.weights) * minimum.state.factors * problem.reweighted
+    weights = np.abs(problem.weights) * nominal * problem.reweighted
     shares = weights / weights.sum()
     unseen = _at_fixed_features(np.column_stack(list(problem.hidden.values())), shares, minimum)
     slopes = minimum.means.slopes(minimum.state, unseen)
     # A hidden quantity may be as wrong as the fit found a typical feature to be.
-    logs = np.log(minimum.state.factors)
+    logs = np.log(nominal)
     width = max(np.sqrt(shares @ (logs - shares @ logs) ** 2 / problem.gen.shape[1]), _LEAST_PRIOR)
     measured = linear.leftover(minimum.white @ slopes)
     covariance = np.linalg.inv(measured.T @ measured + np.eye(unseen.shape[1]) / width**2)
@@ -50,10 +50,8 @@ def hidden_source(problem: Problem, minimum: Minimum, seed: int) -> HiddenSource
     count = len(shifts)
     half = linalg.sqrtm(covariance + np.outer(shifts, shifts)).real @ _even_draws(count, seed)
     draws = np.hstack([half, -half])
-    factors = moved_factors(problem, minimum, bends @ draws)
     # Spectra of the hidden quantities themselves move too.
-    for column, draw in zip(factors.T, draws.T, strict=True):
-        column[:] = problem.normalised(column * (1 + unseen @ draw), minimum.state.strengths)[0]
+    factors = moved_factors(problem, minimum, bends @ draws, further=lambda rows: 1 + unseen[rows] @ draws)
 
     sizes = np.hypot(shifts, np.sqrt(np.diag(covariance)))
     impacts = np.abs(_moves_of_means(problem, minimum, bends, shares)) * sizes
@@ -82,13 +80,12 @@ def _at_fixed_features(values: Array, shares: Array, minimum: Minimum) -> Array:
     values = np.where(known, values, 0.0)
     values = (values - shares @ values / (shares @ known + 1e-300)) * known
     values = 3 * np.arcsinh(values / (3 * np.sqrt(shares @ values**2) + 1e-300))
-    device = basis.centre.device
-    roots = tensor(np.sqrt(shares), device)
+    roots = basis.tensor(np.sqrt(shares))
 
     def part(rows: slice) -> list[Tensor]:
-        units = basis.values.values(rows).times(roots[rows])
-        wanted = tensor(np.c_[values[rows], np.ones(len(values[rows]))], device) * roots[rows, None]
-        return [units.squared(), products(units.dense, wanted)]
+        units = basis.values(rows).times(roots[rows])
+        wanted = basis.tensor(np.c_[values[rows], np.ones(len(values[rows]))]) * roots[rows, None]
+        return [units.squared(), units.summed(wanted)]
 
     squares, overlaps = total(part, len(shares))
     means = overlaps[:, -1]
@@ -106,13 +103,8 @@ def _moves_of_means(problem: Problem, minimum: Minimum, changes: Array, shares: 
     named = problem.gen[:, : len(problem.encodings[0].names) or None]
     centred = named - shares @ named
     standard = centred / (np.sqrt(shares @ centred**2) + 1e-300)
-    device = minimum.basis.centre.device
-    (slopes,) = total(
-        lambda rows: [
-            products(tensor(standard[rows] * shares[rows, None], device), minimum.basis.values[rows])
-        ],
-        len(shares),
-    )
+    basis, weighted = minimum.basis, standard * shares[:, None]
+    (slopes,) = total(lambda rows: [basis.values(rows).summed(basis.tensor(weighted[rows])).T], len(shares))
     gain = slopes @ minimum.basis.prior.coefficients(minimum.response(np.eye(len(minimum.covariance)))[0])
     errors = np.sqrt(np.einsum("ij,jk,ik->i", gain, minimum.covariance, gain) + shares @ shares)
     return np.asarray(slopes @ changes / errors[:, None])

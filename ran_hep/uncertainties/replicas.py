@@ -7,18 +7,57 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy.special import pdtr
 
 from ran_hep.arrays import Array
+from ran_hep.problem.factors import row_chunks
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import in_threads, stream
+from ran_hep.ran.compute import CHUNK, in_threads, stream
 from ran_hep.ran.model import from_log
+from ran_hep.ran.polish.shard import Columns
 from ran_hep.ran.polish.solver import Minimum
+from ran_hep.uncertainties.moved import moved_factors
 
 Source = Literal["stat_data", "stat_mc"]
 SOURCES: tuple[Source, Source] = ("stat_data", "stat_mc")
 _BOOTSTRAP, _HALVES, _PRIOR = 10, 11, 13
 _MILD = 0.15  # the largest r.m.s. change of the weights that is solved to first order
-_CELLS = 8_000_000  # the most events times replicas that are held at once in double precision
+_CELLS = 8_000_000  # the most events times variations that are held at once in double precision
+# A Poisson number of mean 1 for each 16 random bits.
+_POISSON = np.searchsorted(pdtr(np.arange(12), 1), (np.arange(2**16) + 0.5) / 2**16).astype(np.uint8)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """How often each event counts in each of some `replicas`: a Poisson number within `drawn`, else 1.
+
+    Any slice of the events can be made on its own, on any machine, so counts are never stored.
+    """
+
+    seed: int
+    purpose: tuple[int, ...]
+    replicas: range
+    drawn: range
+
+    def __getitem__(self, rows: slice) -> Array:
+        blocks = []
+        for block in range(rows.start // CHUNK, -(-rows.stop // CHUNK)):
+            bits = stream(self.seed, *self.purpose, block).bit_generator
+            assert isinstance(bits, np.random.PCG64)
+            raw = bits.advance(self.replicas.start * CHUNK // 4).random_raw(len(self.replicas) * CHUNK // 4)
+            blocks.append(_POISSON[raw.astype("<u8", copy=False).view("<u2")].reshape(-1, CHUNK))
+        counts = np.hstack(blocks)[:, rows.start % CHUNK :][:, : rows.stop - rows.start]
+        counts[:, : max(self.drawn.start - rows.start, 0)] = 1
+        counts[:, max(self.drawn.stop - rows.start, 0) :] = 1
+        return np.ascontiguousarray(counts.T)
+
+    @classmethod
+    def of(cls, problem: Problem, source: Source, seed: int, replicas: range) -> tuple[Counts, Counts]:
+        """Of the simulation and of the target. `stat_mc` draws the simulation and the backgrounds."""
+        data, purpose = len(problem.data.weights), (_BOOTSTRAP, SOURCES.index(source))
+        simulation = range(0 if source == "stat_data" else len(problem.weights))
+        target = range(data) if source == "stat_data" else range(data, len(problem.target.weights))
+        return cls(seed, (*purpose, 0), replicas, simulation), cls(seed, (*purpose, 1), replicas, target)
 
 
 @dataclass(frozen=True)
@@ -30,14 +69,9 @@ class Replica:
 
     @classmethod
     def draw(cls, problem: Problem, source: Source, seed: int, number: int) -> Replica:
-        """Poisson counts for the data, or for the simulation and the backgrounds."""
-        rng = stream(seed, _BOOTSTRAP, SOURCES.index(source), number)
-        simulation = np.ones(len(problem.weights), dtype=np.uint8)
-        target = np.ones(len(problem.target.weights), dtype=np.uint8)
-        data = len(problem.data.weights)
-        for counts in [target[:data]] if source == "stat_data" else [target[data:], simulation]:
-            counts[:] = rng.poisson(size=len(counts))
-        return cls(simulation, target)
+        """One replica's counts, the same as in `fast_bootstrap`."""
+        simulation, target = Counts.of(problem, source, seed, range(number, number + 1))
+        return cls(simulation[0 : len(problem.weights)][:, 0], target[0 : len(problem.target.weights)][:, 0])
 
     def of(self, problem: Problem) -> Problem:
         """The problem that this replica poses."""
@@ -55,27 +89,8 @@ class Replica:
         return np.where(problem.active, factors, 1.0)
 
 
-def _groups(count: int, events: int) -> list[range]:
-    size = max(_CELLS // events, 16)
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
-
-
-def moved_factors(
-    problem: Problem, minimum: Minimum, changes: Array, strengths: Array | None = None
-) -> Array:
-    """Factors, (events, columns), for changes of the coefficients and of the nuisance strengths."""
-    count = changes.shape[1]
-    factors = np.empty((len(problem.weights), count), dtype=np.float32)
-    for group in _groups(count, len(problem.weights)):
-        logs = minimum.basis.log_factors(minimum.coefficients[:, None] + changes[:, group]).T
-        for number, log in zip(group, logs, strict=True):
-            at = minimum.state.strengths + (0 if strengths is None else strengths[:, number])
-            factors[:, number] = problem.normalised(from_log(log), at)[0]
-    return factors
-
-
-def _first_order(minimum: Minimum, simulation: Array | None, target: Array | None) -> tuple[Array, Array]:
-    """Log factors and strengths, a row for each column of these factors on the samples' weights.
+def _first_order(minimum: Minimum, simulation: Columns | None, target: Columns | None) -> tuple[Array, Array]:
+    """The changes of the coefficients and of the strengths, for columns of factors on the samples' weights.
 
     Each is one more right-hand side of the polish. It holds the first-order effects on the means, on
     their covariance and on the Jacobian.
@@ -86,26 +101,23 @@ def _first_order(minimum: Minimum, simulation: Array | None, target: Array | Non
     if target is not None:
         shifts = shifts + means.target_shifts(target)
     if simulation is not None:
-        own, slopes = means.simulation_shifts(minimum.state, simulation, pull, minimum.basis.values)
+        own, slopes = means.simulation_shifts(minimum.state, simulation, pull)
         shifts, tilts = shifts + own, linear.unseen((prior.of_modes(slopes.T) * linear.variances).T)
     changes, strengths = minimum.response(shifts)
-    logs = minimum.basis.log_factors(minimum.coefficients[:, None] + prior.coefficients(changes + tilts))
-    return logs.T, minimum.state.strengths + strengths.T
+    return prior.coefficients(changes + tilts), strengths
 
 
 def fast_bootstrap(problem: Problem, minimum: Minimum, source: Source, count: int, seed: int) -> Array:
     """Factors, (events, replicas), without retraining."""
-    factors = np.empty((len(problem.weights), count), dtype=np.float32)
-    for group in _groups(count, len(problem.weights)):
-        replicas = [Replica.draw(problem, source, seed, number) for number in group]
-        simulation = np.column_stack([each.simulation for each in replicas]) if source == "stat_mc" else None
-        in_target = source == "stat_data" or problem.backgrounds
-        target = np.column_stack([each.target for each in replicas]) if in_target else None
-        solved = _first_order(minimum, simulation, target)
-        for number, replica, log, strengths in zip(group, replicas, *solved, strict=True):
-            own, _ = replica.of(problem).normalised(from_log(log), strengths)
-            factors[:, number] = replica.on_nominal(problem, own)
-    return factors
+    simulation, target = Counts.of(problem, source, seed, range(count))
+    changes, strengths = _first_order(
+        minimum, *(each if each.drawn else None for each in (simulation, target))
+    )
+    weights, yields = problem.target.weights, None
+    if problem.normalise == "data":
+        yields = np.sum([weights[rows] @ target[rows] for rows in row_chunks(len(weights), count)], 0)
+    counts = simulation if simulation.drawn else None
+    return moved_factors(problem, minimum, changes, strengths, counts=counts, yields=yields)
 
 
 def mild_reweighting(nominal: Problem, varied: Problem) -> Array | None:
@@ -128,10 +140,13 @@ def mild_reweighting(nominal: Problem, varied: Problem) -> Array | None:
 
 def fast_variations(nominal: Problem, minimum: Minimum, varied: Sequence[Problem]) -> Iterator[Array]:
     """The factors of some variations, each of them a `mild_reweighting`."""
-    for group in _groups(len(varied), len(nominal.weights)):
-        ratios = np.column_stack([np.asarray(mild_reweighting(nominal, varied[k])) for k in group])
-        for number, log, strengths in zip(group, *_first_order(minimum, ratios, None), strict=True):
-            yield varied[number].normalised(from_log(log), strengths)[0]
+    size = max(_CELLS // len(nominal.weights), 4)
+    for group in (varied[start : start + size] for start in range(0, len(varied), size)):
+        ratios = np.column_stack([np.asarray(mild_reweighting(nominal, each)) for each in group])
+        changes, moves = _first_order(minimum, ratios, None)
+        logs = minimum.basis.log_factors(minimum.coefficients[:, None] + changes)
+        for problem, log, move in zip(group, logs.T, moves.T, strict=True):
+            yield problem.normalised(from_log(log), minimum.state.strengths + move)[0]
 
 
 def prior_draws(problem: Problem, minimum: Minimum, count: int, seed: int) -> Array:
@@ -176,4 +191,4 @@ def nuisance_shifts(problem: Problem, minimum: Minimum, *, beside_replicas: bool
     steps = (axes * np.sqrt(variances.clip(min=0))) @ axes.T
     amplitudes = -minimum.linear.amplitudes(minimum.white @ fitted.slopes @ steps)
     changes = minimum.basis.prior.coefficients(amplitudes)
-    return dict(zip(problem.nuisances, moved_factors(problem, minimum, changes, steps).T, strict=True))
+    return dict(zip(problem.nuisances, moved_factors(problem, minimum, changes, steps)[:].T, strict=True))

@@ -19,7 +19,7 @@ from ran_hep.uncertainties.replicas import SOURCES, Replica
 from ran_hep.uncertainties.settings import Replicas
 from ran_hep.workers import Workers
 
-MAX_STORED_FACTORS = 4_000_000_000
+MAX_RETRAINED_FACTORS = 4_000_000_000
 
 
 def check_replicas(fitter: Fitter, settings: Replicas, nuisances: Iterable[str], events: int) -> None:
@@ -28,10 +28,10 @@ def check_replicas(fitter: Fitter, settings: Replicas, nuisances: Iterable[str],
     fitter.check(list(nuisances), fast_replicas=bool(wanted) and not settings.retrain)
     if 1 in {settings.bootstrap, settings.trainings}:
         raise InputError("uncertainties: one replica has no spread. Ask for 0, or for at least 2.")
-    if wanted * events > MAX_STORED_FACTORS:
+    if settings.retrain and wanted * events > MAX_RETRAINED_FACTORS:
         raise InputError(
-            f"uncertainties: {wanted} replicas of {events} events pass the limit of "
-            f"{MAX_STORED_FACTORS:.0e} stored weights. Ask for fewer replicas."
+            f"uncertainties: {wanted} retrained replicas of {events} events pass the limit of "
+            f"{MAX_RETRAINED_FACTORS:.0e} weights in memory. Ask for fewer replicas, or drop 'retrain'."
         )
 
 

@@ -10,17 +10,17 @@ from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Goodness, Misfit
 from ran_hep.problem.windows import Comparison
-from ran_hep.ran.compute import array, in_threads
+from ran_hep.ran.compute import array, in_threads, stream
 from ran_hep.ran.fit import Fit
-from ran_hep.ran.game import Inputs
 from ran_hep.ran.knots import Knots
-from ran_hep.ran.polish.residual import DetectorMeans
+from ran_hep.ran.polish.residual import DetectorMeans, detector_level
 from ran_hep.ran.polish.units import Hats
 from ran_hep.ran.scaling import Scaler
 
 _LEAST_FREE = 0.5
 _MOST_BINS, _MOST_A_FEATURE, _EVENTS_A_BIN = 128, 24, 40
 _MOST_PRODUCTS = 28
+_SCALED_EVENTS = 400_000
 
 
 def goodness(problem: Problem, fit: Fit) -> Goodness:
@@ -37,16 +37,16 @@ def goodness(problem: Problem, fit: Fit) -> Goodness:
             absorbed += minimum.strengths.slopes @ strengths
         means, residual, covariance = minimum.means, minimum.point.residual, minimum.covariance
     else:
-        reco, periods = problem.reco, problem.periods[1]
+        reco, periods = problem.sampled(_SCALED_EVENTS, stream(0)).reco, problem.periods[1]
         scaler = Scaler.fit(reco.features, reco.selected_weights, whiten=True, periods=periods)
         counts = np.full(reco.features.shape[1], _MOST_A_FEATURE)
         knots = Knots.place(reco.features, reco.selected_weights, periods, counts, 1e-3)
         hats = Hats(len(scaler.matrix), knots.counts)
-        inputs = Inputs.of(problem, fit.model.scaler, replace(scaler, knots=knots), torch.device("cpu"))
-        means = DetectorMeans(problem, inputs, hats)
-        state = means.state(fit.factors)
+        level = detector_level(problem, replace(scaler, knots=knots), hats, torch.device("cpu"))
+        means = DetectorMeans(problem.with_simulation_scaled(fit.factors), None, level)
+        state = means.state(None)
         residual, covariance, absorbed = means.residual(state), means.covariance(state), None
-    return _chi2(_tested(hats, array(means.centre), problem.size), residual, covariance, absorbed)
+    return _chi2(_tested(hats, array(means.reco.centre), problem.size), residual, covariance, absorbed)
 
 
 def _tested(hats: Hats, shares: Array, size: float) -> Array:

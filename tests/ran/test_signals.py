@@ -27,6 +27,7 @@ def check(case, measured):
     assert abs(np.average(measured(case.gen), weights=result.own_weights) - truth) > 4 * error
     assert found == pytest.approx(truth, abs=2.5 * error)
     assert result.verdict.status == "good"
+    return error
 
 
 def test_a_wave_beside_idle_features():
@@ -36,7 +37,9 @@ def test_a_wave_beside_idle_features():
 
 def test_a_doubled_tail_beside_idle_features():
     case = problems.falling(0, 12_000, 60_000, index=5, tail=2, log=True, truth_events=100_000)
-    check(problems.with_spectators(case), lambda events: events[:, 0] > np.log(650))
+    error = check(problems.with_spectators(case), lambda events: events[:, 0] > np.log(650))
+    poisson = np.sqrt(np.count_nonzero(case.data[:, 0] > np.log(650))) / len(case.data)
+    assert error == pytest.approx(poisson, rel=0.3)
 
 
 def test_a_narrow_bump():

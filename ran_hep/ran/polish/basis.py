@@ -5,16 +5,20 @@ from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
+import torch
 from scipy import linalg
 
 from ran_hep.arrays import Array
-from ran_hep.ran.compute import Sampler, array, gather, tensor, total
+from ran_hep.problem.problem import Problem
+from ran_hep.ran.compute import CHUNK, Sampler, array, chunks, gather, in_threads, tensor, total
 from ran_hep.ran.knots import Knots
+from ran_hep.ran.model import from_log
 from ran_hep.ran.networks import Powers
 from ran_hep.ran.polish.prior import Modes, Prior, along_feature, principal_modes
-from ran_hep.ran.polish.residual import DetectorMeans
-from ran_hep.ran.polish.table import Table
+from ran_hep.ran.polish.shard import State
+from ran_hep.ran.polish.table import Level, Values
 from ran_hep.ran.polish.units import LevelUnits
+from ran_hep.ran.scaling import Scaler
 
 _PRIOR_EVENTS = 16_384
 
@@ -24,19 +28,18 @@ class Basis:
 
     def __init__(
         self,
+        problem: Problem,
+        scaler: Scaler,
         units: LevelUnits | Powers,
-        means: DetectorMeans,
         rng: np.random.Generator,
-        knots: Knots | None = None,
+        device: torch.device,
     ) -> None:
-        problem, gen = means.problem, means.inputs.gen
-        self.units, self._events = units, len(gen)
+        self.units, self._problem, knots = units, problem, scaler.knots
         self.rows = Sampler(problem.weights * problem.reweighted).draw(_PRIOR_EVENTS, rng)
-        drawn = gen[self.rows]
-        self.centre = tensor(total(lambda rows: [units(drawn[rows]).sum(0)], _PRIOR_EVENTS)[0], gen.device)
-        self.centre /= _PRIOR_EVENTS
-        self.values, self._sample = Table(units, gen, self.centre), Table(units, drawn, self.centre)
-        (sums,) = total(lambda rows: [self._sample.values(rows).squared()], _PRIOR_EVENTS)
+        drawn = problem.gen[self.rows]
+        self.level = Level.centred_on(scaler, units, drawn, np.full(len(drawn), 1 / len(drawn)), device)
+        self._sample = list(in_threads(lambda rows: self.level(drawn[rows]), chunks(len(drawn))))
+        (sums,) = total(lambda rows: [self._sample[rows.start // CHUNK].squared()], _PRIOR_EVENTS)
         self.covariance = sums / _PRIOR_EVENTS
         if isinstance(units, Powers) or knots is None:
             groups = list(principal_modes(0, self.covariance, units.widths))
@@ -45,7 +48,7 @@ class Basis:
         self.prior = Prior(groups, self.covariance)
 
     def _modes(self, units: LevelUnits, knots: Knots) -> Iterator[Modes]:
-        first, shares = 0, array(self.centre)
+        first, shares = 0, array(self.level.centre)
         for values, period in zip(knots.values, knots.periods, strict=True):
             yield from along_feature(first, values, period, shares[first : first + len(values)])
             first += len(values)
@@ -71,16 +74,30 @@ class Basis:
                 groups.append(replace(whole, shapes=shapes[:, : whole.shapes.shape[1]]))
         return Prior(groups, self.covariance)
 
+    def tensor(self, values: Array) -> torch.Tensor:
+        """An array on the units' device."""
+        return tensor(values, self.level.centre.device)
+
+    def values(self, rows: slice) -> Values:
+        """The units of a few thousand simulated events."""
+        return self.level(self._problem.gen[rows], self._problem.reweighted[rows])
+
     def log_factors(self, coefficients: Array) -> Array:
         """Every event's log factor for the units' coefficients, or for each column of them."""
-        theta = tensor(coefficients, self.centre.device)
-        return gather(lambda rows: self.values[rows] @ theta, self._events)
+        theta = self.tensor(coefficients)
+        return gather(lambda rows: self.values(rows) @ theta, len(self._problem.weights))
+
+    def drawn_factors(self, state: State) -> Array:
+        """The factors of `rows`."""
+        theta = self.tensor(np.asarray(state.coefficients))
+        return state.constant * from_log(array(torch.cat([each @ theta for each in self._sample])))
 
     def nearest(self, log_factors: Array) -> Array:
         """Small amplitudes that nearly give these log factors of `rows`."""
-        wanted = tensor(log_factors - log_factors.mean(), self.centre.device)
-        (overlap,) = total(lambda rows: [wanted[rows] @ self._sample[rows]], _PRIOR_EVENTS)
-        self._sample.forget()
+        wanted = self.tensor(log_factors - log_factors.mean())
+        (overlap,) = total(
+            lambda rows: [self._sample[rows.start // CHUNK].summed(wanted[rows])], _PRIOR_EVENTS
+        )
         curvature = self.prior.of_modes(self.prior.of_modes(self.covariance).T)
         curvature += np.diag(1e-6 / self.prior.start)
         return np.asarray(

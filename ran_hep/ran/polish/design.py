@@ -12,6 +12,7 @@ from ran_hep.ran.knots import Knots, knot_counts, resolutions
 from ran_hep.ran.polish.units import Blobs
 
 _MOST_PATCHES = 4
+_PAIRED_EVENTS, _BOXED_EVENTS = 200_000, 5000
 _BY_CHANCE = 6.0  # generous: a needless patch costs little, since its prior shrinks away
 _GEN_KNOTS, _RECO_KNOTS = (2.0, 20), (1.4, 14)  # to a resolution, and at least
 
@@ -23,7 +24,9 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
     three features.
     """
     both = problem.reweighted & problem.reco.passes
-    gen, reco = problem.gen[both], problem.reco.features[both]
+    some = np.flatnonzero(both)
+    some = some[:: len(some) // _PAIRED_EVENTS + 1]
+    gen, reco = problem.gen[some], problem.reco.features[some]
     of_gen, of_reco = resolutions(reco, gen, rng), resolutions(gen, reco, rng)
     weights, one_event = np.abs(problem.weights) * (1 + factors), 1 / effective_size(problem.target.weights)
     gen_knots = Knots.place(
@@ -43,11 +46,12 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
     )
     gen_boxes, reco_boxes = [], []
     for window in _windows(problem, factors):
-        inside = within(reco, window)
-        if inside.sum() >= 10:
+        inside = np.flatnonzero(within(problem.reco.features, window) & both)
+        if len(inside) >= 10:
+            inside = inside[:: len(inside) // _BOXED_EVENTS + 1]
             partners = {int(of_gen[i].argmin()) for i in window.ranges}
-            gen_boxes.append(_box(gen_knots, gen[inside], sorted(partners)))
-            reco_boxes.append(_box(reco_knots, reco[inside], sorted(window.ranges)))
+            gen_boxes.append(_box(gen_knots, problem.gen[inside], sorted(partners)))
+            reco_boxes.append(_box(reco_knots, problem.reco.features[inside], sorted(window.ranges)))
     return [(gen_knots, _patches(gen_knots, gen_boxes)), (reco_knots, _patches(reco_knots, reco_boxes))]
 
 
@@ -62,7 +66,7 @@ def _windows(problem: Problem, factors: Array) -> list[Window]:
 
 def _box(knots: Knots, events: Array, features: list[int]) -> dict[int, tuple[float, float]]:
     """The centre and the half width of some events, in the positions of these features."""
-    low, centre, high = np.quantile(knots(events[:5000]), [0.16, 0.5, 0.84], axis=0)
+    low, centre, high = np.quantile(knots(events), [0.16, 0.5, 0.84], axis=0)
     return {i: (centre[i], max((high[i] - low[i]) / 2, 0.5)) for i in features}
 
 

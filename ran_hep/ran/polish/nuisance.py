@@ -6,7 +6,8 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.ran.polish.linear import LinearFit
-from ran_hep.ran.polish.residual import DetectorMeans, State
+from ran_hep.ran.polish.residual import DetectorMeans
+from ran_hep.ran.polish.shard import State
 
 # The prior is a wish for smooth weights, not knowledge, so it must not be what fixes a strength.
 _LOOSER = 100.0

@@ -11,12 +11,15 @@ from scipy import sparse
 
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import array, own_threads, tensor, total
+from ran_hep.ran.compute import array, in_threads, own_threads, tensor, total
 from ran_hep.ran.model import Model, Readout, restored, under
+from ran_hep.ran.polish.shard import shard_rows
 from ran_hep.ran.polish.solver import Minimum
+from ran_hep.ran.polish.table import Values
+from ran_hep.ran.polish.thinning import Thinning, rate_for, thinned
 from ran_hep.ran.polish.units import LevelUnits
 
-_SKETCH = 32
+_SKETCH, _EVENTS = 32, 200_000
 _MATRICES = "gain", "posterior", "metric", "centre"
 
 
@@ -26,8 +29,8 @@ class Sensitivity:
 
     `gain` takes a change of the detector-level means to one of the coefficients, whose covariance is
     `posterior`. `metric` sketches the χ² that is left of such a change, and `centre` holds those means.
-    `events` has what the units take (`gen`, `reco`), and each event's weight at each level (`fiducial`,
-    `detector`) beside its `own`.
+    `events` stands for the simulation: its `rows`, how many events each `counts` for, what the units take
+    (`gen`, `reco`), and each one's weight at each level (`fiducial`, `detector`) beside its `own`.
     """
 
     model: Model
@@ -39,15 +42,28 @@ class Sensitivity:
     events: Mapping[str, Array]
 
     @classmethod
-    def of(cls, problem: Problem, minimum: Minimum, model: Model, reco_units: LevelUnits) -> "Sensitivity":
+    def of(
+        cls, problem: Problem, minimum: Minimum, factors: Array, model: Model, reco_units: LevelUnits
+    ) -> "Sensitivity":
         """The sensitivity of a polished fit."""
-        prior, linear, inputs = minimum.basis.prior, minimum.linear, minimum.means.inputs
+        prior, linear, reco = minimum.basis.prior, minimum.linear, minimum.means.reco
+        sizes = np.maximum(np.abs(problem.weights), np.abs(problem.reco.selected_weights)) * factors
+        sizes *= problem.active
+        rate, least = rate_for(_EVENTS, len(sizes), sizes.sum()), np.zeros(len(sizes), dtype=np.float16)
+        if np.isfinite(rate):
+            thinning = Thinning.of(model.scaler.knots, problem.gen, problem.reweighted)
+            parts = in_threads(lambda rows: thinning.least_chances(problem.gen[rows]), shard_rows(len(sizes)))
+            least = np.concatenate(list(parts))
+        rows, counts = thinned(sizes, rate, least)
+        kept = problem.take(rows)
         events = {
-            "gen": inputs.gen.cpu().numpy(),
-            "reco": inputs.responses[0].cpu().numpy(),
-            "own": problem.weights,
-            "fiducial": problem.weights * problem.gen_pass * minimum.state.factors,
-            "detector": problem.reco.selected_weights * minimum.state.factors,
+            "rows": rows,
+            "counts": counts.astype(np.float32),
+            "gen": (model.scaler(kept.gen) * kept.reweighted[:, None]).astype(np.float32),
+            "reco": (reco.scaler(kept.reco.features) * kept.reco.passes[:, None]).astype(np.float32),
+            "own": kept.weights,
+            "fiducial": kept.weights * kept.gen_pass * factors[rows] * counts,
+            "detector": kept.reco.selected_weights * factors[rows] * counts,
         }
         before = (prior.of_modes(np.eye(len(minimum.coefficients))) * linear.variances).T
         return cls(
@@ -56,7 +72,7 @@ class Sensitivity:
             prior.coefficients(minimum.response(np.eye(len(minimum.covariance)))[0]),
             prior.coefficients(linear.unseen(before)),
             minimum.white.T @ linear.sketch(_SKETCH),
-            array(minimum.means.centre),
+            array(reco.centre),
             events,
         )
 
@@ -73,21 +89,19 @@ class Sensitivity:
         assert isinstance(body, Readout)
         fiducial, detector = (events[key] / events[key].sum() for key in ("fiducial", "detector"))
         weights = np.where(events["own"] != 0, events["own"], np.inf)
+        binned = (events["rows"] >= 0) & (events["rows"] < summing.shape[1])
+        members = sparse.csc_array(summing)[:, events["rows"] * binned] * (binned / weights)
         # A last row sums all events, which centres the others.
-        members = sparse.vstack([summing * (1 / weights), sparse.csr_array(fiducial[None] != 0)], "csc")
+        members = sparse.vstack([members, sparse.csr_array(fiducial[None] != 0)], "csc")
         metric, centre = tensor(self.metric), tensor(self.centre)
 
         def part(rows: slice) -> list[torch.Tensor]:
-            gen = body.units(tensor(events["gen"][rows])) - body.centre
-            reco = self.reco_units(tensor(events["reco"][rows])) - centre
-            leverage = detector[rows] ** 2 * array((reco @ metric).square().sum(1))
+            gen = Values.of(body.units, tensor(events["gen"][rows]), body.centre)
+            reco = Values.of(self.reco_units, tensor(events["reco"][rows]), centre)
+            leverage = detector[rows] ** 2 / events["counts"][rows] * array((reco @ metric).square().sum(1))
             terms = (fiducial[rows], gen), (detector[rows], reco), (leverage, gen)
-            sums = [(members[:, rows] * by).astype(np.float32) @ units.numpy() for by, units in terms]
-            return [
-                *map(torch.from_numpy, sums),
-                tensor(detector[rows]) @ reco,
-                tensor(members[:, rows] @ leverage),
-            ]
+            sums = [units.binned(members[:, rows] * by) for by, units in terms]
+            return [*sums, reco.summed(tensor(detector[rows])), tensor(members[:, rows] @ leverage)]
 
         with own_threads():
             gen, reco, own, mean, leverage = total(part, len(weights))

@@ -15,15 +15,18 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.problem.statistics import weighted_quantiles
-from ran_hep.ran.model import from_log
 from ran_hep.ran.polish.basis import Basis
 from ran_hep.ran.polish.linear import LinearFit, whitener
 from ran_hep.ran.polish.nuisance import Strengths, fit_strengths
-from ran_hep.ran.polish.residual import DetectorMeans, State
+from ran_hep.ran.polish.residual import DetectorMeans
+from ran_hep.ran.polish.shard import State
+from ran_hep.ran.polish.units import LevelUnits
 
 _MOST_LINEARISATIONS, _MOST_STEPS = 16, 8
 _ROUNDS = 7  # of the search for the variances; later linearisations add half as many
 _SETTLED = 1.0  # in χ²: a further step would move the result by less than its error
+_FEW_EVENTS = 5  # a hat with fewer may move further before that counts
+_BLOB_DOUBT = 1e-3
 _STALE = 0.15  # the r.m.s. change of the log factors after which derivatives are measured again
 
 
@@ -52,7 +55,7 @@ class Minimum:
 
     @property
     def state(self) -> State:
-        """The factors and the nuisance strengths."""
+        """The reweighting and the nuisance strengths."""
         return self.point.state
 
     @property
@@ -86,12 +89,20 @@ class Minimum:
     def forget(self) -> None:
         """Free the memory that only saves time."""
         self.means.forget()
-        self.basis.values.forget()
 
 
 def _visit(means: DetectorMeans, basis: Basis, amplitudes: Array, strengths: Array | None) -> Point:
-    state = means.state(from_log(basis.log_factors(basis.prior.coefficients(amplitudes))), strengths)
+    state = means.state(basis.prior.coefficients(amplitudes), strengths)
     return Point(amplitudes, state, means.residual(state))
+
+
+def _doubts(means: DetectorMeans) -> Array:
+    """A share of each unit's variance that counts as noise of its own.
+
+    Blobs overlap so much that some of their differences rest on one or two events at their rims.
+    """
+    units = means.reco.units
+    return np.repeat([0, _BLOB_DOUBT, 0], units.widths) if isinstance(units, LevelUnits) else np.zeros(1)
 
 
 def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None) -> Minimum:
@@ -102,15 +113,15 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
     """
     prior, size = basis.prior, means.problem.size
     point = _visit(means, basis, basis.nearest(start), None)
-    if not (np.isfinite(point.residual).all() and (point.state.factors > 0).all()):
+    if not (np.isfinite(point.residual).all() and point.state.constant > 0):
         point = _visit(means, basis, np.zeros_like(point.amplitudes), None)
     variances = None
     total = prior.start / ((ridge or 1.0) * prior.start @ prior.spreads + 1e-30)
     for turn in range(_MOST_LINEARISATIONS):
         if settling := turn < _MOST_LINEARISATIONS // 2:  # later the objective stands still, so that it ends
             covariance = means.covariance(point.state, capped=True)
-            white = whitener(covariance, size)
-        jacobian = means.jacobian(point.state, basis.values)
+            white = whitener(covariance + np.diag(np.diag(covariance) * _doubts(means)), size)
+        jacobian = means.jacobian(point.state)
         signals = prior.of_modes(white @ jacobian)
         if settling and not ridge:
             observed = white @ point.residual + signals @ point.amplitudes
@@ -120,7 +131,7 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
             total = variances.total
         linear = LinearFit(signals, total)
         minimum = _descend(Minimum(means, basis, point, covariance, white, jacobian, linear))
-        drift = _drift(minimum.state, point.state, basis)
+        drift = _drift(minimum, point.state)
         if drift == 0 or (minimum.converged and drift < _STALE):
             break
         point = minimum.point
@@ -129,7 +140,7 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
 
 def _descend(at: Minimum) -> Minimum:
     """Step with one Jacobian until nothing is left to gain, no step helps, or the weights have moved far."""
-    origin = at.state
+    origin, length = at.state, 1.0
     for step in range(_MOST_STEPS):
         at, shifted = _with_strengths(at)
         point, before = at.point, at.objective(at.point)
@@ -137,12 +148,14 @@ def _descend(at: Minimum) -> Minimum:
         settled = before - np.square(at.linear.leftover(at.observed)).sum() < max(_SETTLED, 1e-3 * before)
         for length in 0.4 ** np.arange(1 if settled else 2 if step else 8):
             trial = _visit(at.means, at.basis, point.amplitudes + length * move, point.state.strengths)
-            if at.objective(trial) <= before and trial.state.factors.all():
+            if at.objective(trial) <= before and trial.state.constant > 0:
                 at = replace(at, point=trial)
                 break
         if settled and not shifted:
             return replace(at, converged=True)
-        if (at.point is point and not settled) or _drift(at.state, origin, at.basis) > 2 * _STALE:
+        # A step that had to be shortened shows that the derivatives are stale already.
+        reach = _STALE * (2 if length == 1 else 1)
+        if (at.point is point and not settled) or _drift(at, origin) > reach:
             break
     return at
 
@@ -155,16 +168,22 @@ def _with_strengths(at: Minimum) -> tuple[Minimum, bool]:
     change = fitted.values - at.state.strengths
     if at.strengths and change @ np.linalg.solve(fitted.covariance, change) <= 0.01:
         return replace(at, strengths=fitted), False
-    state = State(at.state.factors, fitted.values)
+    state = replace(at.state, strengths=fitted.values)
     return replace(
         at, point=Point(at.point.amplitudes, state, at.means.residual(state)), strengths=fitted
     ), True
 
 
-def _drift(state: State, earlier: State, basis: Basis) -> float:
-    """How far the log factors have moved: all of them, or those of a small region that moved much."""
-    factors = state.factors[basis.rows]
-    change = np.abs(np.log(factors / earlier.factors[basis.rows]))
+def _drift(at: Minimum, earlier: State) -> float:
+    """How far the log factors have moved: all of them, or those of a small region that moved much.
+
+    A far tail holds too little of the weight to show in a draw of events, but its hats show it.
+    """
+    state, basis = at.state, at.basis
+    factors = basis.drawn_factors(state)
+    change = np.abs(np.log(factors / basis.drawn_factors(earlier)))
     spread = np.sqrt(np.average(np.square(change), weights=factors))
     (local,) = weighted_quantiles(change, factors, np.array([0.998]))
-    return float(max(spread, local / 5) + np.abs(state.strengths - earlier.strengths).sum())
+    now, before = (at.means.local_events(each).clip(min=0) + _FEW_EVENTS for each in (state, earlier))
+    tail = np.abs(np.log(now / before)).max(initial=0.0)
+    return float(max(spread, local / 5, tail) + np.abs(state.strengths - earlier.strengths).sum())

@@ -1,90 +1,154 @@
-"""The values of fixed units on fixed events, and sums of their products."""
+"""The values of one level's units on some events, and sums of their products."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from ran_hep.ran.compute import CHUNK, Units, products
+from ran_hep.arrays import Array, Mask
+from ran_hep.ran.compute import Units, products, tensor, total
 from ran_hep.ran.polish.units import Hats, LevelUnits
-
-_KEPT_VALUES = 160_000_000
+from ran_hep.ran.scaling import Scaler
 
 
 @dataclass(frozen=True)
 class Values:
     """Centred units on some events, (events, units), each row times a weight.
 
-    An event touches few hats, which come first. `hats` holds them again, sparse and not centred,
-    with the rows' weights as a last column. That makes their products cheap.
+    An event touches few hats, which come first. On a CPU `hats` holds them sparse and not centred,
+    with the rows' weights as a last column, and `centre` is theirs. The other units are `layers`, side
+    by side and less `offset`. They are only joined for products, since that costs as much as a sum.
     """
 
-    dense: Tensor
     hats: sparse.csr_array | None
     centre: Tensor
+    layers: list[Tensor]
+    offset: Tensor | None = None
+
+    @classmethod
+    def of(cls, units: Units, inputs: Tensor, centre: Tensor) -> "Values":
+        """Evaluate units on scaled inputs. A GPU is faster with dense hats."""
+        if not isinstance(units, Hats | LevelUnits) or centre.device.type != "cpu":
+            return cls(None, centre[:0], [units(inputs) - centre])
+        hats = units.sparse(inputs)
+        count = hats.shape[1] - 1
+        return cls(hats, centre[:count], units.beyond_hats(inputs), centre[count:])
+
+    @property
+    def rest(self) -> Tensor:
+        """The centred units that are not in `hats`."""
+        return self.layers[0] if self.offset is None else torch.cat(self.layers, 1).sub_(self.offset)
+
+    def take(self, rows: Array) -> "Values":
+        """Some of the events."""
+        if len(rows) == len(self.layers[0]):
+            return self
+        index = torch.from_numpy(rows).to(self.centre.device)
+        layers = [each.index_select(0, index) for each in self.layers]
+        return Values(None if self.hats is None else self.hats[rows], self.centre, layers, self.offset)
 
     def times(self, weights: Tensor) -> "Values":
         """Each row times a further weight."""
-        hats = (
-            None if self.hats is None else sparse.csr_array(sparse.diags_array(weights.numpy()) @ self.hats)
-        )
-        return Values(self.dense * weights[:, None], hats, self.centre)
+        hats = self.hats
+        if hats is not None:
+            data = hats.data * np.repeat(weights.numpy(), np.diff(hats.indptr))
+            hats = sparse.csr_array((data, hats.indices, hats.indptr), shape=hats.shape)
+        rest = self.rest * weights[:, None] if self.offset is None else self.rest.mul_(weights[:, None])
+        return Values(hats, self.centre, [rest])
 
     def __add__(self, other: "Values") -> "Values":
         hats = None if self.hats is None or other.hats is None else self.hats + other.hats
-        return Values(self.dense + other.dense, hats, self.centre)
+        return Values(hats, self.centre, [self.rest + other.rest])
+
+    def __matmul__(self, coefficients: Tensor) -> Tensor:
+        on_hats, on_rest = coefficients[: len(self.centre)], coefficients[len(self.centre) :]
+        # One large product is faster than several, if there are many columns.
+        layers, offset = (self.layers, self.offset) if coefficients.ndim == 1 else ([self.rest], None)
+        parts = torch.split(on_rest, [each.shape[1] for each in layers])
+        found = reduce(add, map(torch.matmul, layers, parts))
+        if offset is not None:
+            found -= offset @ on_rest
+        if self.hats is None:
+            return found
+        with_centre = torch.cat([on_hats, -(self.centre @ on_hats)[None]])
+        return found.add_(torch.from_numpy(self.hats @ with_centre.numpy()))
+
+    def summed(self, weights: Tensor) -> Tensor:
+        """selfᵀ·weights, for one weight an event or for columns of them."""
+        columns = weights.reshape(len(weights), -1)
+        rest = torch.cat([products(each, columns) for each in self.layers])
+        if self.offset is not None:
+            rest.addr_(self.offset, columns.sum(0), alpha=-1)
+        return torch.cat([self.over_hats(columns), rest]).reshape(-1, *weights.shape[1:])
+
+    def binned(self, summing: sparse.csc_array) -> Tensor:
+        """summing·self, for a sparse matrix of (bins, events). On a CPU alone."""
+        summing = summing.astype(np.float32)
+        rest = torch.from_numpy(summing @ self.rest.numpy())
+        if self.hats is None:
+            return rest
+        sums = torch.from_numpy((summing @ self.hats).toarray())
+        return torch.cat([sums[:, :-1] - torch.outer(sums[:, -1], self.centre), rest], 1)
+
+    def products(self, other: "Values") -> Tensor:
+        """selfᵀ·other."""
+        own = self.rest
+        theirs = own if other is self else other.rest
+        rest = products(own, theirs)
+        if self.hats is None or other.hats is None:
+            return rest
+        right = self.over_hats(theirs)
+        below = right if other is self else other.over_hats(own)
+        both = self.over_hats(torch.from_numpy(other.hats.toarray()))
+        both = both[:, :-1].addr_(both[:, -1].clone(), other.centre, alpha=-1)
+        return torch.cat([torch.cat([both, right], 1), torch.cat([below.T, rest], 1)])
 
     def squared(self) -> Tensor:
         """selfᵀ·self."""
         return self.products(self)
 
-    def products(self, other: "Values") -> Tensor:
-        """selfᵀ·other."""
-        if self.hats is None or other.hats is None:
-            return products(self.dense, other.dense)
-        top = _by_hats(self.hats, self.centre, other.dense)
-        rest = self.dense[:, len(top) :]
-        left = top[:, len(top) :] if other is self else _by_hats(other.hats, other.centre, rest)
-        return torch.cat([top, torch.cat([left.T, products(rest, other.dense[:, len(left) :])], 1)])
+    def over_hats(self, columns: Tensor) -> Tensor:
+        """The sparse hats' part of `summed`."""
+        if self.hats is None:
+            return columns.new_zeros(0, columns.shape[1])
+        sums = torch.from_numpy(np.asarray(self.hats.T @ columns.numpy()))
+        return sums[:-1].addr_(self.centre, sums[-1], alpha=-1)
 
 
-def _by_hats(hats: sparse.csr_array, centre: Tensor, dense: Tensor) -> Tensor:
-    sums = torch.from_numpy(np.asarray(hats.T @ dense.numpy()))
-    return sums[:-1].addr_(centre[: len(sums) - 1], sums[-1], alpha=-1)
+@dataclass(frozen=True)
+class Level:
+    """The way from one level's features to its centred units."""
 
+    scaler: Scaler
+    units: Units
+    centre: Tensor
 
-class Table:
-    """Fixed units on fixed rows, less their centre, a chunk at a time.
+    @classmethod
+    def centred_on(
+        cls, scaler: Scaler, units: Units, features: Array, shares: Array, device: torch.device
+    ) -> "Level":
+        """The level whose units have the mean 0 on these events."""
+        inputs, weights = tensor(scaler(features), device), tensor(shares, device)
+        with torch.no_grad():
+            origin = torch.zeros_like(units(inputs[:1])[0])
+        (mean,) = total(
+            lambda rows: [Values.of(units, inputs[rows], origin).summed(weights[rows])], len(shares)
+        )
+        return cls(scaler, units, tensor(mean, device))
 
-    A table up to a limit is kept. A larger one is recomputed, and so takes no memory.
-    """
+    @property
+    def width(self) -> int:
+        """How many numbers the units of one event take."""
+        knots = self.scaler.knots.counts if self.scaler.knots else []
+        return len(self.centre) - sum(knots) + 4 * len(knots)
 
-    def __init__(self, units: Units, inputs: Tensor, centre: Tensor, *, keep: bool = True) -> None:
-        self._units, self._inputs, self._centre = units, inputs, centre
-        hats = units.hats if isinstance(units, LevelUnits) else units
-        self._hats = hats if isinstance(hats, Hats) else None
-        self.positions = inputs[:, self._hats.inputs :] if self._hats else inputs[:, :0]
-        self._known: set[int] = set()
-        # One block goes back to the system when it is freed; many chunks would scatter over the heap.
-        keep = keep and len(inputs) * len(centre) <= _KEPT_VALUES
-        self._kept = centre.new_empty(len(inputs), len(centre)) if keep else None
-
-    def __getitem__(self, rows: slice | Tensor) -> Tensor:
-        if self._kept is None or (isinstance(rows, Tensor) and len(self._known) * CHUNK < len(self._kept)):
-            return self._units(self._inputs[rows]).sub_(self._centre)
-        if isinstance(rows, slice) and rows.start not in self._known:
-            torch.sub(self._units(self._inputs[rows]), self._centre, out=self._kept[rows])
-            self._known.add(rows.start)
-        return self._kept[rows]
-
-    def values(self, rows: slice | Tensor) -> Values:
-        """Some rows, for products. A GPU is faster with dense ones."""
-        if self._hats and self._centre.device.type == "cpu":
-            return Values(self[rows], self._hats.sparse(self._inputs[rows]), self._centre)
-        return Values(self[rows], None, self._centre)
-
-    def forget(self) -> None:
-        """Free the table."""
-        self._kept = None
+    def __call__(self, features: Array, real: Mask | None = None) -> Values:
+        """The units of a few thousand events. Rows that are not `real` get harmless values."""
+        inputs = self.scaler.transform(features)
+        inputs = inputs if real is None else inputs * real[:, None]
+        with torch.no_grad():
+            return Values.of(self.units, tensor(inputs, self.centre.device), self.centre)

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from ran_hep.ran.networks import HiddenUnits, Perceptron
 
 _MOST_MULTIPLIED = 24
+_NO_TURN = 1e6
 
 
 class Blobs(nn.Module):
@@ -26,15 +27,20 @@ class Blobs(nn.Module):
         self.register_buffer("features", torch.zeros(count, 3, dtype=torch.long))
         self.register_buffer("centres", torch.zeros(count, 3))
         self.register_buffer("sharpness", torch.zeros(count, 3))  # 1/σ; 0 leaves a feature out
-        self.register_buffer("turns", torch.full((count, 3), 1e6))  # the length of an angle's circle
+        self.register_buffer("turns", torch.full((count, 3), _NO_TURN))  # the length of an angle's circle
 
     def forward(self, positions: Tensor) -> Tensor:
-        exponent = positions.new_zeros(len(positions), len(self.centres))
-        for k in range(3 if len(self.centres) else 0):
-            offsets = positions[:, self.features[:, k]].sub_(self.centres[:, k]).abs_()
-            offsets = torch.minimum(offsets, self.turns[:, k] - offsets).mul_(self.sharpness[:, k])
+        by_feature = positions.T.contiguous()
+        exponent = positions.new_zeros(len(self.centres), len(positions))
+        for features, centres, sharpness, turns in zip(
+            self.features.T, self.centres.T, self.sharpness.T, self.turns.T, strict=True
+        ):
+            offsets = by_feature.index_select(0, features).sub_(centres[:, None])
+            if (turns < _NO_TURN).any():
+                offsets = torch.minimum(offsets.abs_(), turns[:, None] - offsets)
+            offsets.mul_(sharpness[:, None])
             exponent.addcmul_(offsets, offsets, value=-0.5)
-        return exponent.clamp_(min=-20).exp_()
+        return exponent.clamp_(min=-20).exp_().T
 
 
 class Hats(nn.Module):
@@ -60,17 +66,21 @@ class Hats(nn.Module):
         columns, values = self._touched(inputs)
         columns, values = pad(columns, (0, 1), value=self.widths[0]), pad(values, (0, 1), value=1)
         starts = torch.arange(len(inputs) + 1) * columns.shape[1]
-        parts = values.numpy().ravel(), columns.numpy().ravel(), starts.numpy()
+        parts = values.numpy().ravel(), columns.int().numpy().ravel(), starts.int().numpy()
         return csr_array(parts, shape=(len(inputs), self.widths[0] + 1))
 
-    def forward(self, inputs: Tensor, out: Tensor | None = None) -> Tensor:
-        values = inputs.new_empty(len(inputs), sum(self.widths)) if out is None else out
-        hats, products = torch.split(values, self.widths, 1)
-        hats.zero_().scatter_add_(1, *self._touched(inputs))
-        for i in range(1, self._multiplied):
-            start = i * (i - 1) // 2
-            torch.mul(inputs[:, :i], inputs[:, i, None], out=products[:, start : start + i])
-        return values
+    def beyond_hats(self, inputs: Tensor) -> list[Tensor]:
+        """The products."""
+        pairs = torch.tril_indices(self._multiplied, self._multiplied, -1, device=inputs.device)
+        by_input = inputs.T.contiguous()
+        return [(by_input.index_select(0, pairs[0]) * by_input.index_select(0, pairs[1])).T]
+
+    def dense(self, inputs: Tensor) -> Tensor:
+        """The hats alone."""
+        return inputs.new_zeros(len(inputs), self.widths[0]).scatter_add_(1, *self._touched(inputs))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.cat([self.dense(inputs), *self.beyond_hats(inputs)], 1)
 
 
 class LevelUnits(nn.Module):
@@ -88,12 +98,14 @@ class LevelUnits(nn.Module):
         hidden = HiddenUnits([Perceptron(**each) for each in shape["networks"]], shape["random_units"], 1.0)
         return cls(shape["knots"], Blobs(shape["blobs"]), hidden)
 
+    def sparse(self, inputs: Tensor) -> csr_array:
+        """The hats alone, and a last column of ones."""
+        return self.hats.sparse(inputs)
+
+    def beyond_hats(self, inputs: Tensor) -> list[Tensor]:
+        """The other units, by kind and layer."""
+        scaled, positions = inputs[:, : self.hidden.inputs], inputs[:, self.hidden.inputs :]
+        return [*self.hats.beyond_hats(inputs), self.blobs(positions), *self.hidden.layers(scaled)]
+
     def forward(self, inputs: Tensor) -> Tensor:
-        values = inputs.new_empty(len(inputs), sum(self.widths))
-        hats, blobs, hidden = torch.split(values, self.widths, 1)
-        self.hats(inputs, hats)
-        blobs.copy_(self.blobs(inputs[:, self.hidden.inputs :]))
-        layers = self.hidden.layers(inputs[:, : self.hidden.inputs])
-        for place, layer in zip(torch.split(hidden, self.hidden.widths, 1), layers, strict=True):
-            place.copy_(layer)
-        return values
+        return torch.cat([self.hats.dense(inputs), *self.beyond_hats(inputs)], 1)

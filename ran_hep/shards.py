@@ -1,0 +1,94 @@
+"""Sums over the shards of a sample: in this process, or on Dask workers that keep their shards."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+from itertools import cycle, islice
+from typing import Any, Generic, TypeVar
+
+from ran_hep.arrays import Array
+from ran_hep.errors import RunError, optional
+from ran_hep.workers import Workers
+
+Shard = TypeVar("Shard")
+Sums = Sequence[Array]
+Mapper = Callable[[Callable[[Any], Sums], Sequence[Any]], Iterator[Sums]]
+_GROUP = 4  # shards that live on one worker, and are added there
+_ATTEMPTS, _PATIENCE = 6, 300  # to finish a sum, and seconds to wait for a first worker
+_WORTH_A_BAR = 32
+
+
+def added(parts: Iterable[Sums]) -> list[Array]:
+    """The sum of each place of some lists of arrays, in their order."""
+    remaining = iter(parts)
+    sums = list(next(remaining))
+    for part in remaining:
+        sums = [so_far + each for so_far, each in zip(sums, part, strict=True)]
+    return sums
+
+
+def _add(*parts: Sums) -> list[Array]:
+    return added(parts)
+
+
+def _on(function: Callable[..., Sums], arguments: Sequence[Any], shard: Any) -> Sums:
+    return function(shard, *arguments)
+
+
+class Shards(Generic[Shard]):
+    """Maps a function over shards and adds what it gives.
+
+    The order of the additions is fixed, so the sums are the same wherever they are made.
+    """
+
+    def __init__(self, shards: Sequence[Shard], here: Mapper, workers: Workers | None = None) -> None:
+        self.shards, self._here, self._workers = shards, here, workers
+        self._placed: dict[int, tuple[str, Any]] = {}
+        self._passes = 0
+
+    def total(self, function: Callable[..., Sums], *arguments: Any, local: bool = False) -> list[Array]:
+        """The sum of `function(shard, *arguments)`. Use `local` for arguments too large to travel."""
+        task, self._passes = partial(_on, function, arguments), self._passes + 1
+        if self._workers and self._workers.client is not None and not local:
+            return self._on_cluster(self._workers.client, task)
+        parts, groups = self._here(task, self.shards), range(0, len(self.shards), _GROUP)
+        return added(self._shown(added(islice(parts, _GROUP)) for _ in groups))
+
+    def _shown(self, groups: Iterable[Sums]) -> Iterator[Sums]:
+        count = len(self.shards)
+        for number, sums in enumerate(groups, 1):
+            if self._workers and count >= _WORTH_A_BAR:
+                self._workers.report("Polish: a pass over the events", min(number * _GROUP, count), count)
+            yield sums
+
+    def _on_cluster(self, client: Any, task: Callable[[Shard], Sums]) -> list[Array]:
+        distributed = optional("distributed", "dask")
+        for _ in range(_ATTEMPTS):
+            groups = []
+            try:
+                self._place(client)
+                for first in range(0, len(self.shards), _GROUP):
+                    own = [self._placed[k] for k in range(first, min(first + _GROUP, len(self.shards)))]
+                    parts = [client.submit(task, shard, workers=[at], pure=False) for at, shard in own]
+                    groups.append(client.submit(_add, *parts, pure=False))
+                return added(self._shown(groups.pop(0).result() for _ in range(len(groups))))
+            except (CancelledError, distributed.KilledWorker, OSError) as error:
+                lost = error
+                client.cancel(groups)
+        raise RunError(
+            f"The fit lost its Dask workers {_ATTEMPTS} times in a row ({lost!r}). "
+            "Give them more memory, or use more of them."
+        )
+
+    def _place(self, client: Any) -> None:
+        """Send each shard that no worker holds, whether for the first time or after a worker died."""
+        client.wait_for_workers(1, timeout=_PATIENCE)
+        alive = sorted(client.nthreads())
+        self._placed = {k: v for k, v in self._placed.items() if v[0] in alive and v[1].status == "finished"}
+        for first, worker in zip(range(0, len(self.shards), _GROUP), cycle(alive)):
+            missing = [
+                k for k in range(first, min(first + _GROUP, len(self.shards))) if k not in self._placed
+            ]
+            if missing:
+                sent = client.scatter([self.shards[k] for k in missing], workers=[worker], hash=False)
+                self._placed |= {k: (worker, each) for k, each in zip(missing, sent, strict=True)}
