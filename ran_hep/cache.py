@@ -2,11 +2,14 @@
 
 import contextlib
 import hashlib
+import math
 import os
+import re
+import time
 import uuid
 import zipfile
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +17,14 @@ from pathlib import Path
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.errors import InputError
+
+# The folder may be one of the user's own, so no file of another name is ever removed.
+_ENTRY, _PARTIAL = re.compile(r"[0-9a-f]{40}\.npz"), re.compile(r"[0-9a-f]{32}\.partial")
+_ABANDONED = 3600  # seconds after which nobody is still writing a partial file
+_SLACK = 0.01  # the share of the limit that is written, on average, between two evictions
+_ROWS = 2**16
+_visited: set[Path] = set()
 
 
 @cache
@@ -25,33 +36,134 @@ def _code_version() -> str:
     return digest.hexdigest()
 
 
+def digest_of(*arrays: Array) -> str:
+    """A key that changes with any value or shape. No array is copied whole."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(f"{array.shape} {array.dtype}".encode())
+        for start in range(0, len(array), _ROWS):
+            digest.update(np.ascontiguousarray(array[start : start + _ROWS]).data)
+    return digest.hexdigest()
+
+
 def default_folder() -> Path:
     """`RAN_HEP_CACHE`, or `ran-hep` in the user's cache folder."""
     base = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     return Path(os.environ.get("RAN_HEP_CACHE") or Path(base, "ran-hep")).expanduser().absolute()
 
 
+def _setting(name: str, unit: str, default: float) -> float:
+    text = os.environ.get(name) or default
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise InputError(f"{name} is '{text}'. Give a number of {unit}, such as {default}.")
+
+
+def default_limit() -> float:
+    """`RAN_HEP_CACHE_GB`, in bytes."""
+    return 1e9 * _setting("RAN_HEP_CACHE_GB", "gigabytes", 20)
+
+
 @dataclass(frozen=True)
 class Cache:
-    """A folder of NumPy archives. It only saves time, so its failures are never errors."""
+    """A folder of NumPy archives, of about `limit` bytes at most. The least recently used go first.
+
+    It only saves time, so its failures are never errors. Processes share it without locks: an entry
+    appears by a rename, and one that is evicted stays whole for whoever has opened it.
+    """
 
     folder: Path
+    limit: float = field(default_factory=default_limit)
 
     def remember(self, key: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
         """What is kept under `key`; if nothing is, compute it and keep it."""
-        name = hashlib.sha256((_code_version() + key).encode()).hexdigest()[:40]
-        path = self.folder / f"{name}.npz"
-        unreadable = OSError, ValueError, EOFError, zipfile.BadZipFile
-        with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file) as kept:
-            return dict(kept)
-        arrays = compute()
-        partial = self.folder / f"{uuid.uuid4().hex}.partial"
-        with contextlib.suppress(OSError):
-            self.folder.mkdir(parents=True, exist_ok=True)
-            try:
-                with partial.open("wb") as new:
-                    np.savez(new, allow_pickle=False, **arrays)
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+        arrays = self.find(key)
+        if arrays is None:
+            self.keep(key, arrays := compute())
         return arrays
+
+    def _path(self, key: str) -> Path:
+        return self.folder / f"{hashlib.sha256((_code_version() + key).encode()).hexdigest()[:40]}.npz"
+
+    def find(self, key: str) -> dict[str, Array] | None:
+        """What is kept under `key`, if anything is."""
+        path, unreadable = self._path(key), (OSError, ValueError, EOFError, zipfile.BadZipFile)
+        with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file) as kept:
+            arrays = dict(kept)
+            _mark_used(path)
+            return arrays
+        return None
+
+    def keep(self, key: str, arrays: Mapping[str, Array]) -> None:
+        """Keep arrays under `key`, in place of any earlier ones."""
+        path, partial = self._path(key), self.folder / f"{uuid.uuid4().hex}.partial"
+        size = sum(np.asarray(each).nbytes for each in arrays.values())
+        if size < self.limit:
+            with contextlib.suppress(OSError):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                try:
+                    with partial.open("wb") as new:
+                        np.savez(new, allow_pickle=False, **arrays)
+                    size = partial.stat().st_size
+                    _mark_used(partial)
+                    partial.replace(path)
+                finally:
+                    partial.unlink(missing_ok=True)
+        # Listing a large folder is slow. Drawing lots, by the name, spaces that out among any processes.
+        if self.folder not in _visited or int(path.name[:8], 16) / 16**8 * _SLACK * self.limit < size:
+            _visited.add(self.folder)
+            with contextlib.suppress(OSError):
+                self._evict()
+
+    def _evict(self) -> None:
+        entries = []
+        for path in self.folder.iterdir():
+            with contextlib.suppress(OSError):  # another process was quicker
+                if _ENTRY.fullmatch(path.name):
+                    status = path.stat()
+                    entries.append((status.st_atime_ns, status.st_size, path))
+                elif _PARTIAL.fullmatch(path.name) and path.stat().st_mtime < time.time() - _ABANDONED:
+                    path.unlink()
+        room = self.limit
+        for _, size, path in sorted(entries, reverse=True):
+            room -= size
+            if room < 0:
+                with contextlib.suppress(OSError):
+                    path.unlink()
+
+
+def _mark_used(path: Path) -> None:
+    """Set the time of access, which many file systems do not do on reading."""
+    with contextlib.suppress(OSError):
+        os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+
+
+@dataclass
+class Checkpoint:
+    """The latest state of one training, for a killed run to go on from. Without `parts` it keeps none."""
+
+    parts: Cache | None = None
+    key: str = ""
+    _every: float = field(default_factory=lambda: _setting("RAN_HEP_SAVE_SECONDS", "seconds", 30))
+    _last: float = field(default_factory=time.monotonic, init=False)
+
+    @classmethod
+    def among(cls, parts: Cache, key: str) -> "Checkpoint":
+        """The checkpoint of the training `key`, beside a run's finished parts."""
+        return cls(Cache(parts.folder / "trainings", math.inf), key)
+
+    def member(self, number: int) -> "Checkpoint":
+        """That of one of several trainings that run side by side."""
+        return replace(self, key=f"{self.key} {number}")
+
+    def load(self) -> dict[str, Array] | None:
+        """The state that was saved last, if any was."""
+        self._last = time.monotonic()
+        return self.parts.find(self.key) if self.parts else None
+
+    def offer(self, state: Callable[[], Mapping[str, Array]], *, final: bool = False) -> None:
+        """Save the state if it is the final one, or if enough work would otherwise be lost."""
+        if self.parts and (final or time.monotonic() - self._last >= self._every):
+            self.parts.keep(self.key, state())
+            self._last = time.monotonic()

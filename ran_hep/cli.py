@@ -44,7 +44,7 @@ Strict = Annotated[bool, Option("--strict", help="Exit with status 3 if the verd
 @contextmanager
 def _watched() -> Iterator[dict[str, Any]]:
     """The option that shows a job's progress."""
-    from ran_hep.report.pages.terminal import progress
+    from ran_hep.report.pages.progress import progress
 
     with progress() as report:
         yield {"progress": report}

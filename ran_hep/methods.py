@@ -6,6 +6,7 @@ from functools import partial
 from ran_hep.baselines.ibu import ibu
 from ran_hep.baselines.moment_unfolding import moment_unfolding
 from ran_hep.baselines.omnifold import omnifold
+from ran_hep.cache import Cache, Checkpoint, digest_of
 from ran_hep.errors import InputError
 from ran_hep.problem.problem import Problem
 from ran_hep.ran.compute import own_threads, pick_device
@@ -13,6 +14,16 @@ from ran_hep.ran.fit import Fit, Networks
 from ran_hep.ran.recipe import fit_with_networks, train_networks
 from ran_hep.ran.settings import Method, Training
 from ran_hep.workers import Workers, silent
+
+
+def digest(problem: Problem) -> str:
+    """A key that changes with anything in a problem."""
+    arrays = [problem.gen, problem.has_gen, problem.gen_pass, problem.weights]
+    arrays += [problem.target.features, problem.target.weights]
+    for each in problem.responses:
+        arrays += [each.features, each.passes, each.weights]
+    priors = [each.prior for each in problem.nuisances.values()]
+    return f"{digest_of(*arrays)} {problem.normalise} {problem.periods} {priors}"
 
 
 @dataclass(frozen=True)
@@ -44,18 +55,29 @@ class Fitter:
             )
 
     def __call__(
-        self, problem: Problem, workers: Workers | None = None, networks: Networks | None = None
+        self,
+        problem: Problem,
+        workers: Workers | None = None,
+        networks: Networks | None = None,
+        parts: Cache | None = None,
     ) -> Fit:
-        """Fit a problem. Given the `networks` of a similar one, the RAN only repeats its polish."""
+        """Fit a problem. Given the `networks` of a similar one, the RAN only repeats its polish.
+
+        A training saves its state in `parts`, and goes on from there.
+        """
         device, report = pick_device(self.device), partial(workers.report if workers else silent, "Training")
+
+        def saved() -> Checkpoint:
+            return Checkpoint.among(parts, f"{self!r} {digest(problem)}") if parts else Checkpoint()
+
         with own_threads():
             if self.method == "ibu":
                 return ibu(problem, self.training.ibu)
             if self.method == "moments":
                 return moment_unfolding(problem, self.training.moments, device)
             if self.method == "omnifold":
-                return omnifold(problem, self.training.omnifold, self.seed, device, report)
-            networks = networks or train_networks(problem, self.training, self.seed, device, report)
+                return omnifold(problem, self.training.omnifold, self.seed, device, report, saved())
+            networks = networks or train_networks(problem, self.training, self.seed, device, report, saved())
             if workers and device.type != "cpu":  # the sums stay on this machine's GPU
                 workers = Workers(1, report=workers.report)
             return fit_with_networks(problem, networks, self.training, self.seed, device, workers)

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.cache import Cache
 from ran_hep.card.model import Analysis, check_source_name
@@ -36,7 +37,7 @@ Columns = Sequence[int | str]
 def solve(
     problem: Problem, fitter: Fitter, settings: Replicas, workers: Workers, parts: Cache | None = None
 ) -> Result:
-    """The fit, its verdict, and every uncertainty that was asked for. `parts` keeps finished refits."""
+    """The fit, its verdict, and every uncertainty that was asked for. `parts` keeps the work done."""
     check_replicas(fitter, settings, problem.nuisances, len(problem.weights))
     if problem.hidden and not (fitter.method == "ran" and fitter.is_linear):
         raise InputError(
@@ -44,7 +45,7 @@ def solve(
         )
     if problem.hidden and "hidden" in {*problem.variations, *problem.nuisances}:
         raise InputError("uncertainties: a variation is named 'hidden', like the source. Rename it.")
-    fit, hidden = fitter(problem, workers), None
+    fit, hidden = fitter(problem, workers, parts=parts), None
     if problem.hidden and fit.minimum:
         with own_threads():
             hidden = hidden_source(problem, fit.minimum, fit.factors, fitter.seed)
@@ -200,7 +201,7 @@ def _with_sums(features: Array, particles: Any, place: str, wanted: bool) -> Arr
         raise InputError(
             f"{place} has {len(features)} rows, but {len(sums)} lists of particles. Pair them by event."
         )
-    return np.hstack([features, sums])
+    return spill.by_rows(lambda *both: np.hstack(both), features, sums)
 
 
 def _optional(

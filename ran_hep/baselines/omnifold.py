@@ -1,19 +1,20 @@
 """OmniFold: two classifiers in turn, as in "OmniFold: A Method to Simultaneously Unfold All Observables"."""
 
 import copy
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
 
 from ran_hep.arrays import Array
-from ran_hep.errors import InputError
+from ran_hep.cache import Checkpoint
+from ran_hep.errors import InputError, TrainingError
 from ran_hep.problem.problem import Problem
 from ran_hep.ran.compute import Progress, evaluate, seeded, stream, tensor
 from ran_hep.ran.fit import Fit, normalised_model
 from ran_hep.ran.model import Ensemble, from_log
 from ran_hep.ran.networks import Perceptron
+from ran_hep.ran.optimiser import Part, restore, state_of
 from ran_hep.ran.scaling import Scaler
 from ran_hep.ran.settings import OmniFoldSettings
 
@@ -67,10 +68,15 @@ class _Classifier:
         return best
 
 
-def iterations(
-    problem: Problem, settings: OmniFoldSettings, seed: int, device: torch.device
-) -> Iterator[Fit]:
-    """The fit after each iteration. Misses keep their weight in step 1, and fakes in step 2."""
+def omnifold(
+    problem: Problem,
+    settings: OmniFoldSettings,
+    seed: int,
+    device: torch.device,
+    progress: Progress,
+    saved: Checkpoint,
+) -> Fit:
+    """Iterate, from what is `saved`. Misses keep their weight in step 1, and fakes in step 2."""
     if problem.backgrounds:
         raise InputError(
             f"The method omnifold does not subtract backgrounds ({', '.join(problem.backgrounds)}). "
@@ -97,23 +103,31 @@ def iterations(
     data = tensor(reco_scaler(problem.data.features), device)
     detector = _Classifier(reco, data, settings, stream(seed, 0))
     particle = _Classifier(gen, gen, settings, stream(seed, 1))
+    parts: dict[str, Part] = {"step_1": detector.network, "step_2": particle.network}
+    parts |= {"rng_1": detector.rng, "rng_2": particle.rng}
     pushed, losses = np.ones(len(own)), []
-    for _ in range(settings.iterations):
+    if state := saved.load():
+        restore(parts, state)
+        pushed, losses = state["pushed"], state["losses"].tolist()
+
+    def current() -> dict[str, Array]:
+        return state_of(parts) | {"pushed": pushed, "losses": np.array(losses)}
+
+    progress(len(losses), settings.iterations)
+    while len(losses) < settings.iterations:
         first = detector.learn((problem.reco.weights * pushed)[at_reco], problem.data.weights)
         pulled = pushed.copy()
         pulled[at_reco] *= from_log(evaluate(detector.network, reco))
         losses.append((first, particle.learn(own[at_gen], (own * pulled)[at_gen])))
         pushed[at_gen] = from_log(evaluate(particle.network, gen))
+        if not np.isfinite(pushed).all():
+            raise TrainingError(
+                f"The training diverged in iteration {len(losses)}. "
+                f"Lower training.omnifold.rate ({settings.rate:g})."
+            )
         pushed, _ = shape.normalised(pushed)
-        history = dict(zip(("step_1_loss", "step_2_loss"), np.transpose(losses), strict=True))
-        body = Ensemble([copy.deepcopy(particle.network)], "exp")
-        yield Fit(*normalised_model(problem, gen_scaler, body), history)
-
-
-def omnifold(
-    problem: Problem, settings: OmniFoldSettings, seed: int, device: torch.device, progress: Progress
-) -> Fit:
-    """The fit after the last iteration."""
-    for done, fit in enumerate(iterations(problem, settings, seed, device), 1):  # noqa: B007
-        progress(done, settings.iterations)
-    return fit
+        saved.offer(current, final=len(losses) == settings.iterations)
+        progress(len(losses), settings.iterations)
+    history = dict(zip(("step_1_loss", "step_2_loss"), np.transpose(losses), strict=True))
+    body = Ensemble([copy.deepcopy(particle.network)], "exp")
+    return Fit(*normalised_model(problem, gen_scaler, body), history)

@@ -150,7 +150,7 @@ def run(
             new = stack.enter_context(
                 staged_folder(folder, stored.ENTRIES, overwrite=overwrite, inputs=inputs)
             )
-            parts = Cache(parts_folder(folder))
+            parts = Cache(parts_folder(folder), limit=float("inf"))
         samples = read_samples(plan, pool, cache=cache)
         result = solve(samples.problem, fitter, plan.card.uncertainties, pool, parts)
         warnings = (*result.verdict.warnings, *samples.truth_notes)

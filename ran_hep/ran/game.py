@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import copy
-import itertools
 import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ran_hep.arrays import Array
+from ran_hep.cache import Checkpoint
 from ran_hep.errors import TrainingError
 from ran_hep.problem.problem import Problem
 from ran_hep.ran import objective
 from ran_hep.ran.compute import Sampler, evaluate, seeded, tensor
 from ran_hep.ran.held_out import HeldOut
 from ran_hep.ran.networks import Perceptron, output_function
-from ran_hep.ran.optimiser import Optimiser
+from ran_hep.ran.optimiser import Optimiser, Part, restore, state_of
 from ran_hep.ran.scaling import Scaler
 from ran_hep.ran.settings import Training
 
@@ -85,7 +86,7 @@ class Game:
             Optimiser(each, training.optimiser, training.gradient_clip)
             for each in (self.generator, self.critic)
         ]
-        self._critic_steps, self._penalty = itertools.count(), 0.0
+        self._pretrained, self._critic_steps, self._penalty = 0, 0, 0.0
         # Misses matter to the game only through the normalisation of fakes without features.
         self.has_bare_fakes = bool((problem.reco.passes & ~problem.has_gen).any())
         drawn = problem.active if self.has_bare_fakes else problem.reco.passes
@@ -96,7 +97,7 @@ class Game:
         self.held_out = held or None
         self.simulation = Sampler(sizes * ~held.simulation if held else sizes)
         self.target = Sampler(problem.target.weights * ~held.target if held else problem.target.weights)
-        self._best: tuple[float, dict[str, Tensor]] = math.inf, {}
+        self._least, self._best = math.inf, dict[str, Tensor]()  # held-out distance, and its generator
         self.reco_signs = tensor(np.sign(problem.reco.selected_weights), self.device)
         self.gen_signs = tensor(
             problem.weights * problem.gen_pass / np.where(sizes, sizes, np.inf), self.device
@@ -104,16 +105,41 @@ class Game:
         self.has_gen = torch.tensor(problem.has_gen, device=self.device)
         self.target_signs = tensor(np.sign(problem.target.weights), self.device)
 
-    def train(self, cycles: int, tick: Callable[[], None], stop: threading.Event) -> Array:
+    def _parts(self) -> dict[str, Part]:
+        networks: dict[str, Part] = {"generator": self.generator, "critic": self.critic, "best": self._best}
+        return networks | {"rng": self.rng, "descent": self.optimisers[0], "ascent": self.optimisers[1]}
+
+    def _state(self, history: Array) -> dict[str, Array]:
+        """All that the game needs to go on after the cycles of `history`."""
+        counts, values = (
+            np.array([self._pretrained, self._critic_steps]),
+            np.array([self._penalty, self._least]),
+        )
+        return state_of(self._parts()) | {"history": history, "counts": counts, "values": values}
+
+    def _resume(self, state: dict[str, Array], history: Array) -> int:
+        """Take up a `_state`, and give the number of cycles that it has played."""
+        restore(self._parts(), state)
+        self._pretrained, self._critic_steps = state["counts"].tolist()
+        self._penalty, self._least = state["values"].tolist()
+        history[: len(state["history"])] = state["history"]
+        return len(state["history"])
+
+    def train(
+        self, cycles: int, tick: Callable[[int], None], stop: threading.Event, saved: Checkpoint
+    ) -> Array:
         """Train, and return each cycle's Wasserstein estimate, gradient penalty and held-out distance.
 
         With `held_out`, the generator ends as it was at the checkpoint with the least such distance.
+        The game goes on from what is `saved`, and `tick` is told how many cycles are done.
         """
-        training = self.training
-        self._start_at_identity()
-        history = np.zeros((cycles, 3))
+        training, history = self.training, np.zeros((cycles, 3))
+        first = self._resume(state, history) if (state := saved.load()) else 0
+        tick(first)
+        if not first:
+            self._start_at_identity(stop, saved)
         every = max(cycles // training.checkpoints, 1)
-        for cycle in range(cycles):
+        for cycle in range(first, cycles):
             if stop.is_set():
                 break
             pace = min((cycle + 1) / _WARM_UP, 1 - cycle / cycles) if training.decay else 1.0
@@ -131,9 +157,10 @@ class Game:
                 )
             due = cycle % every == 0 or cycle == cycles - 1
             history[cycle, 2] = self._checkpoint() if due else history[cycle - 1, 2]
-            tick()
-        if self._best[1]:
-            self.generator.load_state_dict(self._best[1])
+            saved.offer(partial(self._state, history[: cycle + 1]), final=cycle == cycles - 1)
+            tick(cycle + 1)
+        if self._best:
+            self.generator.load_state_dict(self._best)
         self.generator.eval()
         self.critic.eval()
         return history
@@ -147,22 +174,24 @@ class Game:
         factors = evaluate(lambda gen: output_function(self.generator(gen)), self.inputs.gen[rows])
         bare = ~self.has_gen[rows].cpu().numpy()
         distance = self.held_out.distance(np.where(bare, factors.mean(), factors))
-        if distance < self._best[0]:
-            self._best = distance, copy.deepcopy(self.generator.state_dict())
+        if distance < self._least:
+            self._least, self._best = distance, copy.deepcopy(self.generator.state_dict())
         return distance
 
     def _draw(self, sampler: Sampler) -> Tensor:
         return torch.from_numpy(sampler.draw(self.training.batch_size, self.rng)).to(self.device)
 
-    def _start_at_identity(self) -> None:
+    def _start_at_identity(self, stop: threading.Event, saved: Checkpoint) -> None:
         """Pretrain towards g = 1, or else get there at once with a last layer of zeros."""
         if not self.training.pretraining_steps:
             torch.nn.init.zeros_(self.generator.last.weight)
             return
-        for _ in range(self.training.pretraining_steps):
+        while self._pretrained < self.training.pretraining_steps and not stop.is_set():
             factors = output_function(self.generator(self.inputs.gen[self._draw(self.simulation)]))
             torch.autograd.backward((factors - 1).square().mean())
             self.optimisers[0].step(_PRETRAINING_RATE)
+            self._pretrained += 1
+            saved.offer(partial(self._state, np.zeros((0, 3))))
         self.optimisers[0] = Optimiser(self.generator, self.training.optimiser, self.training.gradient_clip)
 
     def _weights(self, factors: Tensor, rows: Tensor) -> Tensor:
@@ -200,12 +229,13 @@ class Game:
             loss = loss - distance
             if training.moment_penalty:
                 loss = loss + training.moment_penalty * objective.second_moment(scores, shares)
-            if training.penalty_strength and next(self._critic_steps) % training.penalty_every == 0:
+            if training.penalty_strength and self._critic_steps % training.penalty_every == 0:
                 plain = training.penalty_points == "unweighted"
                 points = self._between(simulation, self.reco_signs[rows] if plain else weights.detach(), data)
                 penalty = objective.gradient_penalty(self.critic, points, training.penalty)
                 loss = loss + training.penalty_every * training.penalty_strength * penalty
                 self._penalty = training.penalty_strength * penalty.item()
+            self._critic_steps += 1
         torch.autograd.backward(loss)
         if generator:
             self.optimisers[0].step(pace * self.training.generator_rate)

@@ -1,6 +1,5 @@
 """The Reweighting Adversarial Network: the game, then the polish."""
 
-import itertools
 import threading
 from dataclasses import replace
 
@@ -8,6 +7,7 @@ import numpy as np
 import torch
 
 from ran_hep.arrays import Array
+from ran_hep.cache import Checkpoint
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Strength
 from ran_hep.ran.compute import Progress, evaluate, gather, in_threads, seeded, stream, tensor
@@ -30,9 +30,14 @@ _MORE_AT_RECO = 1.5
 
 
 def train_networks(
-    problem: Problem, training: Training, seed: int, device: torch.device, progress: Progress
+    problem: Problem,
+    training: Training,
+    seed: int,
+    device: torch.device,
+    progress: Progress,
+    saved: Checkpoint,
 ) -> Networks:
-    """Train `training.members` independent pairs of networks."""
+    """Train `training.members` independent pairs of networks, or go on with those that are `saved`."""
     cycles, whole, whiten = training_length(training, problem), problem, training.whiten
     # The game needs no more events than it will draw.
     draws = cycles * training.batch_size * max(training.critic_steps, training.generator_steps)
@@ -45,14 +50,19 @@ def train_networks(
     )
     inputs = Inputs.of(problem, gen, reco, device)
     games = [Game(problem, inputs, training, stream(seed, _GAME, k)) for k in range(training.members)]
-    done, stop = itertools.count(1), threading.Event()
+    done, stop, lock = [0] * len(games), threading.Event(), threading.Lock()
 
-    def run(game: Game) -> Array:
+    def run(member: int) -> Array:
+        def tick(played: int) -> None:
+            with lock:
+                done[member] = played
+                progress(sum(done), cycles * len(games))
+
         with torch.enable_grad():
-            return game.train(cycles, lambda: progress(next(done), cycles * len(games)), stop)
+            return games[member].train(cycles, tick, stop, saved.member(member))
 
     try:
-        distance, penalty, held_out = np.mean(list(in_threads(run, games)), axis=0).T
+        distance, penalty, held_out = np.mean(list(in_threads(run, range(len(games)))), axis=0).T
     finally:
         stop.set()
     generators, critics = [game.generator for game in games], [game.critic for game in games]

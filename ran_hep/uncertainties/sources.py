@@ -9,12 +9,12 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
-from ran_hep.methods import Fitter
+from ran_hep.methods import Fitter, digest
 from ran_hep.problem.problem import Events, Problem, Response
 from ran_hep.ran.compute import own_threads
 from ran_hep.ran.fit import Fit
 from ran_hep.uncertainties import closure, replicas
-from ran_hep.uncertainties.jobs import FitJob, digest
+from ran_hep.uncertainties.jobs import FitJob
 from ran_hep.uncertainties.replicas import SOURCES, Replica
 from ran_hep.uncertainties.settings import Replicas
 from ran_hep.workers import Workers

@@ -1,13 +1,11 @@
-"""Progress bars and tables on the terminal."""
+"""Tables on the terminal."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import rich.box
 import rich.console
-import rich.progress
 import rich.table
 
 from ran_hep.card.model import LEVELS, Card
@@ -30,26 +28,6 @@ def _console() -> rich.console.Console:
 def say(line: str, style: str | None = None) -> None:
     """Print a line as it is, so that it can be copied."""
     _console().print(line, style=style, soft_wrap=True)
-
-
-@contextmanager
-def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A reporter that draws a bar for each stage, or, in a log, writes a line for each."""
-    console = rich.console.Console(stderr=True, markup=False, highlight=False)
-    stages: dict[str, rich.progress.TaskID] = {}
-    columns = *rich.progress.Progress.get_default_columns(), rich.progress.TimeElapsedColumn()
-    with rich.progress.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bars:
-
-        def report(stage: str, done: int, total: int) -> None:
-            if stage not in stages:
-                stages[stage] = bars.add_task(stage)
-                if not console.is_terminal:
-                    console.print(f"{stage} ...")
-            bars.update(stages[stage], completed=done, total=total)
-
-        yield report
 
 
 def show_table(table: tables.Table) -> None:
