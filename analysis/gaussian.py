@@ -38,7 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     def scaled(distortion: float, seed: int) -> Case:
         case = undistorted(seed)
-        return replace(case, reco=distortion * case.reco, data=distortion * case.data)
+        fewer = case.truth[: len(case.truth) // setup.size(10, 1)]  # as in the paper
+        return replace(case, reco=distortion * case.reco, data=distortion * fewer, truth=fewer)
 
     def apart(distance: float, seed: int) -> Case:
         case, rng = undistorted(seed), np.random.default_rng([seed, 1])

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from analysis.cases import Case
-from analysis.common import Setup, mean_and_spread
+from analysis.common import PAPER_BUDGET, Setup, mean_and_spread
 from ran_hep.arrays import Array
 from ran_hep.report.binning import automatic_edges
 from ran_hep.report.metrics import vlc
@@ -43,8 +43,7 @@ def spectra(case: Case, names: Sequence[str], factors: dict[str, Array]) -> Figu
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Unfold by every method."""
-    cycles = {"type": int, "help": "stop the paper's recipe after so many cycles; default: its 1000 epochs"}
-    setup = Setup.parse(__doc__, "jets", arguments, paper_cycles=cycles)
+    setup = Setup.parse(__doc__, "jets", arguments)
     case = setup.jets()
     names, bare = case.options["names"][: case.scored], case.without_auxiliary()
     width = case.truth.shape[1]
@@ -61,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     runs: dict[str, tuple[Case, dict[str, Any]]] = {
         "RAN": (case, {}),
         "OmniFold": (case, {"method": "omnifold"}),
-        "RAN, paper's recipe": (bare, {"training": {"recipe": "paper", "steps": setup.options.paper_cycles}}),
+        "RAN, paper's recipe": (bare, {"training": PAPER_BUDGET}),
         "IBU": (bare, {"method": "ibu"}),
         "Moment Unfolding": (case, {"method": "moments"}),
         "Floor: trained on truth": (perfect, {}),

@@ -71,6 +71,25 @@ def test_learnt_weights_are_the_ratio_of_two_gaussians(training, tolerance):
     assert np.abs(result.weights - exact).mean() < tolerance < 0.3 * np.abs(1 - exact).mean()
 
 
+def test_the_generator_ends_at_the_checkpoint_that_fits_held_out_data_best():
+    gen, data = np.random.default_rng(0).normal(size=(2, 8000)) + np.array([[0.0], [0.5]])
+    restless = {"polish": False, "members": 1, "decay": False, "generator_rate": 0.1, "whiten": False}
+    result = ran_hep.unfold(gen, gen, data, training=restless | {"steps": 60, "held_out": 0.5})
+    distances = result.history["held_out"]
+    assert distances[-1] > distances.min() + 0.06
+    assert metrics.w1(gen, result.weights, data) == pytest.approx(distances.min(), abs=0.03)
+
+
+def test_the_variance_penalty_narrows_the_weights():
+    gen, data = np.random.default_rng(0).normal(size=(2, 4000)) + np.array([[0.0], [0.7]])
+    short = {"polish": False, "members": 1, "steps": 80}
+    free, held = (
+        ran_hep.unfold(gen, gen, data, training=short | {"variance_penalty": each}).weights
+        for each in (0, 10)
+    )
+    assert held.std() < 0.6 * free.std()
+
+
 def test_the_paper_recipe_has_the_papers_settings_and_moves_towards_the_data():
     paper = Training.parse("paper", "training")
     assert (paper.batch_size, paper.critic_steps, paper.generator_steps) == (8192, 3, 2)
