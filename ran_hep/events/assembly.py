@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import HIDDEN, LEVELS, LUMINOSITY, Background, Card, LevelName, Variation
 from ran_hep.errors import InputError
@@ -43,7 +44,7 @@ class _Simulation:
                 readings, parts, self._split(gen.passes), self._split(reco.passes), strict=True
             )
         ]
-        own = {level: np.concatenate([each.own[level] for each in self._weights]) for level in LEVELS}
+        own = {level: spill.concatenate([each.own[level] for each in self._weights]) for level in LEVELS}
         self.paired = Paired(
             gen.rows(place, own["gen"], self.files),
             reco.rows(place, own["reco"], self.files),
@@ -108,7 +109,7 @@ class _Simulation:
             )
         count = counts.pop()
         gen, reco = (
-            np.hstack([np.broadcast_to(each, (count, each.shape[-1])) for each in parts])
+            [spill.concatenate([each[k] if each.ndim > 1 else each for each in parts]) for k in range(count)]
             for parts in weights.values()
         )
         nominal = self.paired.gen.weights
@@ -122,7 +123,9 @@ class _Simulation:
         table = self.tables.get("stress")
         if table is None:
             return {}
-        return {name: np.where(table.present([name]), values, 1.0) for name, values in table.values.items()}
+        return {
+            name: spill.where(table.present([name]), values, 1.0) for name, values in table.values.items()
+        }
 
 
 def _systematics(

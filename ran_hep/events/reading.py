@@ -70,9 +70,8 @@ class Reading:
                 yield from islice(answers, len(file.ranges()) if self.requests else 0)
             elif file.entries:
                 own: Tables = {}
-                for part, requests in self._by_tree(file).items():
-                    chunks = list(islice(answers, len(part.ranges())))
-                    own |= {name: Table.join([each.pop(name) for each in chunks]) for name in requests}
+                for part in self._by_tree(file):
+                    own |= Table.collect(islice(answers, len(part.ranges())), part.entries)
                 rows = file.rows()
                 yield {
                     name: own.pop(name, no_answer(request)).spread(
@@ -94,11 +93,9 @@ def run_jobs(jobs: Sequence[Job], workers: Workers) -> Iterator[Tables]:
 def read(readings: Sequence[Reading], jets: Jets, workers: Workers, *, cache: bool) -> dict[str, Tables]:
     """Every sample's tables, by its place."""
     answers = run_jobs([job for reading in readings for job in reading.jobs(jets, cache=cache)], workers)
-    tables = {}
-    for reading in readings:
-        parts = list(reading.in_rows(answers))
-        tables[reading.place] = {
-            name: Table.join([part.pop(name) for part in parts]) for name in reading.requests
-        }
+    tables = {
+        reading.place: Table.collect(reading.in_rows(answers), sum(file.entries for file in reading.files))
+        for reading in readings
+    }
     workers.release()
     return tables

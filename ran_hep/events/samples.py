@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Result
@@ -23,18 +24,23 @@ class Listed:
 
     def where(self, keep: Mask) -> Listed:
         """Some of the events."""
-        return Listed({name: values[keep] for name, values in self.columns.items()}, self.weights[keep])
+        return Listed(
+            {name: spill.take(values, keep) for name, values in self.columns.items()},
+            spill.take(self.weights, keep),
+        )
 
     def of(self, name: str) -> tuple[Array, Array]:
         """The values and weights of the events that have a quantity."""
         known = np.isfinite(self.columns[name])
-        return self.columns[name][known], self.weights[known]
+        return spill.take(self.columns[name], known), spill.take(self.weights, known)
 
     @classmethod
     def join(cls, parts: Sequence[Listed]) -> Listed:
         """Samples end to end."""
-        columns = {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns}
-        return cls(columns, np.concatenate([part.weights for part in parts]))
+        columns = {
+            name: spill.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns
+        }
+        return cls(columns, spill.concatenate([part.weights for part in parts]))
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import Analysis, LevelName
 from ran_hep.errors import InputError
@@ -79,11 +80,12 @@ class Selected:
         real = real_rows(named, self.passes) & self.exists & finite_rows(self.sums)
         for marks in self.filled.values():
             real &= self.passes | ~marks
-        inside = named[self.passes][:1000]
+        inside = named[np.flatnonzero(self.passes)[:1000]]
         # Where all features are counts, equal rows are no sign of a filler.
         if any(len(np.unique(column)) > max(len(column) / 2, 20) for column in inside.T):
-            for rows in np.split(np.arange(len(real)), self.ends[:-1]):
-                real[_pile(self.named, rows[self.exists[rows] & ~self.passes[rows]])] = False
+            outside = np.flatnonzero(self.exists & ~self.passes)
+            for rows in np.split(outside, np.searchsorted(outside, self.ends[:-1])):
+                real[_pile(self.named, rows)] = False
         return np.asarray(real)
 
     def rows(self, place: str, weights: Array, files: Sequence[InputFile]) -> Rows:
@@ -96,18 +98,18 @@ class Selected:
 
 def _pile(features: Array, rows: Array) -> Array:
     """Those of some rows that are all alike, if they are many: what a constant filler has become."""
-    rows = rows[finite_rows(features[rows])]
+    rows = rows[spill.by_rows(lambda own: finite_rows(features[own]), rows)]
     if len(rows) < _PILE:
         return rows[:0]
     some = features[rows[:: len(rows) // 2000 + 1]]
     kinds, counts = np.unique(some, axis=0, return_counts=True)
-    alike = rows[(features[rows] == kinds[counts.argmax()]).all(1)]
+    alike = rows[spill.by_rows(lambda own: (features[own] == kinds[counts.argmax()]).all(1), rows)]
     return alike if len(alike) >= max(_PILE, _PILE_SHARE * len(rows)) else rows[:0]
 
 
 def _without_filler(values: Array) -> Array:
     """No selection guards a spectator, so a pile of -999 at either end of it counts as no value."""
-    values = np.where(np.isfinite(values), values, np.nan)
+    values = spill.where(np.isfinite(values), values, np.nan)
     if np.isnan(values).all():
         return values
     for end in {np.nanmin(values), np.nanmax(values)}:
@@ -115,7 +117,7 @@ def _without_filler(values: Array) -> Array:
             is_sentinel(np.array([end]))[0]
             and not (np.abs(values[values != end] - end) < 0.05 * abs(end)).any()
         ):
-            values = np.where(values == end, np.nan, values)
+            values = spill.where(values != end, values, np.nan)
     return values
 
 
@@ -137,7 +139,8 @@ def select(card: Analysis, level: LevelName, table: Table, files: Sequence[Input
         name: table.or_nan(key(card, name)) for name in card.quantities if key(card, name) in table.values
     }
     for name in columns.keys() & card.spectators.keys():
-        columns[name] = _without_filler(np.where(from_filler(table, key(card, name)), np.nan, columns[name]))
+        unmarked = spill.where(~from_filler(table, key(card, name)), columns[name], np.nan)
+        columns[name] = _without_filler(unmarked)
     faults = np.c_[~np.isfinite(features[broken]), np.isnan(cut[broken])].sum(0)
     blamed = [*names, *["particles"] * (features.shape[1] - len(names)), f"selection.{level}"]
     culprit = blamed[faults.argmax()] if faults.any() else ""
@@ -145,7 +148,11 @@ def select(card: Analysis, level: LevelName, table: Table, files: Sequence[Input
         features[table.missing[keys[column]], column] = np.nan
     features[~exists] = np.nan
     features[broken & finite] = np.inf  # the cut is NaN, and in an optional column NaN would be no fault
-    has_some = table.exists & (cut != 0) & ~np.all([table.missing[each] for each in keys], axis=0)
+    has_some = (
+        table.exists
+        & (cut != 0)
+        & ~reduce(np.logical_and, (table.missing[each] for each in keys), np.ones(len(cut), bool))
+    )
     lacking = {name: int((has_some & table.missing[each]).sum()) for name, each in needed.items()}
     filled = {name: from_filler(table, each) for name, each in needed.items()}
     ends = np.cumsum([file.entries for file in files]).tolist()

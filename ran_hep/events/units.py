@@ -16,7 +16,7 @@ from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN
 from ran_hep.problem.fillers import is_sentinel
 
-_FIRST_ENTRIES, _LEAST_VALUES = 2000, 5
+_FIRST_ENTRIES, _LEAST_VALUES, _MOST_VALUES = 2000, 5, 500_000
 _SUSPECT = np.log10(200)
 _NEAR_A_THOUSAND = np.log10(2)
 
@@ -43,7 +43,8 @@ def _sizes(
     """By name: each branch in the first entries of each file, and each quantity that has a built-in in it."""
     table, start = tables[level], 0
     for file in reading.files:
-        rows, start = slice(start, start + file.entries), start + file.entries
+        rows = slice(start, start + file.entries, file.entries // _MOST_VALUES + 1)
+        start += file.entries
         if not (part := file.part(level)).entries:
             continue
         stop = min(part.entries, _FIRST_ENTRIES)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import PB_TIMES_INVERSE_FB, Background, Card, LevelName, LevelWeights, Simulated
 from ran_hep.errors import InputError
@@ -14,6 +15,7 @@ from ran_hep.events.requests import WEIGHT, WEIGHTS
 from ran_hep.events.selection import locate
 from ran_hep.observables.extract import Table
 from ran_hep.problem.checks import check_sum
+from ran_hep.problem.fillers import finite_rows
 from ran_hep.read.bookkeeping import recorded_sum, usual_record
 
 _AGREEMENT = 1e-3
@@ -21,8 +23,10 @@ _EXCESS = 1.1  # a skim that drops negative weights can raise the sum a little
 
 
 def _usable(table: Table) -> Mask:
-    finite = np.isfinite(table.values[WEIGHT])
-    return np.asarray((finite if finite.ndim == 1 else finite.all(1)) & ~table.missing[WEIGHT])
+    values = table.values[WEIGHT]
+    return np.asarray(
+        (np.isfinite(values) if values.ndim == 1 else finite_rows(values)) & ~table.missing[WEIGHT]
+    )
 
 
 class SampleWeights:
@@ -53,7 +57,11 @@ class SampleWeights:
 
     def _scaled(self, table: Table, otherwise: Array) -> Array:
         """(events), or (members, events) for a list."""
-        return np.where(_usable(table), self._scale * table.values[WEIGHT].T, otherwise)
+
+        def scaled(values: Array, usable: Mask, other: Array) -> Array:
+            return np.where(usable, self._scale * values.T, other).T
+
+        return spill.by_rows(scaled, table.values[WEIGHT], _usable(table), otherwise).T
 
     def _check(self, table: Table, used: Mask, place: str, counted: Mask) -> None:
         """Events that are `used` need a weight, and so do those that are `counted` in a sum."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.cache import Cache
 from ran_hep.card.jets import Jets
@@ -45,12 +47,24 @@ class Table:
         """Tables of the same columns, one after the other."""
         if len(parts) == 1:
             return parts[0]
-        keys = parts[0].values
-        return cls(
-            {key: np.concatenate([part.values[key] for part in parts]) for key in keys},
-            {key: np.concatenate([part.missing[key] for part in parts]) for key in keys},
-            np.concatenate([part.exists for part in parts]),
-        )
+        return cls.collect(({"": part} for part in parts), sum(len(part.exists) for part in parts))[""]
+
+    @classmethod
+    def collect(cls, parts: Iterable[Mapping[str, Table]], rows: int) -> dict[str, Table]:
+        """The same for several tables by name, of `rows` rows in all, taken as they arrive."""
+
+        def flat(tables: Mapping[str, Table]) -> dict[tuple[str, str, str], Array]:
+            return {
+                (name, kind, key): column
+                for name, each in tables.items()
+                for kind, own in (("values", each.values), ("missing", each.missing), ("", {"": each.exists}))
+                for key, column in own.items()
+            }
+
+        found: dict[str, dict[str, dict[str, Array]]] = {}
+        for (name, kind, key), column in spill.collect(map(flat, parts), rows).items():
+            found.setdefault(name, {"values": {}, "missing": {}, "": {}})[kind][key] = column
+        return {name: cls(own["values"], own["missing"], own[""][""]) for name, own in found.items()}
 
     @classmethod
     def empty(cls, request: Request) -> Table:
@@ -62,7 +76,8 @@ class Table:
         """The table with its entries at these of `count` rows. In the others nothing exists."""
 
         def placed(values: Array, *, absent: bool) -> Array:
-            whole = np.full((count, *values.shape[1:]), absent, values.dtype)
+            whole = spill.zeros((count, *values.shape[1:]), values.dtype)
+            whole[:] = absent
             whole[rows] = values
             return whole
 
@@ -74,15 +89,15 @@ class Table:
 
     def present(self, keys: Sequence[str]) -> Mask:
         """Which events exist and have all of these values."""
-        return np.asarray(self.exists & ~np.any([self.missing[key] for key in keys], axis=0))
+        return reduce(lambda so_far, key: so_far & ~self.missing[key], keys, self.exists.copy())
 
     def matrix(self, keys: Sequence[str]) -> Array:
         """Some columns as (events, features)."""
-        return np.column_stack([self.values[key] for key in keys])
+        return spill.by_rows(lambda *columns: np.column_stack(columns), *(self.values[key] for key in keys))
 
     def or_nan(self, key: str, *, flagged: bool = True) -> Array:
         """A column with NaN wherever it has no value; if `flagged`, also where the pass flag is off."""
-        return np.where(self.present([key]) if flagged else ~self.missing[key], self.values[key], np.nan)
+        return spill.where(self.present([key]) if flagged else ~self.missing[key], self.values[key], np.nan)
 
 
 def levels(

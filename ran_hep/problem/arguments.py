@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 
@@ -38,6 +39,14 @@ class Varied:
 
 
 def _numbers(values: Any, name: str) -> Array:
+    """Doubles. Long arrays of another kind are converted a chunk at a time."""
+    is_array = isinstance(values, np.ndarray) or hasattr(values, "layout")
+    if is_array and getattr(values, "ndim", 0) and not (type(values) is np.ndarray and values.dtype == float):
+        return spill.by_rows(lambda some: _converted(some, name), values)
+    return _converted(values, name)
+
+
+def _converted(values: Any, name: str) -> Array:
     if getattr(values, "fields", None):
         values = np.ma.column_stack([values[field].to_numpy() for field in values.fields])
     try:
@@ -64,7 +73,7 @@ def matrix(values: ArrayLike, name: str, rows: int | None = None, width: int | N
 
 def vector(values: ArrayLike | None, name: str, rows: int) -> Array:
     """One finite number an event; 1 by default."""
-    numbers = np.ones(rows) if values is None else _numbers(values, name)
+    numbers = spill.kept(np.ones(rows)) if values is None else _numbers(values, name)
     if numbers.shape != (rows,):
         raise InputError(f"{name} has the shape {numbers.shape}. Give one value an event: ({rows},).")
     if len(bad := np.flatnonzero(~np.isfinite(numbers))):

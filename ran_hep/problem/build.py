@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.problem.checks import check_problem, tolerate
 from ran_hep.problem.encoding import Encoding
@@ -123,19 +124,19 @@ def build_problem(
         rows = rows.encoded(encodings[1])
         notes.extend(rows.tolerate(rows.broken, rows.selected))
         kept = rows.selected & ~rows.broken
-        return Events(rows.features[kept], rows.weights[kept])
+        return Events(spill.take(rows.features, kept), spill.take(rows.weights, kept))
 
     def response(rows: Rows, of: Paired) -> Response:
         notes.extend(rows.tolerate(rows.broken & ~of.broken, rows.selected))
         passes = rows.selected & ~rows.broken & ~of.broken
-        return Response(np.where(passes[:, None], rows.features, 0.0), passes, rows.weights)
+        return Response(spill.where(passes, rows.features, 0.0), passes, rows.weights)
 
     def posed(sample: Paired) -> Problem:
         gen, column = sample.gen, sample.gen.worst_column() or sample.reco.worst_column()
         notes.extend(gen.tolerate(sample.broken, gen.selected | sample.reco.selected, column))
         passes = gen.selected & ~sample.broken
         real = (np.asarray(sample.has_gen) & finite_rows(gen.features)) | passes
-        blanked, reco = np.where(real[:, None], gen.features, 0.0), response(sample.reco, sample)
+        blanked, reco = spill.where(real, gen.features, 0.0), response(sample.reco, sample)
         samples = blanked, real, passes, gen.weights, reco, measured, subtracted
         return Problem(*samples, {}, normalise, gen.names, sample.reco.names, periods, encodings=encodings)
 
@@ -186,7 +187,7 @@ def _encodings(
         return gen, reco
     first, second = gen.with_flags(levels[0].features), reco.with_flags(levels[1].features)
     both = levels[0].selected & levels[1].selected & finite_rows(first) & finite_rows(second)
-    found = measured_directions(first[both], second[both], levels[0].weights[both])
+    found = measured_directions(first, second, levels[0].weights, np.flatnonzero(both))
     gen, reco = (
         replace(each, centre=c, directions=d) for each, (c, d) in zip((gen, reco), found, strict=True)
     )

@@ -10,7 +10,7 @@ from ran_hep.problem.problem import Problem
 
 LEAST_EVENTS = 4
 _FEW, _FEW_SHARE = 5, 0.01
-_UNIT_RATIO = 200.0
+_UNIT_RATIO, _UNIT_EVENTS = 200.0, 50_000
 
 
 def tolerate(broken: Mask, considered: int, place: str, first: str = "", column: str = "") -> list[str]:
@@ -84,15 +84,21 @@ def _check_samples(problem: Problem) -> None:
             f"({listed}), but the data have {problem.data.weights.sum():.6g}. Check their yields."
         )
     others = {"data": problem.data} | {f"backgrounds.{k}": v for k, v in problem.backgrounds.items()}
+    ours = _typical(problem.reco.features, np.flatnonzero(problem.reco.passes))
     for place, sample in others.items():
         if len(sample.weights) >= LEAST_EVENTS:
             _check_units(
-                problem.reco.features[problem.reco.passes], sample.features, place, problem.reco_names
+                ours, _typical(sample.features, range(len(sample.weights))), place, problem.reco_names
             )
 
 
-def _check_units(simulation: Array, other: Array, place: str, names: Sequence[str]) -> None:
-    ours, theirs = (np.quantile(np.abs(each), [0.5, 0.9], axis=0) for each in (simulation, other))
+def _typical(features: Array, rows: Array | range) -> Array:
+    """The median and the upper decile of each feature's size, from evenly spaced ones of some rows."""
+    some = features[np.asarray(rows[:: len(rows) // _UNIT_EVENTS + 1])]
+    return np.asarray(np.quantile(np.abs(some), [0.5, 0.9], axis=0))
+
+
+def _check_units(ours: Array, theirs: Array, place: str, names: Sequence[str]) -> None:
     for name, one, two in zip(names, ours.T, theirs.T, strict=True):
         if min(*one, *two) > 0 and (np.abs(np.log(two / one)) > np.log(_UNIT_RATIO)).all():
             raise InputError(

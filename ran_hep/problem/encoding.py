@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.problem.fillers import is_absent
 
@@ -46,8 +47,9 @@ class Encoding:
 
     def with_flags(self, given: Array) -> Array:
         """The named columns, the flags, and any sums as they are."""
-        if not self.optional:
-            return given
+        return spill.by_rows(self._with_flags, given) if self.optional else given
+
+    def _with_flags(self, given: Array) -> Array:
         columns, count = list(self.optional), len(self.names)
         absent: Mask = is_absent(given[:, columns])
         features = np.hstack([given[:, :count], ~absent, given[:, count:]])
@@ -56,18 +58,20 @@ class Encoding:
 
     def __call__(self, given: Array) -> Array:
         """The features of some events. A broken row stays broken."""
+        return spill.by_rows(self._with_directions, given) if self.takes_sums else self.with_flags(given)
+
+    def _with_directions(self, given: Array) -> Array:
         features = self.with_flags(given)
-        if not self.takes_sums:
-            return features
         with np.errstate(invalid="ignore"):
             along = (features - self.centre) @ self.directions
         return np.hstack([features[:, : len(self.names) + len(self.optional)], along])
 
     def decoded(self, features: Array) -> Array:
         """The named columns, with NaN where a value is absent."""
+        return spill.by_rows(self._decoded, features) if self.optional else features[:, : len(self.names)]
+
+    def _decoded(self, features: Array) -> Array:
         count = len(self.names)
-        if not self.optional:
-            return features[:, :count]
         named = features[:, :count].copy()
         for flag, column in enumerate(self.optional, count):
             named[features[:, flag] == 0, column] = np.nan

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
+from ran_hep.problem.statistics import extremes
 
 SENTINELS = tuple(sign * size for size in (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0) for sign in (-1, 1))
 
@@ -18,12 +20,12 @@ def is_absent(values: Array) -> Mask:
 
     99 and 999 are values: a count or a rounded momentum can be exactly that.
     """
-    return np.isnan(values) | (is_sentinel(values) & (values != 99) & (values != 999))
+    return np.asarray(np.isnan(values) | (is_sentinel(values) & (values != 99) & (values != 999)))
 
 
 def finite_rows(features: Array) -> Mask:
     """Which rows hold neither NaN nor infinity."""
-    return np.asarray(np.isfinite(features).all(1))
+    return spill.by_rows(lambda some: np.asarray(np.isfinite(some).all(1)), features)
 
 
 def real_rows(gen: Array, gen_pass: Mask) -> Mask:
@@ -35,10 +37,11 @@ def real_rows(gen: Array, gen_pass: Mask) -> Mask:
     real = finite_rows(gen)
     outside = real & ~gen_pass
     if outside.any() and (real & gen_pass).any():
-        inside, rows = gen[real & gen_pass], gen[outside]
-        beyond = (rows < inside.min(0)) | (rows > inside.max(0))
-        filler = (is_sentinel(rows) & beyond).any(1)
-        level = np.ptp(rows, axis=1) == 0
+        (low, high), rows = extremes(gen, real & gen_pass), spill.take(gen, outside)
+        filler = spill.by_rows(
+            lambda some: np.asarray((is_sentinel(some) & ((some < low) | (some > high))).any(1)), rows
+        )
+        level = spill.by_rows(lambda some: np.ptp(some, axis=1) == 0, rows)
         values, counts = np.unique(rows[level, 0], return_counts=True)
         if counts.max(initial=0) > max(0.05 * len(rows), 1 if gen.shape[1] == 1 else 0):
             filler |= level & (rows[:, 0] == values[counts.argmax()])

@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.statistics import effective_size, extremes
@@ -32,10 +33,15 @@ class Response:
     passes: Mask
     weights: Array
 
+    @classmethod
+    def of(cls, events: Events) -> Response:
+        """Events that all pass."""
+        return cls(events.features, np.ones(len(events.weights), dtype=bool), events.weights)
+
     @cached_property
     def selected_weights(self) -> Array:
         """The weights, with 0 for events that do not pass."""
-        return np.where(self.passes, self.weights, 0.0)
+        return spill.where(self.passes, self.weights, 0.0)
 
     @cached_property
     def reach(self) -> Array:
@@ -103,8 +109,8 @@ class Problem:
         if not others:
             return self.data
         return Events(
-            np.concatenate([self.data.features, *(sample.features for sample in others)]),
-            np.concatenate([self.data.weights, *(-sample.weights for sample in others)]),
+            spill.concatenate([self.data.features, *(sample.features for sample in others)]),
+            spill.concatenate([self.data.weights, *(-sample.weights for sample in others)]),
         )
 
     @property
@@ -147,16 +153,18 @@ class Problem:
         pairs = zip(self.mixture(strengths), self.responses, strict=True)
         return np.asarray(sum(share * each.selected_weights for share, each in pairs))
 
-    def detector_level(self, factors: Array, strengths: Array | None = None) -> tuple[Events, Events]:
-        """The data, and their model: the backgrounds, and the simulation scaled to the rest of the yield."""
+    def detector_level(self, factors: Array, strengths: Array | None = None) -> tuple[Events, list[Response]]:
+        """The data, and their model: the simulation scaled to the rest of the yield, and the backgrounds.
+
+        No features are copied.
+        """
         scale = self.target.weights.sum() / (self.detector_weights(strengths) @ factors)
         parts = [
-            Events(each.features[each.passes], (scale * share * each.weights * factors)[each.passes])
+            replace(each, weights=spill.kept(scale * share * each.weights * factors))
             for share, each in zip(self.mixture(strengths), self.responses, strict=True)
             if share
-        ] + list(self.backgrounds.values())
-        features, weights = zip(*((each.features, each.weights) for each in parts), strict=True)
-        return self.data, Events(np.concatenate(features), np.concatenate(weights))
+        ]
+        return self.data, [*parts, *map(Response.of, self.backgrounds.values())]
 
     def normalised(self, raw: Array, strengths: Array | None = None) -> tuple[Array, float]:
         """Turn a model's output for every event into factors; also give the constant applied.
@@ -166,9 +174,11 @@ class Problem:
         that took part, so that the detector-level yield is that of the data less backgrounds.
         """
         fiducial = np.where(self.gen_pass, self.weights, 0.0)
-        raw = np.where(self.reweighted, raw, 0.0)
-        constant = fiducial.sum() / (fiducial * raw).sum()
-        factors = np.where(self.reweighted, constant * raw, 1.0)
+        factors, before = np.where(self.reweighted, raw, 0.0).astype(float, copy=False), fiducial.sum()
+        constant = before / np.multiply(fiducial, factors, out=fiducial).sum()
+        del fiducial
+        factors *= constant
+        factors[~self.reweighted] = 1.0
         if self.normalise == "data":
             scale = self.target.weights.sum() / (self.detector_weights(strengths) * factors).sum()
             return np.where(self.active, scale * factors, 1.0), float(constant * scale)

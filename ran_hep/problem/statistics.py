@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
+
+_CELLS = 2**14
 
 
 def effective_size(weights: Array) -> float:
@@ -16,7 +19,36 @@ def effective_size(weights: Array) -> float:
 
 def extremes(features: Array, rows: Mask) -> Array:
     """The least and the largest value of each feature in some rows, (2, features)."""
-    return np.array([(own.min(), own.max()) for own in (column[rows] for column in features.T)], float).T
+    columns = features.T if rows.all() else (column[rows] for column in features.T)
+    return np.array([(own.min(), own.max()) for own in columns], float).T
+
+
+def bin_numbers(edges: Array, values: Array) -> Array:
+    """`numpy.searchsorted(edges, values)` for finite values, several times as fast and in few bytes each.
+
+    A fine even grid tells how many edges lie below a value, but for those in the value's own cell.
+    """
+    dtype = np.min_scalar_type(len(edges))
+    span = float(edges[-1]) - float(edges[0]) if len(edges) else 0.0
+    if len(values) < _CELLS or not 1e-300 < span < np.inf:
+        return spill.by_rows(lambda some: np.searchsorted(edges, some).astype(dtype), values)
+
+    def cells(of: Array) -> Array:
+        return np.asarray((of.clip(edges[0], edges[-1]) - edges[0]) * (_CELLS / span)).astype(np.intp)
+
+    inside = np.bincount(cells(edges), minlength=_CELLS + 1)
+    before = np.cumsum(inside) - inside
+    below, crowded, following = before.astype(dtype), inside > 1, np.append(edges, np.inf)[before]
+
+    def numbers(some: Array) -> Array:
+        some = np.ascontiguousarray(some)
+        own = cells(some)
+        found: Array = below[own] + (following[own] < some)
+        unsure = np.flatnonzero(crowded[own])
+        found[unsure] = np.searchsorted(edges, some[unsure])
+        return found
+
+    return spill.by_rows(numbers, values)
 
 
 def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:

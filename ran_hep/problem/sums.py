@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
 
@@ -74,7 +75,7 @@ def particle_sums(pt: Array, eta: Array, phi: Array, charge: Array, pdg_id: Arra
 def of_lists(particles: Any, place: str) -> Array:
     """The sums of an awkward array with a list of particles for each event. Sums pass as they are."""
     if isinstance(particles, np.ndarray) and particles.shape[1:] == (len(SUM_NAMES),):
-        return particles.astype(float)
+        return spill.by_rows(lambda some: some.astype(float), particles)
     import awkward as ak
 
     lists = particles if isinstance(particles, ak.Array) else None
@@ -84,7 +85,7 @@ def of_lists(particles: Any, place: str) -> Array:
             f"{place}: it is {getattr(particles, 'type', type(particles).__name__)}. Give an awkward array "
             "with a list for each event, whose records have pt, eta, phi and, if known, charge and pdgId."
         )
-    parts = [np.zeros((0, len(SUM_NAMES)))]
+    whole = spill.zeros((len(lists), len(SUM_NAMES)))
     for start in range(0, len(lists), _EVENTS_AT_ONCE):
         some = ak.drop_none(ak.fill_none(lists[start : start + _EVENTS_AT_ONCE], [], axis=0), axis=1)
         counts = np.asarray(ak.num(some.pt))
@@ -102,30 +103,29 @@ def of_lists(particles: Any, place: str) -> Array:
             )
         sound = np.asarray(np.isfinite([pt, eta, phi, charge]).all(0))
         kept = sound & (pt > 0)  # zeros are padding
-        sums = particle_sums(
-            *(each[kept] for each in (pt, eta, phi, charge, pdg_id)),
-            np.bincount(event[kept], minlength=len(counts)),
-        )
+        counts = np.bincount(event[kept], minlength=len(counts))
+        sums = particle_sums(pt[kept], eta[kept], phi[kept], charge[kept], pdg_id[kept], counts)
         sums[event[~sound]] = np.nan
-        parts.append(sums)
-    return np.concatenate(parts)
+        whole[start : start + len(sums)] = sums
+    return whole
 
 
-def measured_directions(gen: Array, reco: Array, weights: Array) -> list[tuple[Array, Array]]:
+def measured_directions(gen: Array, reco: Array, weights: Array, rows: Array) -> list[tuple[Array, Array]]:
     """For each level, the centre of its columns and the directions in them that the networks get.
 
     Each level's last columns are the sums. What its other columns say of them is taken out, and the
     directions are the canonical ones between the two levels: those that the detector measures best.
+    Only the `rows` count.
     """
-    if len(weights) < 2 * len(SUM_NAMES):
+    if len(rows) < 2 * len(SUM_NAMES):
         raise InputError(
-            f"particles: {len(weights)} simulated events pass at both levels, and at least "
+            f"particles: {len(rows)} simulated events pass at both levels, and at least "
             f"{2 * len(SUM_NAMES)} are needed. Add events, or unfold without particles."
         )
-    step = len(weights) // _EVENTS_FOR_DIRECTIONS + 1
-    shares = np.abs(weights[::step]) / np.abs(weights[::step]).sum()
+    rows = rows[:: len(rows) // _EVENTS_FOR_DIRECTIONS + 1]
+    shares = np.abs(weights[rows]) / np.abs(weights[rows]).sum()
     centres, maps, whitened = [], [], []
-    for level in gen[::step], reco[::step]:
+    for level in gen[rows], reco[rows]:
         centres.append(shares @ level)
         centred = (level - centres[-1]) * np.sqrt(shares)[:, None]
         named, sums = np.split(centred, [-len(SUM_NAMES)], axis=1)

@@ -1,5 +1,6 @@
 """Search two weighted samples for the windows and waves in which they differ most."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
@@ -7,14 +8,15 @@ from itertools import combinations, product
 import numpy as np
 from scipy.special import ndtr, xlogy
 
+from ran_hep import spill
 from ran_hep.arrays import Array
-from ran_hep.problem.problem import Events
+from ran_hep.problem.problem import Events, Response
+from ran_hep.problem.statistics import bin_numbers
 
 _FINE, _COARSE = 256, 16  # bins along one feature, and along each of several
 _EDGE_EVENTS = 100_000
 _MOST_PAIRED = 30
 _HARMONICS = 24
-_ALL = slice(None), slice(None)
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,12 @@ class Window:
 
 
 def _edges(values: Array, count: int) -> Array:
-    """Quantiles, and among fine ones also ever thinner tails."""
+    """Quantiles of ascending values, and among fine ones also ever thinner tails."""
     levels = np.arange(1, count) / count
     if count == _FINE:
         tails = 0.5 ** np.arange(9, np.log2(len(values)))
         levels = np.concatenate([tails, levels, 1 - tails])
-    return np.unique(np.sort(values)[(levels * len(values)).astype(int)])
+    return np.unique(values[(levels * len(values)).astype(int)])
 
 
 def _running(sums: Array, widths: tuple[int, ...]) -> Array:
@@ -58,27 +60,65 @@ def _running(sums: Array, widths: tuple[int, ...]) -> Array:
     return sums
 
 
-class Comparison:
-    """The data beside a model of them with the same yield. Weights may have any sign."""
+class _Sample:
+    """The events that pass in some parts, end to end. Their features stay where they are."""
 
-    def __init__(self, data: Events, model: Events) -> None:
-        self._samples = data, model
-        self._weights = [(each.weights, each.weights**2) for each in self._samples]
+    def __init__(self, parts: Sequence[Response]) -> None:
+        self._parts = parts
+        self.weights = spill.concatenate([spill.take(each.weights, each.passes) for each in parts])
+        self.unweighted = bool((self.weights == 1).all())
+
+    def spaced(self) -> Iterator[Array]:
+        """The features of evenly spaced events."""
+        step, first = len(self.weights) // _EDGE_EVENTS + 1, 0
+        for each in self._parts:
+            rows = np.flatnonzero(each.passes)
+            yield each.features[rows[first::step]]
+            first = (first - len(rows)) % step
+
+    def numbers(self, feature: int, edges: Array) -> Array:
+        """Each event's bin."""
+        found = [spill.take(bin_numbers(edges, x.features[:, feature]), x.passes) for x in self._parts]
+        return spill.concatenate(found)
+
+    def sums(self, numbers: Sequence[Array], shape: tuple[int, ...], only: Array | None) -> Array:
+        """Σw and Σw², (2, *shape), given the bins along each axis. `only` lists the events that count."""
+        sums = np.zeros((2, math.prod(shape)))
+        for part in spill.slices(len(self.weights if only is None else only)):
+            rows = part if only is None else only[part]
+            cells = numbers[0][rows]
+            if len(numbers) == 2:
+                cells = cells.astype(np.uint16) * shape[1] + numbers[1][rows]
+            cells = cells.astype(np.intp)
+            if self.unweighted:
+                sums += np.bincount(cells, minlength=sums.shape[1])
+            else:
+                weights = self.weights[rows]
+                sums += [np.bincount(cells, each, sums.shape[1]) for each in (weights, weights**2)]
+        return sums.reshape(2, *shape)
+
+
+class Comparison:
+    """The data beside a model of them with the same yield, whole or in parts. Weights may have any sign."""
+
+    def __init__(self, data: Events, model: Events | Sequence[Response]) -> None:
+        parts = [Response.of(model)] if isinstance(model, Events) else model
+        self._samples = _Sample([Response.of(data)]), _Sample(parts)
         self._typical = [np.square(each.weights).sum() / each.weights.sum() for each in self._samples]
-        self._pooled = np.vstack([x.features[:: len(x.weights) // _EDGE_EVENTS + 1] for x in self._samples])
+        self._pooled = np.vstack([some for each in self._samples for some in each.spaced()]).T.copy()
+        self._pooled.sort()  # (features, events)
 
     def _binned(self, feature: int, count: int) -> tuple[Array, list[Array]]:
-        edges = _edges(self._pooled[:, feature], count)
-        numbers = [np.searchsorted(edges, each.features[:, feature]) for each in self._samples]
+        edges = _edges(self._pooled[feature], count)
+        numbers = [each.numbers(feature, edges) for each in self._samples]
         return np.concatenate([[-np.inf], edges, [np.inf]]), numbers
 
-    def _sums(
-        self, numbers: list[Array], shape: tuple[int, ...], rows: Sequence[Array | slice] = _ALL
-    ) -> Array:
-        """Σw and Σw² of the data, then of the model, (4, *shape)."""
-        samples = zip(numbers, self._weights, rows, strict=True)
-        sums = [np.bincount(n[kept], w[kept], np.prod(shape)) for n, both, kept in samples for w in both]
-        return np.reshape(sums, (4, *shape))
+    def _sums(self, *binned: tuple[Array, list[Array]], only: Sequence[Array | None] = (None, None)) -> Array:
+        """Σw and Σw² of the data, then of the model, (4, *bins), along one feature or two."""
+        shape = tuple(len(edges) - 1 for edges, _ in binned)
+        return np.concatenate(
+            [each.sums([own[k] for _, own in binned], shape, only[k]) for k, each in enumerate(self._samples)]
+        )
 
     def _significance(self, sums: Array) -> Array:
         """Li and Ma's likelihood ratio of two Poisson counts, in effective events."""
@@ -108,12 +148,12 @@ class Comparison:
 
     def along_features(self) -> Iterator[Window]:
         """For each feature its most significant window or tail, and its strongest wave."""
-        width = self._pooled.shape[1]
+        width = len(self._pooled)
         for feature in range(width):
             edges, numbers = self._binned(feature, _FINE)
-            sums = self._sums(numbers, (len(edges) - 1,))
+            sums = self._sums((edges, numbers))
             yield self._best(sums, {feature: edges}, width)
-            low, high = np.quantile(self._pooled[:, feature], [0.002, 0.998])
+            low, high = np.quantile(self._pooled[feature], [0.002, 0.998])
             if len(edges) > 4 * _HARMONICS and high > low:
                 bounded = edges.clip(low, high)
                 turns = ((bounded[1:] + bounded[:-1]) / 2 - low) / (high - low)
@@ -129,27 +169,27 @@ class Comparison:
 
         With `beyond_margins`, what the two features show on their own is first taken out.
         """
-        binned = [self._binned(i, _COARSE) for i in range(min(self._pooled.shape[1], _MOST_PAIRED))]
+        binned = [self._binned(i, _COARSE) for i in range(min(len(self._pooled), _MOST_PAIRED))]
         pairs = list(combinations(range(len(binned)), 2))
         for pair in pairs:
-            (x_edges, x), (y_edges, y) = (binned[i] for i in pair)
-            shape = len(x_edges) - 1, len(y_edges) - 1
-            sums = self._sums([a * shape[1] + b for a, b in zip(x, y, strict=True)], shape)
+            sums = self._sums(*(binned[i] for i in pair))
             for axis in (0, 1) * 3 * beyond_margins:
                 wanted, held = sums[::2].sum(axis + 1, keepdims=True)
                 ratio = np.divide(wanted, held, out=np.ones(held.shape), where=(held > 0) & (wanted > 0))
                 sums[2:] *= [ratio, ratio**2]
-            box = self._best(sums, dict(zip(pair, (x_edges, y_edges), strict=True)), len(pairs))
+            box = self._best(sums, {i: binned[i][0] for i in pair}, len(pairs))
             yield self._with_third(box, binned) if abs(box.significance) > 3.5 else box
 
     def _with_third(self, box: Window, binned: list[tuple[Array, list[Array]]]) -> Window:
-        inside = [np.flatnonzero(within(each.features, box)) for each in self._samples]
+        ends = {i: np.searchsorted(binned[i][0], sides).tolist() for i, sides in box.ranges.items()}
+        sides = [
+            [(binned[i][1][k] >= a) & (binned[i][1][k] < b) for i, (a, b) in ends.items()] for k in (0, 1)
+        ]
+        inside = [np.flatnonzero(first & second) for first, second in sides]
         best = box
         for feature, (edges, numbers) in enumerate(binned):
             if feature not in box.ranges:
-                cut = self._best(
-                    self._sums(numbers, (len(edges) - 1,), inside), {feature: edges}, len(binned)
-                )
+                cut = self._best(self._sums((edges, numbers), only=inside), {feature: edges}, len(binned))
                 cut = Window(box.ranges | cut.ranges, cut.significance, box.trials * cut.trials)
                 if cut.significance**2 - 2 * np.log(cut.trials / best.trials) > best.significance**2:
                     best = cut

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ran_hep.arrays import Array
+from ran_hep import spill
+from ran_hep.arrays import Array, Mask
 from ran_hep.problem.fillers import is_sentinel
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Hidden, Verdict
-from ran_hep.problem.statistics import effective_size, weighted_quantiles
+from ran_hep.problem.statistics import bin_numbers, effective_size, weighted_quantiles
 from ran_hep.ran.compute import own_threads
 from ran_hep.ran.fit import Fit
 from ran_hep.verdict.goodness import goodness, local_misfit
@@ -20,15 +21,15 @@ _UNCOVERED, _BADLY_UNCOVERED = 0.005, 0.05
 _FEW_EFFECTIVE = 0.1
 _HEAVY_EVENT, _DOMINANT_EVENT = 0.01, 0.1
 _FEW_EVENTS = 50
+_EDGE_EVENTS = 500_000  # that place the bins of the efficiency; all events fill them
 _MATTERS = 1.0  # in statistical errors
 
 
 def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None) -> Verdict:
     """Run every check."""
-    own = problem.weights[problem.gen_pass]
-    factors = fit.factors[problem.gen_pass]
     with own_threads():
         test, misfit = goodness(problem, fit), local_misfit(problem, fit)
+    own, factors = (spill.take(each, problem.gen_pass) for each in (problem.weights, fit.factors))
     uncovered, _ = _coverage(problem)
     figures = f"χ²/ndf = {test.chi2:.0f}/{test.ndf}, p = {test.p_value:.2g}"
     rejected, heaviest = not test.p_value >= FAILED_BELOW, _heaviest(own, factors)
@@ -77,7 +78,7 @@ def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None
         test,
         effective_size(own),
         effective_size(own * factors),
-        tuple(np.sort(factors)[::-1][:5].tolist()),
+        tuple(np.sort(np.partition(factors, -min(5, len(factors)))[-5:])[::-1].tolist()),
         uncovered,
         tuple(warnings),
         misfit,
@@ -88,20 +89,19 @@ def input_warnings(problem: Problem) -> list[str]:
     """The warnings that need no fit."""
     return [
         *_coverage(problem)[1],
-        *_sentinels("simulation", problem.gen[problem.gen_pass], problem.gen_names),
-        *_sentinels("simulation", problem.reco.features[problem.reco.passes], problem.reco_names),
+        *_sentinels("simulation", problem.gen, problem.gen_names, problem.gen_pass),
+        *_sentinels("simulation", problem.reco.features, problem.reco_names, problem.reco.passes),
         *_sentinels("data or background", problem.target.features, problem.reco_names),
     ]
 
 
 def _coverage(problem: Problem) -> tuple[float, list[str]]:
     """The largest share of the data beyond the simulation's range, if it is more than chance."""
-    simulation = problem.reco.features[problem.reco.selected_weights != 0]
-    target = problem.target
-    low, high = simulation.min(0), simulation.max(0)
-    outside = (target.features < low) | (target.features > high)
-    shares = target.weights @ outside / target.weights.sum()
-    chance = 12 / len(simulation) + 5 / len(problem.data.weights)
+    target, (low, high) = problem.target, problem.reco.reach
+    parts = ((target.features[rows], target.weights[rows]) for rows in spill.slices(len(target.weights)))
+    outside = np.sum([weights @ ((some < low) | (some > high)) for some, weights in parts], axis=0)
+    shares = outside / target.weights.sum()
+    chance = 12 / np.count_nonzero(problem.reco.selected_weights) + 5 / len(problem.data.weights)
     found = np.flatnonzero(shares > max(_UNCOVERED, chance)).tolist()
     return float(shares[found].max(initial=0.0)), [
         f"The simulation does not cover the data: {shares[i]:.1%} of the data lie outside its range "
@@ -129,14 +129,20 @@ def _heaviest(own: Array, factors: Array) -> float:
 
 
 def _efficiency(problem: Problem, factors: Array) -> Iterator[str]:
-    weights = (problem.weights * factors)[problem.gen_pass]
     seen = problem.reco.passes[problem.gen_pass]
     if seen.mean() > 0.995:
         return
+    weights = (problem.weights * factors)[problem.gen_pass]
     levels = np.linspace(0, 1, int(np.clip(len(weights) // 100, 1, 40)) + 1)[1:-1]
-    for name, values in zip(problem.gen_names, problem.gen[problem.gen_pass].T, strict=True):
-        bins = np.searchsorted(np.unique(weighted_quantiles(values, weights, levels)), values)
-        low = np.bincount(bins, np.abs(weights) * seen) < LOW_EFFICIENCY * np.bincount(bins, np.abs(weights))
+    step = len(weights) // _EDGE_EVENTS + 1
+    for name, column in zip(problem.gen_names, problem.gen.T, strict=True):
+        values = column[problem.gen_pass]
+        edges = np.unique(weighted_quantiles(values[::step], weights[::step], levels))
+        bins, sums = bin_numbers(edges, values), np.zeros((2, len(edges) + 1))
+        for rows in spill.slices(len(weights)):
+            sizes = np.abs(weights[rows])
+            sums += [np.bincount(bins[rows], each, len(edges) + 1) for each in (sizes * seen[rows], sizes)]
+        low = sums[0] < LOW_EFFICIENCY * sums[1]
         if low.any():
             inside = low[bins]
             yield (
@@ -147,12 +153,14 @@ def _efficiency(problem: Problem, factors: Array) -> Iterator[str]:
             )
 
 
-def _sentinels(sample: str, features: Array, names: Sequence[str]) -> Iterator[str]:
-    for name, values in zip(names, features.T, strict=True):
+def _sentinels(sample: str, features: Array, names: Sequence[str], rows: Mask | None = None) -> Iterator[str]:
+    for name, column in zip(names, features.T, strict=True):
+        values = column if rows is None or rows.all() else column[rows]
         for end in {values.min(), values.max()}:
+            if not is_sentinel(np.array([end]))[0]:
+                continue
             rest = values[values != end]
-            count = len(values) - len(rest)
-            if count < 3 or not is_sentinel(np.array([end]))[0]:
+            if (count := len(values) - len(rest)) < 3:
                 continue
             if not len(rest) or np.abs(rest - end).min() > 0.05 * abs(end) or count > 0.01 * len(values):
                 yield (

@@ -24,7 +24,7 @@ def _children(group: Any) -> dict[str, Any]:
     own = [name for name in group if not isinstance(group.get(name, getlink=True), h5py.ExternalLink)]
     nodes = {name: group.get(name) for name in own if not name.startswith("_i_")}
     return {
-        k: node for k, node in nodes.items() if isinstance(node, h5py.Group) or getattr(node, "shape", ())
+        k: node for k, node in nodes.items() if isinstance(node, h5py.Group) or getattr(node, "shape", None)
     }
 
 
@@ -54,10 +54,10 @@ def _choose(file: Any, tree: str | None) -> Any:
             raise InputError(f"it has no group or table '{tree}'. {advice}")
         node = children[name]
     while isinstance(node, h5py.Group) and not is_frame(node):
-        children = list(_children(node).values())
-        if len(children) != 1 or not _is_table(children[0]):
+        inner = list(_children(node).values())
+        if len(inner) != 1 or not _is_table(inner[0]):
             break
-        node = children[0]
+        node = inner[0]
     return node
 
 

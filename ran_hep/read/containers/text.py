@@ -177,7 +177,7 @@ class Text(Source):
         else:
             key = (str(self.fingerprint),)
         with _lock:
-            self._table = _parsed[key] = _parsed.pop(key, None) or _Table(file)
+            self._table = _parsed[key] = _parsed.pop(key) if key in _parsed else _Table(file)
             if len(_parsed) > _KEPT_TABLES:
                 del _parsed[next(iter(_parsed))]
         self.names, self.entries = self._table.columns.keys(), self._table.starts[-1]

@@ -1,0 +1,200 @@
+"""Arrays with a row for each of very many events lie on disk, and are made a chunk of rows at a time.
+
+They are ordinary NumPy arrays over temporary files that have no name, so nothing is left behind. Each
+column is contiguous. For smaller samples, every function here is the plain NumPy one.
+"""
+
+import contextlib
+import errno
+import math
+import mmap
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import time
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ran_hep.arrays import Array, Mask
+from ran_hep.cache import default_folder
+from ran_hep.errors import RunError
+
+Key = TypeVar("Key", bound=Hashable)
+MOST_IN_MEMORY = 500_000  # rows
+_ROWS_AT_ONCE = 65_536
+_RESIDENT_SECONDS = 0.02
+
+
+class _Pages:
+    """Gives the pages of the mapped files back to the system, as long as there are any.
+
+    A page that was touched once would count as this process's memory for good, and batch systems end
+    jobs by that count. No value is lost: the next access finds it in the system's cache, or on disk.
+    """
+
+    def __init__(self) -> None:
+        self.maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+        self._lock, self._thread = threading.Lock(), threading.Thread()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=lambda: setattr(self, "_lock", threading.Lock()))
+
+    def add(self, mapped: mmap.mmap) -> None:
+        with self._lock:
+            self.maps.add(mapped)
+            if hasattr(mmap, "MADV_DONTNEED") and not self._thread.is_alive():
+                self._thread = threading.Thread(target=self._watch, name="ran-hep pages", daemon=True)
+                self._thread.start()
+
+    def _watch(self) -> None:
+        while self._release():
+            time.sleep(_RESIDENT_SECONDS)
+
+    def _release(self) -> bool:
+        with self._lock:
+            for mapped in self.maps:
+                mapped.madvise(mmap.MADV_DONTNEED)
+            if not self.maps:
+                self._thread = threading.Thread()
+            return bool(self.maps)
+
+
+_pages = _Pages()
+
+
+def _allow_open_files() -> None:
+    """Each mapping keeps a file open, and many variations need more than the usual 1024."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 65_536 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+        if 0 < soft < wanted:
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _mapped(size: int) -> mmap.mmap:
+    """So many bytes of zeros on disk: in the cache's folder, or else in that for temporary files."""
+    _allow_open_files()
+    failures = []
+    for folder in default_folder(), Path(tempfile.gettempdir()):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if (free := shutil.disk_usage(folder).free) < size:
+                raise OSError(errno.ENOSPC, f"{free / 1e9:.2g} GB free")
+            with tempfile.TemporaryFile(dir=folder) as file:
+                # Reserved now, because a full disk would later end the process without a word.
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(file.fileno(), 0, size)
+                else:
+                    for start in range(0, size, 2**24):
+                        file.write(bytes(min(2**24, size - start)))
+                    file.flush()
+                mapped = mmap.mmap(file.fileno(), size)
+        except OSError as error:
+            failures.append(f"{folder} ({error.strerror})")
+        else:
+            _pages.add(mapped)
+            return mapped
+    raise RunError(
+        f"A sample this large is kept on disk, but a further {size / 1e9:.2g} GB cannot be written to "
+        f"{' or to '.join(failures)}. Set RAN_HEP_CACHE to a folder on a local disk with more room."
+    )
+
+
+def _in_one_file(rows: int, like: Mapping[Key, Array]) -> dict[Key, Array]:
+    sizes = [-(-rows * math.prod(each.shape[1:]) * each.itemsize // 64) * 64 for each in like.values()]
+    mapped, starts = _mapped(max(sum(sizes), 1)), np.cumsum([0, *sizes]).tolist()
+    return {
+        key: np.ndarray((rows, *each.shape[1:]), each.dtype, mapped, start, order="F")
+        for (key, each), start in zip(like.items(), starts, strict=False)
+    }
+
+
+def on_disk(values: Array) -> bool:
+    """Whether an array was made here, or is a view of one that was. Such arrays are shared, not copied."""
+    base: Any = values
+    while isinstance(base, np.ndarray):
+        base = base.base
+    return isinstance(base, mmap.mmap) and base in _pages.maps
+
+
+def slices(rows: int) -> list[slice]:
+    """Slices that cover the rows: a single one, unless they are many."""
+    size = max(rows, 1) if rows <= MOST_IN_MEMORY else min(_ROWS_AT_ONCE, MOST_IN_MEMORY)
+    return [slice(start, min(start + size, rows)) for start in range(0, max(rows, 1), size)]
+
+
+def zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
+    """An array to fill."""
+    if shape[0] <= MOST_IN_MEMORY:
+        return np.zeros(shape, dtype)
+    return _in_one_file(shape[0], {0: np.zeros((0, *shape[1:]), dtype)})[0]
+
+
+def collect(parts: Iterable[Mapping[Key, Array]], rows: int) -> dict[Key, Array]:
+    """Named arrays end to end, `rows` in all. The first part sets the names. No part is held long."""
+    if rows <= MOST_IN_MEMORY:
+        held = list(parts)
+        return {key: np.concatenate([part[key] for part in held]) for key in (held[0] if held else ())}
+    whole: dict[Key, Array] = {}
+    start = stop = 0
+    for part in parts:
+        whole = whole or _in_one_file(rows, part)
+        for key, values in whole.items():
+            stop = start + len(part[key])
+            np.copyto(values[start:stop], part[key], casting="safe")
+        start = stop
+    assert stop == rows or not whole
+    return whole
+
+
+def _stacked(parts: Iterable[Array], rows: int) -> Array:
+    return collect(({0: part} for part in parts), rows)[0]
+
+
+def by_rows(function: Callable[..., Array], *arrays: Any) -> Array:
+    """`function(*arrays)`, for a function that makes each row of its result from that row of the arrays."""
+    rows = len(arrays[0])
+    if rows <= MOST_IN_MEMORY:
+        return function(*arrays)
+    return _stacked((function(*(each[part] for each in arrays)) for part in slices(rows)), rows)
+
+
+def kept(values: Array) -> Array:
+    """The same values, on disk if they are many."""
+    return values if on_disk(values) else by_rows(np.asarray, values)
+
+
+def concatenate(parts: Sequence[Array]) -> Array:
+    """Arrays end to end."""
+    if len(parts) == 1 and on_disk(parts[0]):
+        return parts[0]
+    dtype = np.result_type(*parts)
+    chunks = (each[rows].astype(dtype, copy=False) for each in parts for rows in slices(len(each)))
+    return _stacked(chunks, sum(map(len, parts)))
+
+
+def take(values: Array, keep: Mask) -> Array:
+    """`values[keep]`."""
+    if len(values) <= MOST_IN_MEMORY:
+        return values[keep]
+    if on_disk(values) and keep.all():
+        return values
+    return _stacked((values[rows][keep[rows]] for rows in slices(len(values))), int(np.count_nonzero(keep)))
+
+
+def where(keep: Mask, values: Array, otherwise: float) -> Array:
+    """The values, with `otherwise` throughout each row that is not kept."""
+    if on_disk(values) and keep.all():
+        return values
+    return by_rows(
+        lambda own, some: np.where(own if some.ndim == 1 else own[:, None], some, otherwise), keep, values
+    )
