@@ -60,7 +60,8 @@ def _leading(chunk: Chunk, branch: str) -> tuple[str, ak.Array] | None:
 
 def _observables(gen: Chunk, reco: Chunk, known: Collection[str], doubts: list[str]) -> dict[str, Keys]:
     """Branches of one name in both trees. One that many events lack would cut these away."""
-    found, typical, rare = {}, {}, []
+    found: dict[str, Keys] = {}
+    typical, rare = {}, []
     for branch in gen.columns.names:
         name = re.sub(rf"^(PL|truth|gen)_|{_NOMINAL}$", "", branch)
         partner = next((each for each in (name + _NOMINAL, name, f"reco_{name}") if each in known), None)
