@@ -1,6 +1,7 @@
 """A result's factors for the chunk that a processor has in hand."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,8 @@ def _for_chunk(events: Any, stored: Stored, sources: Collection[str] | None) -> 
                 f"the {columns.count} events are cut or reordered from entries {start} to {stop}, or no "
                 "longer have the file's values. Take the weights first, and cut or sort them alike."
             )
-    return stored.weights(slice(first + start, first + stop), sources, level)
+    found = stored.weights(slice(first + start, first + stop), sources, level)
+    return replace(found, variations={name: np.asarray(each) for name, each in found.variations.items()})
 
 
 def event_weights(events: Any, result: PathLike, variation: str | None = None) -> Array:

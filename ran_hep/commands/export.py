@@ -2,7 +2,7 @@
 
 from ran_hep.errors import InputError, warn
 from ran_hep.report.export import hepdata
-from ran_hep.report.export.table import TABLES, event_table, write_table
+from ran_hep.report.export.table import TABLES, write_table
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.quantities import bootstrapped
 from ran_hep.store.staging import PathLike, absolute, staged_file, staged_folder
@@ -20,7 +20,7 @@ def export(result: PathLike, output: PathLike, *, overwrite: bool = False) -> No
     suffix = target.suffix.lower()
     if suffix in TABLES:
         with staged_file(target, overwrite=overwrite, inputs=inputs) as partial:
-            write_table(partial, suffix, event_table(stored))
+            write_table(partial, suffix, stored)
     elif suffix[1:2].isalpha() and not target.is_dir():
         raise InputError(
             f"output: '{suffix}' is no known kind of table. Use {', '.join(TABLES)}, or a folder for HEPData."

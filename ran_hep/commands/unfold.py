@@ -9,16 +9,18 @@ from typing import Any
 
 from ran_hep.cache import Cache
 from ran_hep.card.loading import CardLike
-from ran_hep.commands.plot import draw
+from ran_hep.commands.plot import draw, starting
 from ran_hep.errors import InputError, warn
 from ran_hep.events.assembly import read_samples
 from ran_hep.events.plan import ReadingPlan, make_plan
 from ran_hep.events.samples import Samples
 from ran_hep.methods import Fitter
-from ran_hep.problem.result import Result
-from ran_hep.report.histograms import make_histograms, write_histograms
+from ran_hep.problem.result import Result, Weights
+from ran_hep.report.binning import Histograms
+from ran_hep.report.histograms import Binned, make_histograms, write_histograms
 from ran_hep.report.quantities import listed
 from ran_hep.report.summary import add_chi2, add_recovered, summarise, to_json
+from ran_hep.report.weighted import MOST_SORTED
 from ran_hep.store import stored
 from ran_hep.store.alignment import Alignment, taken
 from ran_hep.store.model import save
@@ -63,43 +65,44 @@ def _write_features(path: Path, samples: Samples, summary: Mapping[str, Any], al
 
 
 def _write_weights(
-    path: Path, plan: ReadingPlan, samples: Samples, result: Result, alignment: Alignment
+    path: Path, plan: ReadingPlan, samples: Samples, result: Weights, alignment: Alignment, progress: Reporter
 ) -> None:
     reco = samples.problem.reco
     trees = alignment.weight_trees(
         weight_branches(result),
         {"gen": result.selected, "reco": reco.passes},
         {"gen": result.own_weights, "reco": reco.weights},
+        path.parent,
     )
-    write_weights(path, trees, plan.simulated_files, result.combine)
+    write_weights(path, trees, plan.simulated_files, result.combine, progress)
 
 
 def _report(
-    plan: ReadingPlan, samples: Samples, result: Result, folder: Path | None, workers: Workers
-) -> Result:
-    """Write the folder, and give the result with its summary, lined up with the gen trees."""
+    plan: ReadingPlan, samples: Samples, result: Result, folder: Path | None, progress: Reporter
+) -> tuple[Result, Histograms]:
+    """Write all but the plots and the page. The result has its summary, and follows the gen trees."""
     inputs = {"simulation": plan.simulated_files}
     inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.simulation) :]}
-    found = summarise(plan.card, inputs, samples.cut_flow, samples, result)
-    histograms = make_histograms(plan.card, samples, result, found)
+    binned, alignment = Binned(plan.card, samples, result), Alignment.of(plan.simulated_files)
+    if folder is not None:
+        _write_weights(folder / stored.WEIGHTS, plan, samples, binned.tally.watched(), alignment, progress)
+    found = summarise(binned, inputs)
+    histograms = make_histograms(binned, found)
     add_chi2(found, histograms)
     add_recovered(found, histograms)
     text = to_json(found)
     summary: dict[str, Any] = json.loads(text)
-    alignment = Alignment.of(plan.simulated_files)
     rows = alignment.rows["gen"]
     sensitivity = result.sensitivity and lined_up(result.sensitivity, rows)
     final = replace(taken(result, rows), sensitivity=sensitivity, summary=summary)
     if folder is not None:
-        _write_weights(folder / stored.WEIGHTS, plan, samples, result, alignment)
         _write_features(folder / stored.FEATURES, samples, summary, alignment)
         write_histograms(folder / stored.HISTOGRAMS, histograms)
         save(result, folder / stored.MODEL)
         if sensitivity:
             save_sensitivity(sensitivity, final, folder / stored.SENSITIVITY)
         (folder / SUMMARY).write_text(text, "utf-8")
-        draw(folder, summary, histograms if plan.card.plots else None, workers)
-    return final
+    return final, histograms
 
 
 def run(
@@ -157,7 +160,13 @@ def run(
         result = replace(result, verdict=replace(result.verdict, warnings=warnings))
         # matplotlib's settings belong to a process, and Dask would share them between threads.
         pool.release()
-        result = _report(plan, samples, result, new, stack.enter_context(Workers(workers, report=progress)))
+        painters = stack.enter_context(Workers(workers, report=progress))
+        # With few plots, no process starts. Beside a large sample, idle ones would only take memory.
+        early = len(plan.card.quantities) > 2 and len(result.weights) <= MOST_SORTED
+        with starting(painters, wanted=bool(new) and plan.card.plots and early):
+            result, histograms = _report(plan, samples, result, new, progress)
+        if new is not None:
+            draw(new, result.summary, histograms if plan.card.plots else None, painters)
     verdict = replace(result.verdict, warnings=tuple(result.summary["diagnostics"]["warnings"]))
     warn(verdict.warnings)
     return replace(result, verdict=verdict, folder=folder)

@@ -1,6 +1,11 @@
 """Factors for many replicas of many events, made or read a chunk of events at a time."""
 
+import os
+import tempfile
+import weakref
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +14,16 @@ from ran_hep.arrays import Array
 
 MOST_HELD = 40_000_000  # a source with more factors than this is not held in memory
 _CELLS, _ALIGNED = 8_000_000, 4096
+_MOST_PASSES = 4  # rows in an order that would cost more are put in order on disk
+
+
+def _chunk_size(columns: int) -> int:
+    return max(_CELLS // max(columns, 1) // _ALIGNED, 1) * _ALIGNED
 
 
 def row_chunks(events: int, columns: int = 1) -> Iterator[slice]:
     """Slices that cover the events, each of a few tens of megabytes at so many columns."""
-    size = max(_CELLS // max(columns, 1) // _ALIGNED, 1) * _ALIGNED
+    size = _chunk_size(columns)
     return (slice(start, min(start + size, events)) for start in range(0, events, size))
 
 
@@ -45,7 +55,9 @@ class Factors:
             for part in row_chunks(len(found), self.shape[1]):
                 found[part] = self._rows(slice(start + part.start, start + part.stop))[:, columns]
             return found
-        wanted = np.arange(len(self))[rows]
+        wanted = np.asarray(rows)
+        if wanted.dtype.kind not in "iu" or not ((wanted >= 0) & (wanted < len(self))).all():
+            wanted = np.arange(len(self))[rows]
         if np.ndim(wanted) and np.ndim(columns):
             raise IndexError("Index the events and the replicas one after the other.")
         flat = np.ravel(wanted)
@@ -58,5 +70,49 @@ class Factors:
                 found[order[first:last]] = self._rows(span)[ascending[first:last] - span.start][:, columns]
         return found.reshape((*np.shape(wanted), *width))
 
+    def of_events(self, rows: Array | slice, scratch: Path | None = None) -> "Factors":
+        """The factors of some events, still not in memory. Shuffled ones wait in a file in `scratch`."""
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
+        chosen = np.arange(len(self))[rows] if isinstance(rows, slice) else rows
+        shape, size = (len(chosen), self.shape[1]), _chunk_size(self.shape[1])
+        visits = sum(np.count_nonzero(np.bincount(chosen[part] // size)) for part in row_chunks(*shape))
+        if visits > _MOST_PASSES * -(-max(len(self), len(chosen)) // size):
+            return Factors(shape, _Shuffled(self, chosen, scratch))
+        return Factors(shape, lambda part: self[chosen[part]])
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return self[:].astype(dtype or self.dtype, copy=False)
+
+
+class _Shuffled:
+    """Rows in any order, for one pass over the source: each goes to its chunk's place in a file."""
+
+    def __init__(self, source: Factors, chosen: Array, scratch: Path | None) -> None:
+        self._source, self._chosen, self._scratch = source, chosen, scratch
+        self._size, self._bytes = _chunk_size(source.shape[1]), source.shape[1] * source.dtype.itemsize
+
+    @cached_property
+    def _file(self) -> int:
+        """In the file, each chunk has its rows in the order of the source."""
+        file = tempfile.TemporaryFile(dir=self._scratch)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        chunks = list(row_chunks(len(self._chosen), self._source.shape[1]))
+        wanted = [np.sort(self._chosen[each]) for each in chunks]
+        for part in row_chunks(*self._source.shape):
+            block = self._source[part]
+            for chunk, rows in zip(chunks, wanted, strict=True):
+                first, last = np.searchsorted(rows, [part.start, part.stop])
+                file.seek((chunk.start + first) * self._bytes)
+                file.write(block[rows[first:last] - part.start].tobytes())
+        file.flush()
+        return file.fileno()
+
+    def __call__(self, rows: slice) -> Array:
+        start, parts = rows.start - rows.start % self._size, []
+        for first in range(start, rows.stop, self._size):
+            order = np.argsort(self._chosen[first : first + self._size])
+            content = os.pread(self._file, len(order) * self._bytes, first * self._bytes)
+            parts.append(np.empty((len(order), self._source.shape[1]), self._source.dtype))
+            parts[-1][order] = np.frombuffer(content, self._source.dtype).reshape(parts[-1].shape)
+        return np.concatenate(parts)[rows.start - start : rows.stop - start]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from ran_hep.arrays import Array, Mask
+from ran_hep.problem.factors import row_chunks
 
 if TYPE_CHECKING:
     from ran_hep.ran.model import Model
@@ -89,6 +90,7 @@ class Weights:
     (events, replicas) for `stat_data`, `stat_mc`, `training`, `prior`, `hidden` and `closure`,
     else (events,).
     A family of variations has (events, members), and its rule in `combine`.
+    A source that is too large for memory is a `Factors`, which gives the rows that are asked for.
     """
 
     weights: Array
@@ -120,7 +122,8 @@ class Result(Weights):
     @property
     def fiducial_yield(self) -> float:
         """The sum of weights at particle level: the measured yield, with `normalise="data"`."""
-        return float((self.own_weights * self.weights)[self.selected].sum())
+        own, chunks = self.own_weights, row_chunks(len(self.weights), 8)
+        return float(sum((own[rows] * self.weights[rows])[self.selected[rows]].sum() for rows in chunks))
 
     def __repr__(self) -> str:
         verdict, test = self.verdict, self.verdict.goodness

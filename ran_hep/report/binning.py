@@ -1,6 +1,7 @@
 """Bins that suit a sample."""
 
 import math
+from collections.abc import Sequence
 
 import hist
 import numpy as np
@@ -9,6 +10,7 @@ from ran_hep.arrays import Array
 from ran_hep.problem.statistics import effective_size, weighted_quantiles
 
 Histogram = hist.Hist[hist.storage.Weight]
+Histograms = dict[str, Histogram]
 Axis = hist.axis.Regular | hist.axis.Variable
 _SHOWN = np.array([0.001, 0.997])
 _ROUND_STEPS = (1, 2, 2.5, 5, 10)
@@ -44,6 +46,27 @@ def axis(edges: Array, name: str = "", label: str = "") -> Axis:
     if np.allclose(widths, widths[0], rtol=1e-9, atol=0):
         return hist.axis.Regular(len(widths), edges[0], edges[-1], name=name, label=label)
     return hist.axis.Variable(edges, name=name, label=label)
+
+
+def cell_numbers(axes: Sequence[Axis], columns: Sequence[Array]) -> Array:
+    """The cell of each event in a histogram with its flow bins, row after row; -1 without a value."""
+    cells = bin_numbers(axes[0], columns[0])
+    for on, values in zip(axes[1:], columns[1:], strict=True):
+        numbers = bin_numbers(on, values)
+        cells = np.where((cells >= 0) & (numbers >= 0), cells * on.extent + numbers, -1)
+    return cells
+
+
+def end_to_end(axes: Sequence[Axis], columns: Sequence[Array]) -> Array:
+    """The bin of each event in each of some histograms, (events, histograms), numbered through."""
+    numbers = np.column_stack([bin_numbers(on, values) for on, values in zip(axes, columns, strict=True)])
+    return np.where(numbers >= 0, numbers + np.cumsum([0, *(on.extent for on in axes[:-1])]), -1)
+
+
+def inner_bins(axes: Sequence[Axis]) -> list[Array]:
+    """Each histogram's numbers in `end_to_end`, without its flow bins."""
+    ends = np.cumsum([on.extent for on in axes])
+    return [np.arange(end - on.extent + 1, end - 1) for on, end in zip(axes, ends, strict=True)]
 
 
 def bin_numbers(on: Axis, values: Array) -> Array:

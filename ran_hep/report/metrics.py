@@ -1,10 +1,15 @@
 """Distances between weighted samples. Weights may be negative."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ran_hep.arrays import Array
 
 VLC_BINS = 100
+_FINE_BINS, _TAIL = 2**16, 0.002
+_BEYOND = np.geomspace(1e-5, 1e12, 8000)  # in widths of the even part
+Chunks = Iterable[tuple[Array, Array]]
 
 
 def _or_ones(weights: Array | None, values: Array) -> Array:
@@ -32,6 +37,65 @@ def scaled_w1(
     return w1(values, weights, reference, reference_weights) / float(spread)
 
 
+class FineBins:
+    """W1 without sorting, for samples that come in chunks. `values` are a few that stand for them.
+
+    The area between the cumulative distributions is exact in each bin in which they do not cross.
+    The bins are 65,536 even ones, and in the far tails each is 0.5% wider than the one before.
+    """
+
+    def __init__(self, values: Array) -> None:
+        self._low, self._high = np.quantile(values, [_TAIL, 1 - _TAIL])
+        steps = _BEYOND * ((self._high - self._low) or np.ptp(values) or 1)
+        below, above = self._low - steps[::-1], self._high + steps
+        self._edges = np.concatenate([below, np.linspace(self._low, self._high, _FINE_BINS + 1), above])
+        self._first, self._density = len(below) + 1, _FINE_BINS / ((self._high - self._low) or 1)
+
+    def areas(self, chunks: Chunks) -> Array:
+        """Each bin's area under the cumulative distribution, less 1 in the upper half. NaN without weight."""
+        ends = np.append(self._edges, self._edges[-1])
+        sums, inside = np.zeros((2, len(ends)))
+        for values, weights in chunks:
+            bins = ((values - self._low) * self._density).clip(0, _FINE_BINS - 1).astype(int) + self._first
+            far = np.flatnonzero((values < self._low) | (values > self._high))
+            bins[far] = np.searchsorted(self._edges, values[far])
+            sums += np.bincount(bins, weights, len(ends))
+            inside += np.bincount(bins, weights * (ends[bins] - values), len(ends))
+        # Summed from the nearer end, so that the wide and empty bins far out hold no rounding error.
+        before, after = np.cumsum(sums) - sums, np.cumsum(sums[::-1])[::-1]
+        level = np.where(np.arange(len(ends)) < len(ends) // 2, before, -after)
+        areas = level * np.diff(ends, prepend=ends[0]) + inside
+        return np.asarray(areas / (sums.sum() if sums.sum() > 0 else np.nan))
+
+
+def spread(chunks: Chunks, near: float) -> float:
+    """The unit of `scaled_w1`, for a reference in chunks. `near` is one of its values."""
+    sums = np.zeros(3)
+    for values, weights in chunks:
+        sums += [weights.sum(), weights @ (values - near), weights @ np.square(values - near)]
+    variance = sums[2] / sums[0] - (sums[1] / sums[0]) ** 2 if sums[0] > 0 else 0.0
+    return float(np.sqrt(variance)) if variance > 0 else 1.0
+
+
+def vlc_shares(chunks: Chunks, ends: Array) -> Array:
+    """The share of each bin between the reference's least and largest value, and its variance."""
+    edges, sums = np.histogram_bin_edges(ends, VLC_BINS), np.zeros((2, VLC_BINS))
+    for values, weights in chunks:
+        inside = np.clip(values, edges[0], edges[-1])
+        bins = ((inside - edges[0]) * (VLC_BINS / (edges[-1] - edges[0]))).astype(int).clip(max=VLC_BINS - 1)
+        bins -= inside < edges[bins]
+        bins += (inside >= edges[bins + 1]) & (bins < VLC_BINS - 1)
+        sums += [np.bincount(bins, each, VLC_BINS) for each in (weights, np.square(weights))]
+    return np.asarray(sums / [[sums[0].sum()], [sums[0].sum() ** 2]])
+
+
+def vlc_between(own: Array, reference: Array) -> tuple[float, float]:
+    """`vlc` from the `vlc_shares` of two samples."""
+    total = np.abs(own[0]) + np.abs(reference[0])
+    inverse = np.divide(0.5, total, out=np.zeros(VLC_BINS), where=total > 0)
+    return float(np.square(own[0] - reference[0]) @ inverse), float((own[1] + reference[1]) @ inverse)
+
+
 def vlc(
     values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
 ) -> tuple[float, float]:
@@ -39,15 +103,8 @@ def vlc(
 
     The floor is what the samples' finite sizes alone would give.
     """
-    edges = np.histogram_bin_edges(reference, VLC_BINS)
-    shares, variances = [], []
-    for each, given in (values, weights), (reference, reference_weights):
-        own, inside = _or_ones(given, each), np.clip(each, edges[0], edges[-1])
-        shares.append(np.histogram(inside, edges, weights=own / own.sum())[0])
-        variances.append(np.histogram(inside, edges, weights=np.square(own / own.sum()))[0])
-    total = np.abs(shares).sum(0)
-    inverse = np.divide(0.5, total, out=np.zeros(VLC_BINS), where=total > 0)
-    return float(np.square(shares[0] - shares[1]) @ inverse), float(np.sum(variances, 0) @ inverse)
+    pairs = (values, weights), (reference, reference_weights)
+    return vlc_between(*(vlc_shares([(each, _or_ones(given, each))], reference) for each, given in pairs))
 
 
 def chi2(difference: Array, covariance: Array) -> tuple[float, int]:

@@ -1,16 +1,14 @@
 """The share of the selected events that have each optional quantity."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ran_hep.card.model import Card
-from ran_hep.events.samples import Listed, Samples
-from ran_hep.problem.result import Result
-from ran_hep.report import covariances
-from ran_hep.report.quantities import Summary
+from ran_hep.report.covariances import TOTAL, Sums
+from ran_hep.report.weighted import Sample
 
 PRESENCE_LABELS = {
     "detector": {"simulation": "Simulation", "reweighted": "Reweighted", "data": "Data"},
@@ -18,42 +16,38 @@ PRESENCE_LABELS = {
 }
 
 
-def _counted(sample: Listed, name: str) -> dict[str, Any]:
+def _counted(sample: Sample, name: str) -> dict[str, Any]:
     """The rate, with its binomial error."""
-    present, shares = np.isfinite(sample.columns[name]), sample.weights / sample.weights.sum()
-    rate = float(shares @ present)
-    return {"rate": rate, "error": float(np.linalg.norm(shares * (present - rate)))}
+    sums, squares = np.zeros((2, 2))
+    for values, weights in sample.of(name, known=False):
+        sums += np.bincount(np.isfinite(values), weights, 2)
+        squares += np.bincount(np.isfinite(values), np.square(weights), 2)
+    rate = float(sums[1] / sums.sum())
+    return {"rate": rate, "error": math.sqrt(squares @ np.square([rate, 1 - rate])) / abs(sums.sum())}
 
 
-def _unfolded(samples: Samples, result: Result, name: str) -> dict[str, Any]:
+def _unfolded(counts: Sums) -> dict[str, Any]:
     """The rate with its errors by source. It is a ratio, so a change of the yield alone cancels."""
-    rate = _counted(samples.particle(result.weights), name)["rate"]
-    counts = covariances.summing(result, np.isfinite(samples.gen[name]).astype(int), 2)
-    slope = sparse.csr_array(np.array([[-rate, 1 - rate]]) / result.fiducial_yield)
-    sources = covariances.by_source(result, [slope @ counts])
-    errors = {source: math.sqrt(variance.item()) for source, variance in sources.items()}
-    whole = "stat_data" in result.variations
-    return {"rate": rate, "error": errors[covariances.TOTAL] if whole else None, "errors": errors}
+    total = counts.nominal.sum()
+    rate = float(counts.nominal[1] / total)
+    errors = counts.times(sparse.csr_array(np.array([[-rate, 1 - rate]]) / total)).errors()
+    return {"rate": rate, "error": errors[TOTAL] if "stat_data" in counts.varied else None, "errors": errors}
 
 
-def rates(card: Card, samples: Samples, result: Result) -> Summary:
-    """By quantity, level and sample. The data's rate is that of the data less the backgrounds."""
-    found: dict[str, dict[str, Any]] = {name: {} for name, each in card.quantities.items() if each.optional}
-    if not found:
-        return found
-    seen = {
-        "simulation": samples.detector(),
-        "reweighted": samples.detector(result),
-        "data": samples.target(),
-    }
-    for name, levels in found.items():
-        if name in samples.data.columns:
-            levels["detector"] = {key: _counted(each, name) for key, each in seen.items()}
-        if name in samples.gen:
-            levels["particle"] = {
-                "generation": _counted(samples.particle(), name),
-                "unfolded": _unfolded(samples, result, name),
-            }
-            if samples.truth and name in samples.truth.columns:
-                levels["particle"]["truth"] = _counted(samples.truth, name)
-    return found
+def rates(shown: Mapping[str, Sample], name: str, counts: Sums | None) -> dict[str, Any]:
+    """By level and sample. `counts` sums the unfolded events without the quantity, and those with it.
+
+    The data's rate is that of the data less the backgrounds.
+    """
+    levels = {}
+    if name in shown["data"]:
+        seen = {"simulation": "simulation", "reweighted": "reweighted", "data": "target"}
+        levels["detector"] = {key: _counted(shown[each], name) for key, each in seen.items()}
+    if counts:
+        levels["particle"] = {
+            "generation": _counted(shown["generation"], name),
+            "unfolded": _unfolded(counts),
+        }
+        if name in shown.get("truth", ()):
+            levels["particle"]["truth"] = _counted(shown["truth"], name)
+    return levels

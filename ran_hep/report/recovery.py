@@ -10,7 +10,7 @@ from ran_hep.errors import InputError
 from ran_hep.problem.result import Result, Weights
 from ran_hep.report.binning import Histogram
 from ran_hep.report.quantities import GUESSED_BELOW, Summary, listed
-from ran_hep.report.spectra import Bins, Source, Values
+from ran_hep.report.spectra import Bins, Source, Values, shares_of
 from ran_hep.store.sensitivity import load_sensitivity
 from ran_hep.store.staging import PathLike
 
@@ -43,7 +43,7 @@ def recovered(
     axes, summing = source.cells(x, y, bins, y_bins)
     filled = hist.Hist(*axes, storage=hist.storage.Weight())
     view: Any = filled.view(flow=True)
-    view.value = sensitivity.recovered(summing).reshape(view.shape)
+    view.value = shares_of(sensitivity, summing, len(source.weights.weights)).reshape(view.shape)
     return filled
 
 

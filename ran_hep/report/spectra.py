@@ -1,10 +1,10 @@
 """Unfolded histograms of anything, in any binning, with their covariance."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import awkward as ak
 import hist
@@ -21,8 +21,13 @@ from ran_hep.problem.arguments import matrix
 from ran_hep.problem.result import Weights
 from ran_hep.report import binning, covariances
 from ran_hep.report.binning import Histogram
+from ran_hep.report.covariances import Rows, Summing, Tally
+from ran_hep.report.weighted import Part, Sample
 from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
+
+if TYPE_CHECKING:
+    from ran_hep.ran.polish.sensitivity import Sensitivity
 
 MAX_CELLS = 3000
 Values = str | ArrayLike
@@ -42,27 +47,30 @@ class Source:
     def __init__(self, result: Weights | PathLike, place: str = "histogram") -> None:
         self.place = place
         self.stored: Stored | None = None
-        self._features: Callable[[], dict[str, Array]] = dict
+        self._known: dict[str, str] = {}
+        self._read: dict[str, Array] = {}
         if isinstance(result, Weights):
             self.weights = result
             result = getattr(result, "folder", None) or result
         if not isinstance(result, Weights):
             self.stored = stored = Stored(result)
-            self.weights, self._features = stored.weights(), cache(stored.features)
+            self.weights, self._known = stored.weights(), stored.feature_keys
 
     def _column(self, name: str) -> Any:
-        known = self._features()
-        if name not in known:
+        known = self._known
+        if self.stored is None or name not in known:
             hint = suggestion(name, known) if known else "Give its values, one for each simulated event."
             raise InputError(f"{self.place}: the result holds no quantity '{name}'. {hint}")
-        return ak.Array(known[name])
+        if name not in self._read:
+            self._read |= self.stored.features(names=[name])
+        return ak.Array(self._read[name])
 
     def binned(self, values: Values, bins: Bins, name: str) -> tuple[binning.Axis, Array]:
-        """An axis, and each event's bin number on it."""
+        """An axis, and each event's value."""
         label, events = name, len(self.weights.weights)
         if isinstance(values, str):
             label = values
-            known = values in self._features()
+            known = values in self._known
             values = self._column(values) if known else evaluate(parse(values), self._column, events)
         columns = matrix(values, name)
         if columns.shape != (events, 1):
@@ -71,20 +79,21 @@ class Source:
                 "events, selected or not."
             )
         column = columns[:, 0]
-        on = binning.axis(self._edges(column, bins), name, label)
-        return on, binning.bin_numbers(on, column)
+        return binning.axis(self._edges(column, bins), name, label), column
 
     def cells(
         self, x: Values, y: Values | None, bins: Bins, y_bins: Bins
-    ) -> tuple[list[binning.Axis], sparse.csr_array]:
+    ) -> tuple[list[binning.Axis], Summing]:
         """One or two axes, and the matrix that sums own weights into their cells, flow bins included."""
         parts = [self.binned(x, bins, "x"), *([] if y is None else [self.binned(y, y_bins, "y")])]
-        axes, numbers = zip(*parts, strict=True)
-        shape = tuple(each.extent for each in axes)
+        axes = [on for on, _ in parts]
         _limit(math.prod(len(each) for each in axes), self.place)
-        known = np.all(np.array(numbers) >= 0, axis=0)
-        cells = np.where(known, np.ravel_multi_index(numbers, shape, mode="clip"), -1)
-        return list(axes), covariances.summing(self.weights, cells, math.prod(shape))
+
+        def summing(rows: Rows) -> Any:
+            cells = binning.cell_numbers(axes, [column[rows] for _, column in parts])
+            return covariances.summing(self.weights, cells, math.prod(on.extent for on in axes), rows)
+
+        return axes, summing
 
     def _edges(self, values: Array, bins: Any) -> Array:
         if hasattr(bins, "edges"):
@@ -93,8 +102,16 @@ class Source:
         given = Observable.parse({key: np.asarray(bins).tolist()}, self.place)
         if given.fixed_edges is not None:
             return given.fixed_edges
-        used = self.weights.selected & np.isfinite(values)
-        return binning.automatic_edges(values[used], self.weights.own_weights[used], bins)
+        sample = Sample([Part({"x": values}, self.weights.own_weights, self.weights.selected)])
+        return binning.automatic_edges(*sample.drawn("x"), bins, sample.effective_size("x"))
+
+
+def shares_of(sensitivity: "Sensitivity", summing: Summing, events: int) -> Array:
+    """The recovered share of each sum. Only the events that the sensitivity holds are put in bins."""
+    rows = sensitivity.events["rows"]
+    binned = (rows >= 0) & (rows < events)
+    own = {**sensitivity.events, "rows": np.where(binned, np.arange(len(rows)), -1)}
+    return replace(sensitivity, events=own).recovered(sparse.csr_array(summing(rows * binned)))
 
 
 def _limit(cells: int, place: str = "histogram") -> None:
@@ -121,10 +138,11 @@ def histogram(
     source = Source(result)
     axes, summing = source.cells(x, y, bins, y_bins)
     shape = tuple(each.extent for each in axes)
-    found = covariances.by_source(source.weights, [summing])
+    sums = Tally(source.weights, summing).sums()
+    found = dict(sums.each_source())
     filled = hist.Hist(*axes, storage=hist.storage.Weight())
     view: Any = filled.view(flow=True)
-    view.value = (summing @ source.weights.weights).reshape(shape)
+    view.value = sums.nominal.reshape(shape)
     view.variance = np.diag(found[covariances.TOTAL]).reshape(shape)
     inside = np.arange(math.prod(shape)).reshape(shape)[(slice(1, -1),) * len(shape)].ravel()
     return Spectrum(filled, {name: each[np.ix_(inside, inside)] for name, each in found.items()})
@@ -139,6 +157,12 @@ def covariance(result: Weights | PathLike, *spectra: tuple[Values, Bins]) -> dic
         raise InputError("covariance: give each histogram as a pair, as in ('m', (20, 0, 100)).")
     source = Source(result)
     parts = [source.binned(values, bins, "x") for values, bins in spectra]
-    _limit(sum(len(on) for on, _ in parts))
-    matrices = [covariances.summing(source.weights, numbers, on.extent)[1:-1] for on, numbers in parts]
-    return covariances.by_source(source.weights, matrices)
+    axes = [on for on, _ in parts]
+    _limit(sum(map(len, axes)))
+
+    def summing(rows: Rows) -> Any:
+        bins = binning.end_to_end(axes, [column[rows] for _, column in parts])
+        return covariances.summing(source.weights, bins, sum(on.extent for on in axes), rows)
+
+    sums = Tally(source.weights, summing).sums()
+    return dict(sums.part(np.concatenate(binning.inner_bins(axes))).each_source())

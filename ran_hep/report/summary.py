@@ -10,77 +10,95 @@ from typing import Any
 
 import numpy as np
 
-from ran_hep.card.model import PB_TIMES_INVERSE_FB, Card
-from ran_hep.events.samples import Listed, Samples
+from ran_hep.card.model import PB_TIMES_INVERSE_FB
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import Result
 from ran_hep.read.files import InputFile
 from ran_hep.report import covariances, metrics, presence, recovery
-from ran_hep.report.histograms import Histograms, below
-from ran_hep.report.quantities import Summary, describe, listed
+from ran_hep.report.binning import Histograms
+from ran_hep.report.covariances import Sums
+from ran_hep.report.histograms import Binned, below
+from ran_hep.report.quantities import Summary, listed
+from ran_hep.report.weighted import Sample, at_particle_level, chunks
 from ran_hep.store.stored import FORMAT_VERSION
 
 _PACKAGES = ("ran-hep", "numpy", "torch", "uproot", "awkward", "vector", "fastjet", "hist", "mplhep")
 
 
-def _distance(sample: Listed, reference: Listed, name: str) -> float:
-    own, other = sample.of(name), reference.of(name)
-    return metrics.scaled_w1(*own, *other) if min(own[1].sum(), other[1].sum()) > 0 else math.nan
+def _distances(samples: Sequence[Sample], reference: Sample, name: str) -> list[float]:
+    """Each sample's scaled W1 from the reference."""
+    other = reference.drawn(name)
+    if not len(other[0]):
+        return [math.nan] * len(samples)
+    if not any(each.large for each in [reference, *samples]):
+        return [
+            metrics.scaled_w1(*own, *other) if min(own[1].sum(), other[1].sum()) > 0 else math.nan
+            for own in (each.drawn(name) for each in samples)
+        ]
+    bins = metrics.FineBins(np.concatenate([other[0], samples[0].drawn(name)[0]]))
+    areas, unit = bins.areas(reference.of(name)), metrics.spread(reference.of(name), other[0][0])
+    return [float(np.abs(bins.areas(each.of(name)) - areas).sum()) / unit for each in samples]
 
 
-def _comparison(card: Card, before: Listed, after: Listed, reference: Listed) -> dict[str, Any]:
+def _comparison(binned: Binned, before: str, after: str, reference: str) -> dict[str, Any]:
     """W1 of every quantity, and its mean over the observables: the score."""
+    samples, against = [binned.shown[before], binned.shown[after]], binned.shown[reference]
     rows = {
-        name: {"w1_before": _distance(before, reference, name), "w1_after": _distance(after, reference, name)}
-        for name in reference.columns
+        name: dict(zip(("w1_before", "w1_after"), _distances(samples, against, name), strict=True))
+        for name in against.parts[0].columns
     }
-    scored = [row for name, row in rows.items() if name in card.observables]
+    scored = [row for name, row in rows.items() if name in binned.card.observables]
     scores = {f"score_{when}": np.mean([row[f"w1_{when}"] for row in scored]) for when in ("before", "after")}
     return scores | {"quantities": rows}
 
 
-def _metrics(card: Card, samples: Samples, result: Result) -> dict[str, Any]:
-    found = {"detector": _comparison(card, samples.detector(), samples.detector(result), samples.target())}
-    if truth := samples.truth:
-        before, after = samples.particle(), samples.particle(result.weights)
-        found["particle"] = _comparison(card, before, after, truth)
+def _metrics(binned: Binned) -> dict[str, Any]:
+    found, shown = {"detector": _comparison(binned, "simulation", "reweighted", "target")}, binned.shown
+    if "truth" in shown:
+        found["particle"] = _comparison(binned, "generation", "unfolded", "truth")
         for name, row in found["particle"]["quantities"].items():
             if math.isfinite(row["w1_after"]):
-                row["vlc_before"], _ = metrics.vlc(*before.of(name), *truth.of(name))
-                row["vlc_after"], row["vlc_floor"] = metrics.vlc(*after.of(name), *truth.of(name))
+                ends = shown["truth"].ends(name)
+                before, after, truth = (
+                    metrics.vlc_shares(shown[key].of(name), ends)
+                    for key in ("generation", "unfolded", "truth")
+                )
+                row["vlc_before"], _ = metrics.vlc_between(before, truth)
+                row["vlc_after"], row["vlc_floor"] = metrics.vlc_between(after, truth)
     return found
 
 
-def _closure(card: Card, samples: Samples, result: Result) -> dict[str, dict[str, float]]:
-    nominal, found = samples.particle(result.weights), {}
-    for number, test in enumerate(result.closure_tests):
-        shifted = samples.particle(result.variations["closure"][:, number])
-        found[test] = {
-            name: _distance(shifted, nominal, name) for name in card.observables if name in samples.gen
-        }
-    return found
+def _closure(binned: Binned) -> dict[str, dict[str, float]]:
+    tests, samples = binned.result.closure_tests, binned.samples
+    if not tests:
+        return {}
+    shifted = [at_particle_level(samples, each) for each in np.asarray(binned.result.variations["closure"]).T]
+    names = [name for name in binned.card.observables if name in samples.gen]
+    found = {name: _distances(shifted, binned.shown["unfolded"], name) for name in names}
+    return {test: {name: found[name][number] for name in names} for number, test in enumerate(tests)}
 
 
-def _of_the_yield(problem: Problem, result: Result, errors: Mapping[str, float]) -> dict[str, float]:
+def _of_the_yield(problem: Problem, total: Sums, errors: Mapping[str, float]) -> dict[str, float]:
     """The cross-section's errors, less the division by the luminosity: a yield feels only its backgrounds."""
     own = {source: error for source, error in errors.items() if source != covariances.TOTAL}
     for source, names in covariances.paired(problem.variations).items():
         scales = np.array([problem.variations[name].data_scale for name in names])
         if (scales != 1).any():
-            sums = [(result.own_weights * result.variations[name])[result.selected].sum() for name in names]
-            own[source] = math.sqrt(np.mean((scales * sums - result.fiducial_yield) ** 2))
+            sums = [total.varied[name].item() for name in names]
+            own[source] = math.sqrt(np.mean((scales * sums - total.nominal) ** 2))
     return own | {covariances.TOTAL: math.hypot(*own.values())}
 
 
-def _fiducial(card: Card, samples: Samples, result: Result) -> dict[str, Any]:
-    problem = samples.problem
-    seen = problem.reco.selected_weights * result.weights
-    both = seen[problem.gen_pass].sum()
-    found = {"efficiency": both / result.fiducial_yield, "purity": both / seen.sum()}
+def _fiducial(binned: Binned) -> dict[str, Any]:
+    card, problem, result = binned.card, binned.samples.problem, binned.result
+    seen, both = 0.0, 0.0
+    for rows in chunks(len(result.weights)):
+        weights = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * result.weights[rows]
+        seen, both = seen + weights.sum(), both + weights[problem.gen_pass[rows]].sum()
+    found: dict[str, Any] = {"efficiency": both / result.fiducial_yield, "purity": both / seen}
     if card.normalise == "data":
-        sources = covariances.by_source(result, [covariances.summing(result, np.zeros(len(seen), int), 1)])
-        errors = {source: math.sqrt(variance.item()) for source, variance in sources.items()}
-        found |= {"yield": result.fiducial_yield, "yield_errors": _of_the_yield(problem, result, errors)}
+        total = binned.total()
+        errors = total.errors()
+        found |= {"yield": result.fiducial_yield, "yield_errors": _of_the_yield(problem, total, errors)}
         if card.luminosity:
             events_a_pb = PB_TIMES_INVERSE_FB * card.luminosity
             found["cross_section_pb"] = result.fiducial_yield / events_a_pb
@@ -90,48 +108,36 @@ def _fiducial(card: Card, samples: Samples, result: Result) -> dict[str, Any]:
     return found
 
 
-def _yields(samples: Samples, result: Result) -> dict[str, Any]:
-    named = {
-        "data": samples.data,
-        "simulation": samples.detector(),
-        "reweighted": samples.detector(result),
-        "generation": samples.particle(),
-        "unfolded": samples.particle(result.weights),
-        "truth": samples.truth,
-    }
-    backgrounds = {name: each.weights.sum() for name, each in samples.backgrounds.items()}
-    return {name: each.weights.sum() for name, each in named.items() if each} | {"backgrounds": backgrounds}
+def _yields(binned: Binned) -> dict[str, Any]:
+    backgrounds = {name: each.weights.sum() for name, each in binned.samples.backgrounds.items()}
+    named = {name: each.total for name, each in binned.shown.items() if name != "target"}
+    return named | {"backgrounds": backgrounds}
 
 
-def summarise(
-    card: Card,
-    inputs: Mapping[str, Sequence[InputFile]],
-    cut_flow: Mapping[str, Mapping[str, int]],
-    samples: Samples,
-    result: Result,
-) -> dict[str, Any]:
+def summarise(binned: Binned, inputs: Mapping[str, Sequence[InputFile]]) -> dict[str, Any]:
     """All of the summary but what needs the histograms: χ² against truth, and the recovered shares."""
-    problem = samples.problem
+    card, problem, result = binned.card, binned.samples.problem, binned.result
+    optional = [each.name for each in binned.quantities if each.optional]
     bare = result.weights[problem.active & ~problem.has_gen]
     return {
         "format_version": FORMAT_VERSION,
         "method": result.method,
         "seed": card.seed,
         "diagnostics": asdict(result.verdict) | {"ridge": result.ridge},
-        "cut_flow": cut_flow,
-        "metrics": _metrics(card, samples, result),
-        "yields": _yields(samples, result),
-        "fiducial": _fiducial(card, samples, result),
+        "cut_flow": binned.samples.cut_flow,
+        "metrics": _metrics(binned),
+        "yields": _yields(binned),
+        "fiducial": _fiducial(binned),
         "nuisances": {name: asdict(each) | {"pull": each.pull} for name, each in result.nuisances.items()},
-        "presence": presence.rates(card, samples, result),
+        "presence": {name: presence.rates(binned.shown, name, binned.counts(name)) for name in optional},
         "hidden": {name: asdict(each) for name, each in result.hidden.items()},
-        "closure": _closure(card, samples, result),
+        "closure": _closure(binned),
         "branches": {name: list(each.shape[1:]) for name, each in result.variations.items()},
         "combine": dict(result.combine),
         "featureless_factor": bare[0]
         if len(bare)
-        else result.fiducial_yield / (problem.weights @ problem.gen_pass),
-        "quantities": [asdict(each) for each in describe(card)],
+        else result.fiducial_yield / binned.shown["generation"].total,
+        "quantities": [asdict(each) for each in binned.quantities],
         "inputs": {place: [asdict(file) for file in files] for place, files in inputs.items()},
         "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
         "card": card.model_dump(mode="json"),

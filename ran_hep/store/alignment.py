@@ -2,17 +2,43 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from pathlib import Path
+from typing import TypeVar, cast
 
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import LEVELS, LevelName
+from ran_hep.problem.factors import Factors
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile
 
 Branches = Mapping[str, Array]
 Kind = TypeVar("Kind", bound=Weights)
+
+
+@dataclass(frozen=True)
+class _Picked:
+    """Some rows of an array, which are copied only as they are written."""
+
+    values: Array
+    rows: Array
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice) -> Array:
+        return np.asarray(self.values[self.rows[part]])
+
+
+def _of_events(values: Array | Factors, rows: Array | slice) -> Array:
+    return cast("Array", values.of_events(rows) if isinstance(values, Factors) else values[rows])
+
+
+def _to_write(values: Array | Factors, rows: Array | slice, scratch: Path | None) -> Array:
+    if isinstance(values, Factors):
+        return cast("Array", values.of_events(rows, scratch))
+    return values[rows] if isinstance(rows, slice) else cast("Array", _Picked(values, rows))
 
 
 def taken(weights: Kind, rows: Array | slice) -> Kind:
@@ -22,7 +48,7 @@ def taken(weights: Kind, rows: Array | slice) -> Kind:
         weights=weights.weights[rows],
         own_weights=weights.own_weights[rows],
         selected=weights.selected[rows],
-        variations={name: factors[rows] for name, factors in weights.variations.items()},
+        variations={name: _of_events(factors, rows) for name, factors in weights.variations.items()},
     )
 
 
@@ -59,25 +85,29 @@ class Alignment:
             {level: np.concatenate(each) for level, each in partners.items() if two},
         )
 
-    def lined_up(self, columns: Branches) -> dict[LevelName, Branches]:
-        """Columns of rows, for the gen trees, and for the reco trees if they are others."""
+    def lined_up(self, columns: Branches, scratch: Path | None = None) -> dict[LevelName, Branches]:
+        """Columns of rows, for the gen trees, and for the reco trees if they are others. For `write_tree`."""
         return {
-            level: {name: values[self.rows[level]] for name, values in columns.items()}
+            level: {name: _to_write(values, self.rows[level], scratch) for name, values in columns.items()}
             for level in self.partners or LEVELS[:1]
         }
 
     def weight_trees(
-        self, shared: Branches, passes: Mapping[LevelName, Mask], own: Mapping[LevelName, Array] | None = None
+        self,
+        shared: Branches,
+        passes: Mapping[LevelName, Mask],
+        own: Mapping[LevelName, Array] | None = None,
+        scratch: Path | None = None,
     ) -> dict[LevelName, Branches]:
         """The branches of each weight tree. `ran_selected` and `ran_own_weight` are those of its level."""
-        trees = self.lined_up(shared)
+        trees = self.lined_up(shared, scratch)
         for level, other in (LEVELS, LEVELS[::-1])[: len(trees)]:
             named = {"ran_selected": passes[level]}
             if own:
                 named |= {"ran_own_weight": own[level], f"ran_{other}_own_weight": own[other]}
             if other in passes:
                 named[f"ran_{other}_selected"] = passes[other]
-            trees[level] = {**trees[level], **{key: each[self.rows[level]] for key, each in named.items()}}
+            trees[level] = {**trees[level], **self.lined_up(named)[level]}
             if self.partners:
                 trees[level] = {**trees[level], f"ran_{other}_entry": self.partners[level]}
         return trees

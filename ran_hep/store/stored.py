@@ -3,9 +3,9 @@
 import json
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import uproot
@@ -13,6 +13,7 @@ import uproot
 from ran_hep.arrays import Array
 from ran_hep.card.model import LEVELS, Card, LevelName
 from ran_hep.errors import InputError, suggestion, warn
+from ran_hep.problem import factors as large
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile, Paths, expand, inspect, same_events
 from ran_hep.read.sources import damage_reported, is_url
@@ -34,6 +35,12 @@ def check_version(version: object, path: Path) -> None:
             f"{path} has format version {version}, and this release reads 1 to {FORMAT_VERSION}. "
             "Upgrade ran-hep."
         )
+
+
+def _entries(branch: Any, rows: slice) -> Array:
+    return np.asarray(
+        branch.array(library="np", entry_start=rows.start, entry_stop=rows.stop, array_cache=None)
+    )
 
 
 class Stored:
@@ -105,7 +112,10 @@ class Stored:
     def branches(
         self, rows: slice = slice(None), sources: Collection[str] | None = None, level: LevelName = "gen"
     ) -> dict[str, Array]:
-        """Some entries of the weight tree that follows a level, with the variations of `sources`, or all."""
+        """Some entries of the weight tree that follows a level, with the variations of `sources`, or all.
+
+        A branch that is too large to hold is a `Factors`, which reads what is asked for.
+        """
         ending, files, prefix = ENDING[level] * self.two_trees, self.trees(level), f"{WEIGHT}_"
         with self.opened(WEIGHTS) as file:
             tree, entries = file[WEIGHT_TREE + ending], sum(each.entries for each in files)
@@ -115,10 +125,24 @@ class Stored:
             if unknown := [name for name in sources or () if name not in known]:
                 raise InputError(f"it has no variation '{unknown[0]}'. {suggestion(unknown[0], known)}")
             names = [key for key in tree.iterkeys() if not key.startswith(prefix)]
-            return {
-                name: np.asarray(tree[name].array(library="np", entry_start=rows.start, entry_stop=rows.stop))
-                for name in names + [prefix + name for name in (known if sources is None else sources)]
-            }
+            start, stop, _ = rows.indices(entries)
+            found = {}
+            for name in names + [prefix + name for name in (known if sources is None else sources)]:
+                shape = (stop - start, *tree[name].interpretation.inner_shape)
+                if len(shape) == 2 and shape[0] * shape[1] > large.MOST_HELD:
+                    read = partial(self._rows, file.file.uuid, f"{WEIGHT_TREE}{ending}/{name}", start)
+                    found[name] = cast("Array", large.Factors(shape, read))
+                else:
+                    found[name] = _entries(tree[name], slice(start, stop))
+            return found
+
+    def _rows(self, uuid: object, branch: str, first: int, rows: slice) -> Array:
+        with self.opened(WEIGHTS) as file:
+            if file.file.uuid != uuid:
+                raise InputError(
+                    "another run has replaced it since these weights were loaded. Load them again."
+                )
+            return _entries(file[branch], slice(first + rows.start, first + rows.stop))
 
     @cached_property
     def combine(self) -> dict[str, str]:
@@ -136,20 +160,22 @@ class Stored:
             # Format 1 has one weight for both levels, and this flag only among the features.
             own = read.get("ran_reco_own_weight", own)
             with self.opened(FEATURES) as file:
-                flags = file["features"]["ran_reco_selected"]
-                selected = flags.array(library="np", entry_start=rows.start, entry_stop=rows.stop)
+                selected = _entries(file["features"]["ran_reco_selected"], rows)
         varied = {key.removeprefix(prefix): each for key, each in read.items() if key.startswith(prefix)}
         combine = {name: rule for name, rule in self.combine.items() if name in varied}
         return Weights(read[WEIGHT], own, selected, varied, combine=combine)
 
-    def features(self) -> dict[str, Array]:
-        """The card's particle-level quantities for every entry; NaN where there is no value."""
+    @property
+    def feature_keys(self) -> dict[str, str]:
+        """The card's particle-level quantities, and the branch of each."""
+        listed = self.summary["quantities"]
+        return {each["name"]: f"gen_{each['key']}" for each in listed if "gen" in each["levels"]}
+
+    def features(self, rows: slice = slice(None), names: Collection[str] | None = None) -> dict[str, Array]:
+        """Those quantities, or some of them, for some entries; NaN where there is no value."""
+        keys = self.feature_keys
         with self.opened(FEATURES) as file:
-            return {
-                each["name"]: file["features"][f"gen_{each['key']}"].array(library="np")
-                for each in self.summary["quantities"]
-                if "gen" in each["levels"]
-            }
+            return {name: _entries(file["features"][keys[name]], rows) for name in names or keys}
 
     def level_of(self, file: InputFile) -> LevelName:
         """The level whose weights follow a tree: reco only for the reco tree of a file that has two."""

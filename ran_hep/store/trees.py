@@ -13,11 +13,12 @@ from ran_hep.arrays import Array
 from ran_hep.card.model import LevelName
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile
+from ran_hep.workers import Reporter, silent
 
 WEIGHT_TREE, WEIGHT, COMBINE = "RAN", "ran_weight", "ran_combine"
 # What is lined up with the reco trees is named as its twin for the gen trees, with this ending.
 ENDING: dict[LevelName, str] = {"gen": "", "reco": "_reco"}
-_BASKET_BYTES = 8_000_000
+_BASKET_BYTES, _MOST_ENTRIES = 8_000_000, 2**18
 
 
 def safe_names(names: Iterable[str]) -> dict[str, str]:
@@ -42,15 +43,26 @@ def root_file(path: Path) -> Iterator[Any]:
         yield file
 
 
-def write_tree(file: Any, name: str, parts: Iterable[Mapping[str, Array]]) -> None:
-    """A TTree from consecutive parts. Assigning a mapping would give an RNTuple, which is no friend."""
+def write_tree(
+    file: Any, name: str, parts: Iterable[Mapping[str, Array]], progress: Reporter = silent
+) -> None:
+    """A TTree from consecutive parts. Assigning a mapping would give an RNTuple, which is no friend.
+
+    A column is only ever sliced, from its start to its end, so it need not be in memory.
+    """
     tree = None
     for part in parts:
+        kinds = {key: np.dtype((x[:0].dtype, x[:0].shape[1:])) for key, x in part.items()}
         if tree is None:
-            tree = file.mktree(name, {key: np.dtype((x.dtype, x.shape[1:])) for key, x in part.items()})
-        step = max(_BASKET_BYTES // max(max(x[:1].nbytes for x in part.values()), 1), 1)
-        for start in range(0, len(next(iter(part.values()))), step):
+            tree = file.mktree(name, kinds)
+        fitting = max(_BASKET_BYTES // max(1, *(each.itemsize for each in kinds.values())), 1)
+        step = min(1 << fitting.bit_length() - 1, _MOST_ENTRIES)
+        entries = len(next(iter(part.values())))
+        for start in range(0, entries, step):
+            progress(f"Writing {name}", start, entries)
             tree.extend({key: np.ascontiguousarray(x[start : start + step]) for key, x in part.items()})
+        if entries:
+            progress(f"Writing {name}", entries, entries)
 
 
 def weight_branches(weights: Weights) -> dict[str, Array]:
@@ -60,7 +72,12 @@ def weight_branches(weights: Weights) -> dict[str, Array]:
         WEIGHT: weights.weights,
         "ran_selected": weights.selected,
         "ran_own_weight": weights.own_weights,
-    } | {name: x.astype(np.float32 if x.ndim > 1 else np.float64, copy=False) for name, x in varied.items()}
+    } | {
+        name: x.astype(np.float32 if x.ndim > 1 else np.float64, copy=False)
+        if isinstance(x, np.ndarray)
+        else x
+        for name, x in varied.items()
+    }
 
 
 def describe_inputs(files: Sequence[InputFile]) -> str:
@@ -73,11 +90,12 @@ def write_weights(
     trees: Mapping[LevelName, Mapping[str, Array]],
     files: Sequence[InputFile],
     combine: Mapping[str, str] | None = None,
+    progress: Reporter = silent,
 ) -> None:
     """A weight file for these inputs: `RAN` for the gen trees, and perhaps `RAN_reco` for the reco trees."""
     with root_file(path) as file:
         for level, branches in trees.items():
-            write_tree(file, WEIGHT_TREE + ENDING[level], [branches])
+            write_tree(file, WEIGHT_TREE + ENDING[level], [branches], progress)
             file[f"inputs{ENDING[level]}"] = describe_inputs([each.part(level) for each in files])
         if combine:
             file[COMBINE] = "".join(f"{name}\t{rule}\n" for name, rule in combine.items())

@@ -16,8 +16,9 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import RunError, optional, warn
+from ran_hep.report.binning import Histograms
 from ran_hep.report.covariances import TOTAL
-from ran_hep.report.histograms import Histograms, below, in_joint_covariance
+from ran_hep.report.histograms import below, in_joint_covariance
 from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped, listed
 from ran_hep.report.spectra import MAX_CELLS
 

@@ -10,14 +10,23 @@ from typing import Any
 
 import matplotlib as mpl
 import mplhep
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
+from matplotlib.ticker import NullFormatter, NullLocator
 
 from ran_hep.report.quantities import Summary
 
 FORMATS = ("pdf", "png")
+# With a place for titles, of which there are none, matplotlib does not measure every axis to find one.
+_SETTINGS = {"savefig.bbox": None, "text.usetex": False, "axes.titley": 1.0}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "pdf": {"metadata": {"CreationDate": None}},
+    "png": {"pil_kwargs": {"compress_level": 3}},
+}
 BLUE, ORANGE, RED, GREY = "#5790fc", "#f89c20", "#e42536", "#9c9ca1"
 MORE_COLOURS = ("#964a8b", "#92dadd", "#b9ac70", "#a96b59", "#7a21dd", "#717581", "#e76300")
 _GUESSED: dict[str, Any] = {"facecolor": "none", "edgecolor": "#c4c4c9", "hatch": "//", "linewidth": 0}
@@ -89,6 +98,25 @@ def legend(axes: Axes, **options: Any) -> None:
     axes.legend(**{"loc": "upper right", "fontsize": 19, "labelspacing": 0.3} | options)
 
 
+def _join_minor_ticks(figure: Figure) -> None:
+    """Draw the minor ticks of each side as one line of markers. One by one, they take half of the time."""
+    every = [axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)]
+    plain = [axis for axis in every if isinstance(axis.get_minor_formatter(), NullFormatter)]
+    for axis in plain:
+        places = np.asarray(axis.get_minorticklocs())
+        low, high = np.sort(axis.get_transform().transform(axis.get_view_interval()))
+        along, slack = axis.get_transform().transform(places), 1e-10 * (high - low)
+        places, tick = places[(along >= low - slack) & (along <= high + slack)], axis.minorTicks[0]
+        for side, like in enumerate((tick.tick1line, tick.tick2line)):
+            points = places, np.full(len(places), side)
+            line = Line2D(*(points if axis is axis.axes.xaxis else points[::-1]))
+            line.update_from(like)
+            line.set(zorder=axis.get_zorder(), clip_on=False, in_layout=False)
+            axis.axes.add_artist(line)
+    for axis in plain:  # only now, since panels share them
+        axis.set_minor_locator(NullLocator())
+
+
 @dataclass(frozen=True)
 class Drawing:
     """A plot as a job for any worker."""
@@ -100,18 +128,14 @@ class Drawing:
         logging.getLogger("fontTools").setLevel(logging.ERROR)
         files = {}
         with (
-            mpl.rc_context(mplhep.style.CMS | {"savefig.bbox": None, "text.usetex": False}),
+            mpl.rc_context(mplhep.style.CMS | _SETTINGS),
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure = self.draw()
+            _join_minor_ticks(figure)
             for suffix in FORMATS:
                 content = io.BytesIO()
-                figure.savefig(
-                    content,
-                    format=suffix,
-                    dpi=80,
-                    metadata={"CreationDate": None} if suffix == "pdf" else None,
-                )
+                figure.savefig(content, format=suffix, dpi=80, **_OPTIONS[suffix])
                 files[suffix] = content.getvalue()
         return files

@@ -1,42 +1,39 @@
-"""Which plots a result gets, and what their files are called."""
+"""Which plots a result gets, and what their files are called. It does not load matplotlib."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
-from matplotlib.figure import Figure
-
-from ran_hep.report.histograms import Histograms, below, in_joint_covariance
-from ran_hep.report.plots import diagnostics, spectra
-from ran_hep.report.plots.canvas import Drawing
+from ran_hep.report.binning import Histograms
+from ran_hep.report.histograms import below, in_joint_covariance
+from ran_hep.report.plots.jobs import Plot
 from ran_hep.report.quantities import Quantity, Summary, listed
 
-_Plots = Iterator[tuple[str, Callable[[], Figure]]]
+_Plots = Iterator[tuple[str, Plot]]
 
 
 def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -> _Plots:
     gen, reco = (below(histograms, f"{level}/{quantity.key}/") for level in ("gen", "reco"))
     if reco:
-        yield "detector", partial(spectra.detector, summary, quantity, reco)
+        yield "detector", Plot("spectra.detector", summary, quantity, reco)
     if gen:
-        yield "particle", partial(spectra.particle, summary, quantity, gen)
+        yield "particle", Plot("spectra.particle", summary, quantity, gen)
     if quantity.optional:
-        yield "presence", partial(diagnostics.presence, summary, quantity)
+        yield "presence", Plot("diagnostics.presence", summary, quantity)
     if gen and summary["branches"] and quantity.role != "auxiliary":
         sources = below(gen, "covariance_")
-        yield "uncertainty", partial(diagnostics.breakdown, summary, quantity, gen["unfolded"], sources)
+        yield "uncertainty", Plot("diagnostics.breakdown", summary, quantity, gen["unfolded"], sources)
     if "recovered" in gen and quantity.role != "auxiliary":
-        yield "recovered", partial(diagnostics.recovered, summary, quantity)
+        yield "recovered", Plot("diagnostics.recovered", summary, quantity)
     if quantity.role == "observables":
         if gen and reco:
             yield (
                 "response",
-                partial(diagnostics.response, summary, quantity, histograms[f"response/{quantity.key}"]),
+                Plot("diagnostics.response", summary, quantity, histograms[f"response/{quantity.key}"]),
             )
         if any(abs(summary["fiducial"][name] - 1) > 1e-3 for name in ("efficiency", "purity")):
             fractions = {
                 name: each for name, each in (gen | reco).items() if name in {"efficiency", "purity"}
             }
-            yield "efficiency", partial(diagnostics.efficiency, summary, quantity, fractions)
+            yield "efficiency", Plot("diagnostics.efficiency", summary, quantity, fractions)
 
 
 def _all(summary: Summary, histograms: Histograms) -> _Plots:
@@ -52,13 +49,13 @@ def _all(summary: Summary, histograms: Histograms) -> _Plots:
         ]
         yield (
             "correlation",
-            partial(diagnostics.correlation, summary, sizes, histograms["covariance/total"]),
+            Plot("diagnostics.correlation", summary, sizes, histograms["covariance/total"]),
         )
-    yield "weights", partial(diagnostics.weights, summary, histograms["weights/factors"])
+    yield "weights", Plot("diagnostics.weights", summary, histograms["weights/factors"])
     if series := below(histograms, "training/"):
-        yield "training", partial(diagnostics.training, summary, series)
+        yield "training", Plot("diagnostics.training", summary, series)
 
 
-def drawings(summary: Summary, histograms: Histograms) -> dict[str, Drawing]:
+def drawings(summary: Summary, histograms: Histograms) -> dict[str, Plot]:
     """Every plot, by the stem of its file name."""
-    return {stem: Drawing(draw) for stem, draw in _all(summary, histograms)}
+    return dict(_all(summary, histograms))

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ran_hep.arrays import Array
-from ran_hep.report.binning import Histogram
-from ran_hep.report.histograms import Histograms
+from ran_hep.report.binning import Histogram, Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.canvas import BLUE, GREY, ORANGE, RED
 from ran_hep.report.presence import PRESENCE_LABELS

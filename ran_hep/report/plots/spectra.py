@@ -13,8 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ran_hep.arrays import Array
-from ran_hep.report.binning import Histogram
-from ran_hep.report.histograms import Histograms
+from ran_hep.report.binning import Histogram, Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.canvas import BLUE, GREY, ORANGE, RED
 from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped
@@ -48,7 +47,8 @@ class _Curve:
         return _Curve(self.edges, self.values * inverse, self.errors * inverse)
 
     def draw(self, axes: Axes, label: str | None = None, *, errors: bool = True, **style: Any) -> None:
-        yerr = np.nan_to_num(self.errors) if errors else False
+        # Given False, mplhep loads scipy.stats for errors that it does not draw. A fill has none anyway.
+        yerr = np.nan_to_num(self.errors) if errors else None if style.get("histtype") == "fill" else False
         mplhep.histplot(self.values, self.edges, yerr=yerr, ax=axes, label=label, flow="none", **style)
 
     def band(self, axes: Axes, colour: str, label: str | None = None) -> None:

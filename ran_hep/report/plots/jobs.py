@@ -1,0 +1,32 @@
+"""Plots as jobs. Only the process that draws one loads matplotlib."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def prepare() -> None:
+    """Load all that drawing needs."""
+    for module in "spectra", "diagnostics":
+        import_module(f"ran_hep.report.plots.{module}")
+
+
+class Plot:
+    """A function of this folder, as in "spectra.detector", with its arguments."""
+
+    def __init__(self, function: str, *arguments: object) -> None:
+        self._function, self._arguments = function, arguments
+
+    def draw(self) -> "Figure":
+        """The figure."""
+        module, name = self._function.split(".")
+        figure: Figure = getattr(import_module(f"ran_hep.report.plots.{module}"), name)(*self._arguments)
+        return figure
+
+    def __call__(self) -> dict[str, bytes]:
+        """The content of its file in each format."""
+        from ran_hep.report.plots.canvas import Drawing
+
+        return Drawing(self.draw)()
