@@ -48,17 +48,17 @@ class _Pages:
     def add(self, mapped: mmap.mmap) -> None:
         with self._lock:
             self.maps.add(mapped)
-            if hasattr(mmap, "MADV_DONTNEED") and not self._thread.is_alive():
+            if not self._thread.is_alive():
                 self._thread = threading.Thread(target=self._watch, name="ran-hep pages", daemon=True)
                 self._thread.start()
 
     def _watch(self) -> None:
-        while self._release():
+        while self.release():
             time.sleep(_RESIDENT_SECONDS)
 
-    def _release(self) -> bool:
+    def release(self) -> bool:
         with self._lock:
-            for mapped in self.maps:
+            for mapped in self.maps if hasattr(mmap, "MADV_DONTNEED") else ():
                 mapped.madvise(mmap.MADV_DONTNEED)
             if not self.maps:
                 self._thread = threading.Thread()
@@ -189,6 +189,17 @@ def take(values: Array, keep: Mask) -> Array:
     if on_disk(values) and keep.all():
         return values
     return _stacked((values[rows][keep[rows]] for rows in slices(len(values))), int(np.count_nonzero(keep)))
+
+
+def pick(features: Array, rows: Array | slice) -> Array:
+    """`features[rows]`, for few rows from all over: they touch every page, so one column goes at a time."""
+    if isinstance(rows, slice) or rows.dtype == bool or not on_disk(features):
+        return features[rows]
+    found = np.empty((len(rows), features.shape[1]), features.dtype)
+    for own, column in zip(found.T, features.T, strict=True):
+        own[:] = column[rows]
+        _pages.release()
+    return found
 
 
 def where(keep: Mask, values: Array, otherwise: float) -> Array:

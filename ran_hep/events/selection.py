@@ -101,7 +101,7 @@ def _pile(features: Array, rows: Array) -> Array:
     rows = rows[spill.by_rows(lambda own: finite_rows(features[own]), rows)]
     if len(rows) < _PILE:
         return rows[:0]
-    some = features[rows[:: len(rows) // 2000 + 1]]
+    some = spill.pick(features, rows[:: len(rows) // 2000 + 1])
     kinds, counts = np.unique(some, axis=0, return_counts=True)
     alike = rows[spill.by_rows(lambda own: (features[own] == kinds[counts.argmax()]).all(1), rows)]
     return alike if len(alike) >= max(_PILE, _PILE_SHARE * len(rows)) else rows[:0]

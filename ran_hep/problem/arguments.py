@@ -41,7 +41,8 @@ class Varied:
 def _numbers(values: Any, name: str) -> Array:
     """Doubles. Long arrays of another kind are converted a chunk at a time."""
     is_array = isinstance(values, np.ndarray) or hasattr(values, "layout")
-    if is_array and getattr(values, "ndim", 0) and not (type(values) is np.ndarray and values.dtype == float):
+    is_plain = type(values) is np.ndarray and values.dtype == float
+    if is_array and not is_plain and getattr(values, "ndim", None):
         return spill.by_rows(lambda some: _converted(some, name), values)
     return _converted(values, name)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 from ran_hep.problem.problem import Problem
@@ -57,11 +58,11 @@ def check_problem(problem: Problem) -> None:
 
 def _check_samples(problem: Problem) -> None:
     samples = {
-        "simulation at particle level": problem.weights[problem.gen_pass],
-        "simulation at detector level": problem.reco.weights[problem.reco.passes],
+        "simulation at particle level": spill.take(problem.weights, problem.gen_pass),
+        "simulation at detector level": spill.take(problem.reco.weights, problem.reco.passes),
         "data": problem.data.weights,
     } | {
-        f"nuisance {name}": each.response.weights[each.response.passes]
+        f"nuisance {name}": spill.take(each.response.weights, each.response.passes)
         for name, each in problem.nuisances.items()
     }
     for place, weights in samples.items():
@@ -94,7 +95,7 @@ def _check_samples(problem: Problem) -> None:
 
 def _typical(features: Array, rows: Array | range) -> Array:
     """The median and the upper decile of each feature's size, from evenly spaced ones of some rows."""
-    some = features[np.asarray(rows[:: len(rows) // _UNIT_EVENTS + 1])]
+    some = spill.pick(features, np.asarray(rows[:: len(rows) // _UNIT_EVENTS + 1]))
     return np.asarray(np.quantile(np.abs(some), [0.5, 0.9], axis=0))
 
 

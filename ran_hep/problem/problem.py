@@ -50,7 +50,7 @@ class Response:
 
     def take(self, rows: Array | slice) -> Response:
         """The response of some of the events."""
-        return Response(self.features[rows], self.passes[rows], self.weights[rows])
+        return Response(spill.pick(self.features, rows), self.passes[rows], self.weights[rows])
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class Problem:
     def take(self, rows: Array | slice) -> Problem:
         """Some of the simulated events alone: without the data, and with nothing but what a fit needs."""
         return Problem(
-            self.gen[rows],
+            spill.pick(self.gen, rows),
             self.has_gen[rows],
             self.gen_pass[rows],
             self.weights[rows],
@@ -204,12 +204,12 @@ class Problem:
         def drawn(usable: Mask) -> tuple[Array, float]:
             chance = most / np.count_nonzero(usable)
             if chance > 0.7:
-                return np.arange(len(usable)), 1.0
+                return np.flatnonzero(usable), 1.0
             return np.flatnonzero(usable & (rng.random(len(usable), dtype=np.float32) < chance)), chance
 
         def fewer(events: Events) -> Events:
             rows, chance = drawn(np.ones(len(events.weights), dtype=bool))
-            return Events(events.features[rows], events.weights[rows] / chance)
+            return Events(spill.pick(events.features, rows), events.weights[rows] / chance)
 
         if 0.7 * max(len(self.weights), len(self.target.weights)) < most:
             return self

@@ -125,7 +125,7 @@ def measured_directions(gen: Array, reco: Array, weights: Array, rows: Array) ->
     rows = rows[:: len(rows) // _EVENTS_FOR_DIRECTIONS + 1]
     shares = np.abs(weights[rows]) / np.abs(weights[rows]).sum()
     centres, maps, whitened = [], [], []
-    for level in gen[rows], reco[rows]:
+    for level in spill.pick(gen, rows), spill.pick(reco, rows):
         centres.append(shares @ level)
         centred = (level - centres[-1]) * np.sqrt(shares)[:, None]
         named, sums = np.split(centred, [-len(SUM_NAMES)], axis=1)

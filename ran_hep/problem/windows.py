@@ -73,7 +73,7 @@ class _Sample:
         step, first = len(self.weights) // _EDGE_EVENTS + 1, 0
         for each in self._parts:
             rows = np.flatnonzero(each.passes)
-            yield each.features[rows[first::step]]
+            yield spill.pick(each.features, rows[first::step])
             first = (first - len(rows)) % step
 
     def numbers(self, feature: int, edges: Array) -> Array:

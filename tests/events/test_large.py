@@ -88,6 +88,8 @@ def test_pages_are_given_back_and_no_value_is_lost():
         time.sleep(0.02)
     assert held < values.nbytes / 10
     assert (values == np.arange(8)).all()
+    values[:, 3], rows = np.arange(len(values)), np.array([999_999, 5, 5, 70_000])
+    np.testing.assert_array_equal(spill.pick(values, rows), values[rows])
 
 
 def test_a_lack_of_room_is_an_error_that_names_the_remedy():
