@@ -34,7 +34,7 @@ Seed = Annotated[int | None, Option(metavar="N", help="Replaces the card's seed.
 Method = Annotated[str | None, Option(metavar="ran|omnifold|ibu|moments", help="Replaces the card's method.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Local processes. Default: one a core, up to 8.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")]
-Device = Annotated[str, Option(metavar="auto|cpu|cuda|mps", help="Where the networks are trained.")]
+Device = Annotated[str, Option(metavar="auto|cpu|cuda|mps", help="Where the fit runs.")]
 Tree = Annotated[str | None, Option(metavar="NAME", help="The tree to read, if there are several.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Neither keep nor reuse clustered observables.")]
 NoPlots = Annotated[bool, Option("--no-plots", help="Leave the plots to a later 'ran-hep plot'.")]

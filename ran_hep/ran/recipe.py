@@ -1,5 +1,6 @@
 """The Reweighting Adversarial Network: the game, then the polish."""
 
+import copy
 import threading
 from dataclasses import replace
 
@@ -71,10 +72,13 @@ def train_networks(
     )
     networks = Networks(gen, reco, Ensemble(generators, "F"), history)
     if not training.polish:
+        networks.generators.cpu()
         return networks
     generator = networks.generators
     logs = gather(lambda rows: generator(tensor(gen.transform(whole.gen[rows]), device)), len(whole.gen))
     factors, _ = whole.normalised(from_log(logs))
+    for each in *generators, *critics:  # jobs take them to workers, which may have no GPU
+        each.cpu()
     return _with_units(whole, networks, critics, factors, training, seed)
 
 
@@ -114,12 +118,17 @@ def fit_with_networks(
     """The fit that these networks give for a problem: polished, if the recipe says so."""
     if networks.units is None:
         return Fit(*normalised_model(problem, networks.gen_scaler, networks.generators), networks.history)
-    gen_units, reco_units = (each.to(device) for each in networks.units)
+    modules = *networks.units, networks.generators
+    if device.type != "cpu":  # a module moves in place
+        modules = copy.deepcopy(modules)
+        for each in modules:
+            each.to(device)
+    gen_units, reco_units, generators = modules
     basis = Basis(problem, networks.gen_scaler, gen_units, stream(seed, _UNITS, 1), device)
     reco = detector_level(problem, networks.reco_scaler, reco_units, device)
     means = DetectorMeans(problem, basis.level, reco, workers)
     drawn = tensor(networks.gen_scaler(problem.gen[basis.rows])[:, : gen_units.hidden.inputs], device)
-    start = evaluate(networks.generators.to(device), drawn)
+    start = evaluate(generators, drawn)
     minimum = polish(means, basis, start, training.ridge)
     factors, model = normalised_model(problem, networks.gen_scaler, readout(minimum), minimum.state.strengths)
     return Fit(factors, model, networks.history, _strengths(problem, minimum), minimum, networks)

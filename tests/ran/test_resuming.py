@@ -26,13 +26,13 @@ PAPER = {
 OMNIFOLD = {"omnifold": {"iterations": 3, "epochs": 1, "layers": [8]}}
 
 
-def cut_off(content, out, at):
+def cut_off(content, out, at, **options):
     def interrupt(stage, done, _total):
         if stage == "Training" and done >= at:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        ran_hep.run(content, out, progress=interrupt)
+        ran_hep.run(content, out, progress=interrupt, **options)
 
 
 def resumed(content, out):
@@ -46,14 +46,14 @@ def resumed(content, out):
 
 
 def test_the_command_goes_on_after_sigkill(plain, tmp_path):
-    content, out = plain | {"training": QUICK | {"steps": 200, "members": 1}}, tmp_path / "out"
+    content, out = plain | {"training": QUICK | {"steps": 100, "members": 1}}, tmp_path / "out"
     command = [*COMMAND, "unfold", save(tmp_path / "card.json", content), "-o", out]
     with subprocess.Popen(command, env=os.environ | {"RAN_HEP_SAVE_SECONDS": "0.02"}) as running:
         while not list(out.glob(".partial/parts/trainings/*.npz")) and running.poll() is None:
             time.sleep(0.005)
         running.kill()
     assert running.returncode == -signal.SIGKILL
-    assert 0 < resumed(content, out)[1][0] < 200
+    assert 0 < resumed(content, out)[1][0] < 100
 
 
 def test_the_paper_recipe_keeps_its_noise_and_its_best_generator(plain, tmp_path, monkeypatch):
