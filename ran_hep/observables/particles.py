@@ -35,7 +35,7 @@ def spelling(lists: ak.Array, name: str) -> str | None:
 
 def flat(lists: Any) -> Array:
     """The content of lists of numbers, in order, as doubles."""
-    return np.asarray(np.ma.filled(ak.to_numpy(ak.flatten(lists)).astype(np.float64), np.nan))
+    return np.asarray(np.ma.filled(ak.to_numpy(ak.flatten(lists)).astype(np.float64, copy=False), np.nan))
 
 
 def cartesian(records: ak.Array) -> Array:
@@ -92,11 +92,7 @@ class Particles:
         if lists.ndim != 2:
             raise InputError(f"particles has the type {lists.type}. Give one list for each event.")
         lists = ak.fill_none(lists, [], axis=0)
-        columns = {
-            name: flat(ak.fill_none(lists[found], np.nan))
-            for name in _SPELLINGS
-            if (found := spelling(lists, name))
-        }
+        columns = {name: flat(lists[found]) for name in _SPELLINGS if (found := spelling(lists, name))}
         counts = np.asarray(ak.num(lists), dtype=np.int64)
         with np.errstate(all="ignore"):
             if {"pt", "eta", "phi"} <= columns.keys():
@@ -119,8 +115,11 @@ class Particles:
         everything = cls(momenta, columns.get("pid", np.zeros(counts.sum())), counts, columns.get("charge"))
         pile_up = columns.get("true_pile_up" if "status" in columns else "seen_pile_up", 0)
         stable = (columns.get("status", 1) == 1) & (pile_up == 0)
-        spoilt = everything.sum(broken & stable) > 0
-        return everything.where(visible & stable & ~spoilt[everything.event]), spoilt
+        spoilt = np.zeros(len(counts), dtype=bool)
+        if (broken & stable).any():
+            spoilt = everything.sum(broken & stable) > 0
+            visible &= ~spoilt[everything.event]
+        return everything.where(visible & stable), spoilt
 
     @cached_property
     def event(self) -> Array:
@@ -165,9 +164,10 @@ class Particles:
         """Some of the particles, in the same events."""
         if keep.all():
             return self
-        counts = np.bincount(self.event[keep], minlength=len(self.counts))
-        charge = None if self.charge is None else self.charge[keep]
-        return Particles(self.momenta[:, keep], self.pid[keep], counts, charge)
+        places = np.flatnonzero(keep)
+        counts = np.diff(np.searchsorted(places, self.starts), append=len(places))
+        charge = None if self.charge is None else self.charge[places]
+        return Particles(self.momenta.take(places, axis=1), self.pid[places], counts, charge)
 
     def pairs(self, events: Array) -> tuple[Array, Array]:
         """For things in these events: each thing's number, paired with each particle of its event."""
