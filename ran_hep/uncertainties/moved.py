@@ -1,6 +1,6 @@
 """The factors of every event, for many small changes of the polished generator at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import numpy as np
@@ -60,7 +60,13 @@ def moved_factors(
             *np.split(np.vstack([fiducial, detector * moves, detector * ~moves]) @ raw, [1]),
         ]
 
-    before, (after,), detector = added(in_threads(sums, _chunks(everything)))
+    def shown(parts: Iterator[list[Array]]) -> Iterator[list[Array]]:
+        for done, part in enumerate(parts, 1):
+            if held is None:
+                minimum.means.report("Normalising replicas", min(done * CHUNK, shape[0]), shape[0])
+            yield part
+
+    before, (after,), detector = added(shown(in_threads(sums, _chunks(everything))))
     constants = before / after
     if problem.normalise == "shape":
         scales = problem.weights[problem.gen_pass].sum() / before * np.ones(shape[1])

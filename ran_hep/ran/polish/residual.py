@@ -18,7 +18,7 @@ from ran_hep.ran.polish.table import Level
 from ran_hep.ran.polish.thinning import Thinning, rate_for
 from ran_hep.ran.scaling import Scaler
 from ran_hep.shards import Shards, added
-from ran_hep.workers import Workers
+from ran_hep.workers import Workers, silent
 
 _HEAVY_SHARE = 0.3  # of the yield, times √n
 _CENTRE_EVENTS, _FOR_COVARIANCE = 16_384, 80_000
@@ -42,7 +42,7 @@ class DetectorMeans:
     def __init__(
         self, problem: Problem, gen: Level | None, reco: Level, workers: Workers | None = None
     ) -> None:
-        self.problem, self.reco = problem, reco
+        self.problem, self.reco, self.report = problem, reco, workers.report if workers else silent
         target, events = problem.target, len(problem.weights)
         thinnings = (
             Thinning.of(gen.scaler.knots if gen else None, problem.gen, problem.reweighted),
