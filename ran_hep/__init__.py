@@ -3,6 +3,7 @@
 Names are loaded when they are first used, so that importing the package costs nothing.
 """
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +50,17 @@ __all__ = [
 ]  # fmt: skip
 
 
+def _loaded(module: str) -> Any:
+    """Loading torch makes a million objects and no garbage, so the collector waits until it is over."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(module)
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("ran-hep")
@@ -56,7 +68,7 @@ def __getattr__(name: str) -> Any:
         return import_module("ran_hep.coffea")
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"ran_hep.{home}"), name)
+            return getattr(_loaded(f"ran_hep.{home}"), name)
     raise AttributeError(f"module 'ran_hep' has no attribute '{name}'")
 
 

@@ -13,6 +13,7 @@ Histogram = hist.Hist[hist.storage.Weight]
 Histograms = dict[str, Histogram]
 Axis = hist.axis.Regular | hist.axis.Variable
 _SHOWN = np.array([0.001, 0.997])
+_MOST_COMPARED = 60  # up to so many edges, to compare with each is quicker than to search
 _ROUND_STEPS = (1, 2, 2.5, 5, 10)
 
 
@@ -74,4 +75,9 @@ def bin_numbers(on: Axis, values: Array) -> Array:
     known = np.isfinite(values)
     # A value on an edge belongs above it, even where rounding has moved the edge a little.
     edges = on.edges - 1e-12 * np.diff(on.edges).min()
-    return np.where(known, np.searchsorted(edges, values, side="right"), -1)
+    if len(edges) > _MOST_COMPARED:
+        return np.where(known, np.searchsorted(edges, values, side="right"), -1)
+    values, numbers = np.ascontiguousarray(values, dtype=float), np.ones(len(values), np.uint8)
+    for edge in edges:
+        numbers += (values >= edge).view(np.uint8)
+    return np.asarray(numbers * known, dtype=int) - 1

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -185,5 +185,5 @@ class Tally:
 
 def by_source(weights: Weights, matrices: Sequence[sparse.csr_array | sparse.csc_array]) -> dict[str, Array]:
     """The covariance of the sums that some whole matrices make, end to end."""
-    matrix = sparse.csc_array(sparse.vstack(matrices))
+    matrix: Any = sparse.csc_array(sparse.vstack(matrices))
     return dict(Tally(weights, lambda rows: matrix[:, rows]).sums().each_source())

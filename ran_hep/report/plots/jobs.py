@@ -1,5 +1,6 @@
 """Plots as jobs. Only the process that draws one loads matplotlib."""
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -8,9 +9,12 @@ if TYPE_CHECKING:
 
 
 def prepare() -> None:
-    """Load all that drawing needs."""
+    """In a worker process, load all that drawing needs, and spare the garbage collector those objects."""
+    gc.disable()
     for module in "spectra", "diagnostics":
         import_module(f"ran_hep.report.plots.{module}")
+    gc.freeze()
+    gc.enable()
 
 
 class Plot:
