@@ -80,4 +80,4 @@ def bin_numbers(on: Axis, values: Array) -> Array:
     values, numbers = np.ascontiguousarray(values, dtype=float), np.ones(len(values), np.uint8)
     for edge in edges:
         numbers += (values >= edge).view(np.uint8)
-    return np.asarray(numbers * known, dtype=int) - 1
+    return np.asarray((numbers * known).astype(int) - 1)
