@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 
 _SORTED_EVENTS, _PAIRED_EVENTS = 200_000, 8000
@@ -63,7 +64,7 @@ class Knots:
                 least_share,
                 reach and not period,
             )
-            for column, period, count in zip(features[rows].T, cycles, counts, strict=True)
+            for column, period, count in zip(spill.pick(features, rows).T, cycles, counts, strict=True)
         ]
         for i in np.flatnonzero(cycles):  # the gap that closes the circle must not be a sliver
             values[i] = values[i][: max(len(values[i]) - 1, 1)]

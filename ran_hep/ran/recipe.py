@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.cache import Checkpoint
 from ran_hep.problem.problem import Problem
@@ -127,7 +128,9 @@ def fit_with_networks(
     basis = Basis(problem, networks.gen_scaler, gen_units, stream(seed, _UNITS, 1), device)
     reco = detector_level(problem, networks.reco_scaler, reco_units, device)
     means = DetectorMeans(problem, basis.level, reco, workers)
-    drawn = tensor(networks.gen_scaler(problem.gen[basis.rows])[:, : gen_units.hidden.inputs], device)
+    drawn = tensor(
+        networks.gen_scaler(spill.pick(problem.gen, basis.rows))[:, : gen_units.hidden.inputs], device
+    )
     start = evaluate(generators, drawn)
     minimum = polish(means, basis, start, training.ridge)
     factors, model = normalised_model(problem, networks.gen_scaler, readout(minimum), minimum.state.strengths)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Events, Problem
 from ran_hep.ran.compute import stream
@@ -39,8 +40,13 @@ def halves(problem: Problem, nature: Array, seed: int) -> list[Problem]:
     problems = []
     for own in (first, ~first):
         other = ~own & problem.reco.passes
-        data = Events(problem.reco.features[other], (problem.reco.weights * nature)[other])
-        parts = problem.gen[own], problem.has_gen[own], problem.gen_pass[own], problem.weights[own]
+        data = Events(spill.take(problem.reco.features, other), (problem.reco.weights * nature)[other])
+        parts = (
+            spill.take(problem.gen, own),
+            problem.has_gen[own],
+            problem.gen_pass[own],
+            problem.weights[own],
+        )
         problems.append(Problem(*parts, problem.reco.take(own), data, periods=problem.periods))
     return problems
 
@@ -52,7 +58,7 @@ def leftover(problem: Problem, nature: Array, raw: list[Array]) -> Array:
     left with the bias alone.
     """
     passes = problem.reco.passes
-    data = Events(problem.reco.features[passes], (problem.reco.weights * nature)[passes])
+    data = Events(spill.take(problem.reco.features, passes), (problem.reco.weights * nature)[passes])
     whole = replace(problem, data=data, backgrounds={}, nuisances={})
     unfolded = np.mean([whole.normalised(each)[0] for each in raw], axis=0)
     return np.where(whole.active, unfolded - nature, 0.0)

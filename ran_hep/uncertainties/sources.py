@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
 from ran_hep.methods import Fitter, digest
@@ -135,7 +136,7 @@ class Sources:
             else:
                 usable = problem.active & (nominal.weights != 0)
                 found[name] = np.divide(weights, nominal.weights, out=np.ones(len(weights)), where=usable)
-        on = nominal.gen[nominal.reweighted]
+        on = spill.take(nominal.gen, nominal.reweighted)
         jobs = (FitJob(job.fitter, each, on=on, parts=job.parts) for each in elsewhere.values())
         for (name, problem), raw in zip(
             elsewhere.items(), self._run("Moving variations", jobs, len(elsewhere)), strict=True
@@ -151,8 +152,9 @@ class Sources:
     def _closure(self, tests: Mapping[str, Array]) -> Array:
         problem, factors = self.job.problem, self.fit.factors
         natures = [closure.injected(problem, factors, stress) for stress in tests.values()]
+        on = spill.take(problem.gen, problem.reweighted)
         jobs = (
-            replace(self.job, problem=half, on=problem.gen[problem.reweighted])
+            replace(self.job, problem=half, on=on)
             for nature in natures
             for half in closure.halves(problem, nature, self.job.fitter.seed)
         )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import linalg
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
 from ran_hep.ran.compute import CHUNK, Sampler, array, chunks, gather, in_threads, tensor, total
@@ -36,7 +37,7 @@ class Basis:
     ) -> None:
         self.units, self._problem, knots = units, problem, scaler.knots
         self.rows = Sampler(problem.weights * problem.reweighted).draw(_PRIOR_EVENTS, rng)
-        drawn = problem.gen[self.rows]
+        drawn = spill.pick(problem.gen, self.rows)
         self.level = Level.centred_on(scaler, units, drawn, np.full(len(drawn), 1 / len(drawn)), device)
         self._sample = list(in_threads(lambda rows: self.level(drawn[rows]), chunks(len(drawn))))
         (sums,) = total(lambda rows: [self._sample[rows.start // CHUNK].squared()], _PRIOR_EVENTS)

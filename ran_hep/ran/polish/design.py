@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.statistics import effective_size
@@ -26,7 +27,7 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
     both = problem.reweighted & problem.reco.passes
     some = np.flatnonzero(both)
     some = some[:: len(some) // _PAIRED_EVENTS + 1]
-    gen, reco = problem.gen[some], problem.reco.features[some]
+    gen, reco = spill.pick(problem.gen, some), spill.pick(problem.reco.features, some)
     of_gen, of_reco = resolutions(reco, gen, rng), resolutions(gen, reco, rng)
     weights, one_event = np.abs(problem.weights) * (1 + factors), 1 / effective_size(problem.target.weights)
     gen_knots = Knots.place(
@@ -50,8 +51,10 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
         if len(inside) >= 10:
             inside = inside[:: len(inside) // _BOXED_EVENTS + 1]
             partners = {int(of_gen[i].argmin()) for i in window.ranges}
-            gen_boxes.append(_box(gen_knots, problem.gen[inside], sorted(partners)))
-            reco_boxes.append(_box(reco_knots, problem.reco.features[inside], sorted(window.ranges)))
+            gen_boxes.append(_box(gen_knots, spill.pick(problem.gen, inside), sorted(partners)))
+            reco_boxes.append(
+                _box(reco_knots, spill.pick(problem.reco.features, inside), sorted(window.ranges))
+            )
     return [(gen_knots, _patches(gen_knots, gen_boxes)), (reco_knots, _patches(reco_knots, reco_boxes))]
 
 

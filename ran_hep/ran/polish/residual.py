@@ -9,6 +9,7 @@ import math
 import numpy as np
 import torch
 
+from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.problem.problem import Events, Problem
 from ran_hep.problem.statistics import effective_size
@@ -32,7 +33,7 @@ def detector_level(problem: Problem, scaler: Scaler, units: Units, device: torch
     features, weights = problem.target.features, problem.target.weights
     if len(weights) > 2 * _CENTRE_EVENTS:
         rows = Sampler(weights).draw(_CENTRE_EVENTS * (1 if weights.min() >= 0 else 8), stream(0))
-        features, weights = features[rows], np.sign(weights[rows])
+        features, weights = spill.pick(features, rows), np.sign(weights[rows])
     return Level.centred_on(scaler, units, features, weights / weights.sum(), device)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.ran.compute import stream
 from ran_hep.ran.knots import Knots
@@ -29,7 +30,7 @@ class Thinning:
         step = len(features) // _COUNTED_EVENTS + 1
         if knots is None:
             return cls(None, [])
-        cells = knots(features[::step][present[::step]]).astype(int).T
+        cells = knots(spill.pick(features, step * np.flatnonzero(present[::step]))).astype(int).T
         counts = (np.bincount(own, minlength=n + 1) for own, n in zip(cells, knots.counts, strict=True))
         return cls(knots, [np.minimum(_KEPT_OF_A_CELL / (step * each + 1), 1) for each in counts])
 
