@@ -21,6 +21,7 @@ from pydantic import (
 from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
+from ran_hep.card.pairs import MAX_PAIRS, Pair
 from ran_hep.errors import suggestion
 from ran_hep.ran.settings import Method, Training
 from ran_hep.section import Section
@@ -38,6 +39,7 @@ DEFAULT_AUXILIARY = ("pt", "eta")
 BUILT_IN_SOURCES = ("stat_data", "stat_mc", "training", "closure", "sumw2", "total")
 HIDDEN = "hidden"
 LUMINOSITY = "luminosity"
+ALL = "all"  # the observables together, in a comparison with a prediction
 Combine = Literal["envelope", "rms", "hessian"]
 
 
@@ -212,6 +214,30 @@ class Background(Simulated):
         if (self.events is None) == (self.cross_section is None):
             raise ValueError("give either 'events', its expected yield, or 'cross_section' in pb.")
         return self
+
+
+class Prediction(Simulated):
+    """A particle-level sample to compare with. Without `events` or a cross-section, it predicts a shape."""
+
+    events: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _one_scale(self) -> Self:
+        if self.events and self.cross_section:
+            raise ValueError("both 'events' and 'cross_section' are given. Keep one.")
+        return self
+
+
+def _prediction_name(name: str) -> str:
+    if not re.fullmatch(r"\w([^/\\;:$]{0,62}[^/\\;:$ ])?", name) or not name.isprintable():
+        raise ValueError(
+            f"'{name}' becomes a histogram's name. Start with a letter or a digit, use at most 64 "
+            "characters, and none of / \\ ; : $."
+        )
+    return name
+
+
+PredictionName = Annotated[str, BeforeValidator(_as_text), AfterValidator(_prediction_name)]
 
 
 def _samples(value: Any) -> Any:
@@ -430,6 +456,8 @@ class Analysis(Section):
     experiment: Experiment = Experiment()
     plots: bool = True
     particles: bool = False
+    predictions: dict[PredictionName, Prediction] = Field(default={}, max_length=100)
+    pairs: tuple[Pair, ...] | None = Field(default=None, max_length=MAX_PAIRS)
 
     @property
     def quantities(self) -> dict[str, Observable]:
@@ -491,6 +519,14 @@ class Card(Analysis):
                 raise ValueError(
                     f"backgrounds.{name}: a cross_section needs the card's 'luminosity', in fb^-1."
                 )
+        for name, prediction in self.predictions.items():
+            if prediction.cross_section and self.normalise == "data" and not self.luminosity:
+                raise ValueError(
+                    f"predictions.{name}: a cross_section needs the card's 'luminosity', in fb^-1. "
+                    "Without one, give 'events', the expected yield before the selection."
+                )
+        if self.predictions and ALL in self.observables:
+            raise ValueError(f"observables: with predictions, '{ALL}' stands for all together. Rename it.")
         if self.uncertainties.luminosity and not self.luminosity:
             raise ValueError("uncertainties.luminosity: it needs the card's 'luminosity', in fb^-1.")
         for name, variation in self.uncertainties.variations.items():

@@ -1,8 +1,9 @@
 """Hold a card against its files' headers, and settle what will be read. It reads few events, if any."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from ran_hep.card.model import (
     Variation,
     weight_at,
 )
+from ran_hep.card.pairs import check_pairs
 from ran_hep.errors import InputError
 from ran_hep.events import requests
 from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
@@ -51,13 +53,21 @@ class ReadingPlan:
     alternatives: dict[str, list[Reading]]
     variations: dict[str, dict[str, Variation]]
     notes: list[str]
+    predictions: dict[str, Reading]
 
     @property
     def readings(self) -> list[Reading]:
         """Every sample."""
         others = [each for readings in self.alternatives.values() for each in readings]
         truth = [self.truth] if self.truth else []
-        return [*self.simulation, self.data, *truth, *self.backgrounds.values(), *others]
+        return [
+            *self.simulation,
+            self.data,
+            *truth,
+            *self.backgrounds.values(),
+            *others,
+            *self.predictions.values(),
+        ]
 
     @property
     def simulated_files(self) -> list[InputFile]:
@@ -126,12 +136,12 @@ class _Survey:
                 "Set 'weight' to that, or to 1."
             )
 
-    def name_notes(self, plan: ReadingPlan) -> Iterator[str]:
+    def name_notes(self, card: Card, every: Sequence[Reading]) -> Iterator[str]:
         """Warnings for names with two meanings. Where a guessed format would decide it, an error."""
         for level in LEVELS:
-            readings = [each for each in plan.readings if level in each.requests]
+            readings = [each for each in every if level in each.requests]
             for reading in readings:
-                names = sorted(_names(plan.card, [reading], level))
+                names = sorted(_names(card, [reading], level))
                 keys = ((file, level, name) for file in reading.files for name in names)
                 if key := next((each for each in keys if each in self._shadowed), None):
                     message = f"{reading.place}: {key[0].path}: {self._shadowed[key]}"
@@ -142,7 +152,7 @@ class _Survey:
                 each.place: {file: self._origins[file] for file in each.files if file.entries}
                 for each in readings
             }
-            yield from mixed_meanings(level, samples, names_at(plan.card, level))
+            yield from mixed_meanings(level, samples, names_at(card, level))
 
 
 def _resolve(card: Card, survey: _Survey, paired: list[Reading], measured: list[Reading]) -> Card:
@@ -166,7 +176,9 @@ def _resolve(card: Card, survey: _Survey, paired: list[Reading], measured: list[
     for name, quantity in card.spectators.items():
         absent = [at for at in LEVELS if getattr(quantity, at) == name and None in origins(quantity, at)]
         spectators[name] = quantity.model_copy(update=dict.fromkeys(absent) if len(absent) == 1 else {})
-    return card.model_copy(update={"auxiliary": auxiliary, "spectators": spectators})
+    card = card.model_copy(update={"auxiliary": auxiliary, "spectators": spectators})
+    check_pairs(card.pairs or (), [name for name, each in card.quantities.items() if each.gen])
+    return card
 
 
 def _refuse_unpaired(card: Card, survey: _Survey, reading: Reading) -> None:
@@ -204,15 +216,17 @@ def _refuse_shared(plan: ReadingPlan) -> Iterator[str]:
         yield f"{both[0]} is both simulation and data. That tests the set-up, and measures nothing."
 
 
-def _with_paths(plan: ReadingPlan, base: Path) -> Card:
-    def sample(reading: Reading) -> Sample:
-        friends = tuple(
-            each.model_copy(update={"files": tuple(expand(each.files, base))}) if each.files else each
-            for each in reading.sample.friends
-        )
-        files = tuple(file.path for file in reading.files)
-        return reading.sample.model_copy(update={"files": files, "friends": friends})
+def _sample_with_paths(reading: Reading, base: Path) -> Sample:
+    friends = tuple(
+        each.model_copy(update={"files": tuple(expand(each.files, base))}) if each.files else each
+        for each in reading.sample.friends
+    )
+    files = tuple(file.path for file in reading.files)
+    return reading.sample.model_copy(update={"files": files, "friends": friends})
 
+
+def _with_paths(plan: ReadingPlan, base: Path) -> Card:
+    sample = partial(_sample_with_paths, base=base)
     card = plan.card
     variations = dict(card.uncertainties.variations)
     for name, readings in plan.alternatives.items():
@@ -223,6 +237,7 @@ def _with_paths(plan: ReadingPlan, base: Path) -> Card:
             "data": sample(plan.data),
             "truth": plan.truth and sample(plan.truth),
             "backgrounds": {name: sample(each) for name, each in plan.backgrounds.items()},
+            "predictions": {name: sample(each) for name, each in plan.predictions.items()},
             "uncertainties": card.uncertainties.model_copy(update={"variations": variations}),
         }
     )
@@ -270,6 +285,7 @@ def _find(card: Card, base: Path) -> ReadingPlan:
         },
         variations,
         [],
+        _find_predictions(card, base, card.predictions),
     )
 
 
@@ -321,6 +337,45 @@ def _changes(plan: ReadingPlan) -> dict[str, Change]:
     return changes
 
 
+def _single(card: Card, survey: _Survey, reading: Reading, level: LevelName) -> Reading:
+    """Ask a sample for one level and its weight."""
+    # Truth and predictions are compared in the observables; they need not have the other quantities.
+    others = {name: each.gen for name, each in card.quantities.items() if name not in card.observables}
+    absent = [
+        n for n, text in others.items() if level == "gen" and None in survey.origins([reading], level, text)
+    ]
+    sample = reading.sample
+    asked: dict[str, Request] = {
+        level: requests.at_level(card, level, without=absent, sums=level == "reco"),
+        requests.WEIGHTS[level]: requests.weight(level, weight_at(sample.weight, level)),
+    }
+    if isinstance(sample, Background) and (
+        isinstance(sample.weight, LevelWeights) or reading.files[0].two_trees
+    ):  # its sum of weights is the particle level's
+        asked[requests.WEIGHTS["gen"]] = requests.weight("gen", weight_at(sample.weight, "gen"))
+    return replace(reading, requests=asked)
+
+
+def _find_predictions(card: Card, base: Path, names: Iterable[str]) -> dict[str, Reading]:
+    places = {name: (f"predictions.{name}", card.predictions[name]) for name in names}
+    return {name: Reading(at, each, find_files(each, base, at)) for name, (at, each) in places.items()}
+
+
+def plan_predictions(card: Card, base: Path, names: Iterable[str]) -> tuple[Card, list[Reading], list[str]]:
+    """Check some predictions of a card that has been run: the card with their paths, and any warnings."""
+    found = _find_predictions(card, base, names)
+    survey = _Survey(card, list(found.values()))
+    readings = [_single(card, survey, each, "gen") for each in found.values()]
+    notes = [
+        *(note for each in readings for note in survey.weight_notes(each)),
+        *survey.name_notes(card, readings),
+    ]
+    for reading in readings:
+        reading.check(card.jets)
+    samples = card.predictions | {name: _sample_with_paths(each, base) for name, each in found.items()}
+    return card.model_copy(update={"predictions": samples}), readings, notes
+
+
 def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> ReadingPlan:
     """Check a card and its files. `overrides` replace top-level keys; None leaves a key alone."""
     card, base = load_card(source, Card)
@@ -336,25 +391,7 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
     if card.uncertainties.hidden is True:
         _refuse_without_constituents(survey, found.simulation)
 
-    def single(reading: Reading, level: LevelName) -> Reading:
-        # Truth is scored on the observables; it need not have the other quantities.
-        others = {name: each.gen for name, each in card.quantities.items() if name not in card.observables}
-        absent = [
-            n
-            for n, text in others.items()
-            if level == "gen" and None in survey.origins([reading], level, text)
-        ]
-        sample = reading.sample
-        asked: dict[str, Request] = {
-            level: requests.at_level(card, level, without=absent, sums=level == "reco"),
-            requests.WEIGHTS[level]: requests.weight(level, weight_at(sample.weight, level)),
-        }
-        if isinstance(sample, Background) and (
-            isinstance(sample.weight, LevelWeights) or reading.files[0].two_trees
-        ):  # its sum of weights is the particle level's
-            asked[requests.WEIGHTS["gen"]] = requests.weight("gen", weight_at(sample.weight, "gen"))
-        return replace(reading, requests=asked)
-
+    single = partial(_single, card, survey)
     notes = [*_refuse_shared(found), *(note for each in found.readings for note in survey.weight_notes(each))]
     found = replace(found, card=card, notes=notes)
     on_nominal = [name for name, each in card.uncertainties.variations.items() if not each.files]
@@ -366,9 +403,10 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
         data=single(found.data, "reco"),
         truth=found.truth and single(found.truth, "gen"),
         backgrounds={name: single(each, "reco") for name, each in found.backgrounds.items()},
+        predictions={name: single(each, "gen") for name, each in found.predictions.items()},
         alternatives={name: _simulated(found, each, [name]) for name, each in found.alternatives.items()},
     )
-    notes.extend(survey.name_notes(plan))
+    notes.extend(survey.name_notes(card, plan.readings))
     for reading in plan.readings:
         reading.check(card.jets)
     for reading in paired:

@@ -41,6 +41,19 @@ def automatic_edges(
     return np.linspace(first * width, last * width, (count or last - first) + 1)
 
 
+def merged_edges(edges: Array, contents: Array, most: int) -> Array:
+    """Some of these edges, for at most so many bins with about equal contents."""
+    if len(contents) <= most:
+        return edges
+    below, kept = np.append(0, np.cumsum(np.abs(contents))), [0]
+    for left in range(most, 1, -1):
+        share = below[kept[-1]] + (below[-1] - below[kept[-1]]) / left
+        later = np.flatnonzero((below > below[kept[-1]]) & (below < below[-1]))
+        if len(later):
+            kept.append(int(later[np.abs(below[later] - share).argmin()]))
+    return edges[[*kept, -1]]
+
+
 def axis(edges: Array, name: str = "", label: str = "") -> Axis:
     """An axis with these edges, and with underflow and overflow."""
     widths = np.diff(edges)

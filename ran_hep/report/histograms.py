@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import Card, Observable
+from ran_hep.card.pairs import Pair
 from ran_hep.events.samples import Samples
 from ran_hep.problem.result import Result
 from ran_hep.report import binning, covariances, weighted
@@ -24,10 +25,11 @@ from ran_hep.store.trees import root_file, safe_names
 
 _Entries = Iterator[tuple[str, Histogram]]
 _HISTORY_POINTS = 200
+_PAIR_BINS = 6, 4  # along x and y, unless the card gives edges
 _MOST_COVARIANCES = 10**8  # elements of the joint matrices of all sources, at 16 bytes each
 
 
-def _holding(axes: list[Axis], values: Array, variances: Array | None = None) -> Histogram:
+def holding(axes: list[Axis], values: Array, variances: Array | None = None) -> Histogram:
     """A histogram with this content, which has flow bins or not."""
     made = hist.Hist(*axes, storage=hist.storage.Weight())
     view: Any = made.view(flow=values.shape != made.shape)
@@ -41,15 +43,16 @@ def _summed(cells: Array, count: int, *weights: Array) -> Array:
     return np.array([np.bincount(shifted, each, count + 1)[1:] for each in weights])
 
 
-def _filled(on: Axis, chunks: Iterable[Chunk]) -> Histogram:
+def filled(on: Axis, chunks: Iterable[Chunk]) -> Histogram:
+    """A histogram of weighted values, with the sums of squared weights as its variances."""
     sums = np.zeros((2, on.extent))
     for values, weights in chunks:
         sums += _summed(bin_numbers(on, values), on.extent, weights, weights**2)
-    return _holding([on], *sums)
+    return holding([on], *sums)
 
 
 def _matrix(on: Axis, values: Array) -> Histogram:
-    return _holding([binning.axis(on.edges, name, on.label) for name in "xy"], values)
+    return holding([binning.axis(on.edges, name, on.label) for name in "xy"], values)
 
 
 def _fraction(on: Axis, sums: Array) -> Histogram:
@@ -58,14 +61,14 @@ def _fraction(on: Axis, sums: Array) -> Histogram:
     total = np.where(whole > 0, whole, np.inf)
     share = part / total
     residuals = part_squared - 2 * share * product + share**2 * whole_squared
-    return _holding([on], share, residuals.clip(min=0) / total**2)
+    return holding([on], share, residuals.clip(min=0) / total**2)
 
 
 class Binned:
     """A run's samples on the axes of its report. One pass over the varied factors serves every figure.
 
-    That pass sums the bins of each particle-level quantity, then the events without and with each optional
-    one, and last all events.
+    That pass sums the bins of each particle-level quantity, the cells of each pair, then the events without
+    and with each optional quantity, and last all events.
     """
 
     def __init__(self, card: Card, samples: Samples, result: Result) -> None:
@@ -79,7 +82,26 @@ class Binned:
         self._gen_axes = [self.axes[name, "gen"] for name in self._gen]
         self.inner = dict(zip(self._gen, binning.inner_bins(self._gen_axes), strict=True))
         self._first_count = sum(on.extent for on in self._gen_axes)
+        self.pairs: dict[tuple[str, str], tuple[list[Axis], int]] = {}  # their axes and their first cell
+        for pair, axes in self._pairs():
+            self.pairs[pair] = axes, self._first_count
+            self._first_count += axes[0].extent * axes[1].extent
         self.tally = Tally(result, self.summing)
+
+    def _pairs(self) -> Iterator[tuple[tuple[str, str], list[Axis]]]:
+        """The card's pairs, or else its first two observables."""
+        first = [each.name for each in in_joint_covariance(self.quantities)[:2]]
+        default = [Pair(x=first[0], y=first[1])] if len(first) == 2 else []
+        for pair in default if self.card.pairs is None else self.card.pairs:
+            names, axes = (pair.x, pair.y), []
+            for name, given, most, at in zip(
+                names, (pair.x_edges, pair.y_edges), _PAIR_BINS, "xy", strict=True
+            ):
+                own = self.axes[name, "gen"]
+                contents = filled(own, [self.shown["unfolded"].drawn(name)]).values()
+                edges = np.array(given) if given else binning.merged_edges(own.edges, contents, most)
+                axes.append(binning.axis(edges, at, own.label))
+            yield names, axes
 
     def _axis(self, quantity: Quantity, level: str) -> Axis:
         given: Observable = self.card.quantities[quantity.name]
@@ -98,6 +120,9 @@ class Binned:
         bins = binning.end_to_end(self._gen_axes, [each[rows] for each in self._gen.values()])
         first, last = self._first_count, self._first_count + 2 * len(self._optional)
         counts = [first + 2 * k + np.isfinite(self._gen[name][rows]) for k, name in enumerate(self._optional)]
+        for names, (axes, start) in self.pairs.items():
+            cells = binning.cell_numbers(axes, [self._gen[name][rows] for name in names])
+            counts.append(np.where(cells >= 0, start + cells, -1))
         bins = np.column_stack([bins, *counts, np.full(len(bins), last)])
         return covariances.summing(self.result, bins, last + 1, rows)
 
@@ -111,6 +136,11 @@ class Binned:
         if name not in self._optional:
             return None
         return self.sums.part(self._first_count + 2 * self._optional.index(name) + np.arange(2))
+
+    def of_observables(self) -> Sums:
+        """The bins of the particle-level observables end to end, and then all selected events."""
+        inner = [self.inner[each.name] for each in in_joint_covariance(self.quantities)]
+        return self.sums.part(np.concatenate([*inner, [len(self.sums.nominal) - 1]]))
 
     def total(self) -> Sums:
         """The sum of all selected events."""
@@ -150,12 +180,12 @@ class _Maker:
             kind = "efficiency" if level == "gen" else "purity"
             yield f"{level}/{quantity.key}/{kind}", _fraction(on, sums[level])
         if len(axes) == 2:
-            yield f"response/{quantity.key}", _holding(list(axes.values()), *response.reshape(2, *shape))
+            yield f"response/{quantity.key}", holding(list(axes.values()), *response.reshape(2, *shape))
 
     def gen(self, quantity: Quantity) -> _Entries:
         name = quantity.name
         on = self.axes[name, "gen"]
-        made = {key: _filled(on, each.of(name)) for key, each in self.particle.items() if name in each}
+        made = {key: filled(on, each.of(name)) for key, each in self.particle.items() if name in each}
         sources = dict(self.binned.sums.part(self.binned.inner[name]).each_source())
         yield from made.items()
         yield from ((f"covariance_{source}", _matrix(on, each)) for source, each in sources.items())
@@ -164,16 +194,36 @@ class _Maker:
             for key, each in made.items():
                 scale = norm.factors[key] / on.widths
                 variances = np.diag(sources[covariances.TOTAL]) if key == "unfolded" else each.variances()
-                density = _holding([on], each.values() * scale, variances * scale**2)
+                density = holding([on], each.values() * scale, variances * scale**2)
                 density.name = f"d#sigma/d{name} [{norm.unit}]"
                 yield f"xsec/{key}", density
             scale = norm.factors["unfolded"] / on.widths
             for source, covariance in sources.items():
                 yield f"xsec/covariance_{source}", _matrix(on, covariance * np.outer(scale, scale))
 
+    def pair(self, names: tuple[str, str]) -> _Entries:
+        """A two-dimensional spectrum. The covariances' rows follow `values().ravel()`."""
+        axes, start = self.binned.pairs[names]
+        cells = np.arange(axes[0].extent * axes[1].extent).reshape(axes[0].extent, -1)
+        for key, sample in self.particle.items():
+            if key != "unfolded" and all(name in sample for name in names):
+                sums = np.zeros((2, cells.size))
+                for columns, weights in sample.together(*names):
+                    sums += _summed(binning.cell_numbers(axes, columns), cells.size, weights, weights**2)
+                yield key, holding(axes, *sums.reshape(2, *cells.shape))
+        own, inner = self.binned.sums.part(start + cells.ravel()), cells[1:-1, 1:-1].ravel()
+        on = binning.axis(np.arange(len(inner) + 1), label="Cell")
+        too_many = len(self.binned.pairs) * len(own.varied) * len(inner) ** 2 > _MOST_COVARIANCES
+        for source, covariance in own.each_source():
+            if source == covariances.TOTAL:
+                errors = np.diag(covariance).reshape(cells.shape)
+                yield "unfolded", holding(axes, own.nominal.reshape(cells.shape), errors)
+            if source in {covariances.TOTAL, *covariances.REPLICATED} or not too_many:
+                yield f"covariance_{source}", _matrix(on, covariance[np.ix_(inner, inner)])
+
     def reco(self, quantity: Quantity) -> _Entries:
         on = self.axes[quantity.name, "reco"]
-        yield from ((key, _filled(on, each.of(quantity.name))) for key, each in self.detector.items())
+        yield from ((key, filled(on, each.of(quantity.name))) for key, each in self.detector.items())
 
     def recovered(self, quantities: list[Quantity]) -> _Entries:
         """All histograms' shares, in one pass over the events. An empty bin gets 0, and not NaN."""
@@ -184,14 +234,14 @@ class _Maker:
         shares = shares_of(self.result.sensitivity, lambda rows: self.binned.summing(rows)[bins], events)
         ends = np.cumsum([len(each) for each in inner])
         for each, own in zip(quantities, np.split(np.nan_to_num(shares), ends[:-1]), strict=True):
-            yield f"gen/{each.key}/recovered", _holding([self.axes[each.name, "gen"]], own)
+            yield f"gen/{each.key}/recovered", holding([self.axes[each.name, "gen"]], own)
 
     def factors(self) -> Histogram:
         factors = self.result.weights
         sample = Sample([Part({"x": factors}, np.broadcast_to(1.0, len(factors)), self.result.selected)])
         low, high = sample.ends("x")
         edges = np.geomspace(max(low, 1e-4 * np.median(sample.drawn("x")[0])) / 1.05, high * 1.05, 61)
-        return _filled(binning.axis(edges, label="ran_weight"), sample.of("x"))
+        return filled(binning.axis(edges, label="ran_weight"), sample.of("x"))
 
     def all(self) -> _Entries:
         quantities = self.binned.quantities
@@ -200,6 +250,9 @@ class _Maker:
                 entries = self.gen(each) if level == "gen" else self.reco(each)
                 yield from ((f"{level}/{each.key}/{key}", made) for key, made in entries)
             yield from self.paired(each)
+        keys = {each.name: each.key for each in quantities}
+        for x, y in self.binned.pairs:
+            yield from ((f"pairs/{keys[x]}/{keys[y]}/{key}", made) for key, made in self.pair((x, y)))
         yield from self.recovered([each for each in quantities if "gen" in each.levels])
         bins = np.concatenate([self.binned.inner[each.name] for each in in_joint_covariance(quantities)])
         if (size := len(bins)) <= MAX_CELLS:
@@ -213,7 +266,7 @@ class _Maker:
             blocks = np.array_split(series, min(len(series), _HISTORY_POINTS))
             on = binning.axis(np.cumsum([0, *map(len, blocks)]) + 0.5, label="Cycle")
             means, variances = np.transpose([(block.mean(), block.var() / len(block)) for block in blocks])
-            yield f"training/{name}", _holding([on], means, variances)
+            yield f"training/{name}", holding([on], means, variances)
 
 
 def in_joint_covariance(quantities: list[Quantity]) -> list[Quantity]:

@@ -74,6 +74,11 @@ class Sample:
             column = part.weights if name is None else part.columns[name]
             yield from (part.chunk(column, rows, known=known) for rows in chunks(len(column)))
 
+    def together(self, *names: str) -> Iterator[tuple[list[Array], Array]]:
+        """The values of several quantities, known or not, with their weights, chunk by chunk."""
+        for each in zip(*(self.of(name, known=False) for name in names), strict=True):
+            yield [values for values, _ in each], each[0][1]
+
     @cached_property
     def total(self) -> float:
         """The sum of weights."""
