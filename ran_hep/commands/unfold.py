@@ -18,6 +18,7 @@ from ran_hep.methods import Fitter
 from ran_hep.problem.result import Result, Weights
 from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import Binned, make_histograms, write_histograms
+from ran_hep.report.predictions.comparison import add_predictions
 from ran_hep.report.quantities import listed
 from ran_hep.report.summary import add_chi2, add_recovered, summarise, to_json
 from ran_hep.report.weighted import MOST_SORTED
@@ -90,6 +91,7 @@ def _report(
     histograms = make_histograms(binned, found)
     add_chi2(found, histograms)
     add_recovered(found, histograms)
+    add_predictions(found, histograms, binned.of_observables(), samples.predictions)
     text = to_json(found)
     summary: dict[str, Any] = json.loads(text)
     rows = alignment.rows["gen"]

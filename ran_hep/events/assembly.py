@@ -7,12 +7,12 @@ import numpy as np
 
 from ran_hep import spill
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import HIDDEN, LEVELS, LUMINOSITY, Background, Card, LevelName, Variation
+from ran_hep.card.model import HIDDEN, LEVELS, LUMINOSITY, Background, Card, Variation
 from ran_hep.errors import InputError
 from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Tables, read
 from ran_hep.events.requests import hidden_values
-from ran_hep.events.samples import Listed, Samples
+from ran_hep.events.samples import Listed, Predicted, Samples
 from ran_hep.events.selection import broken_notes, cut_flow, filler_notes, lacking_notes, refuse_empty, select
 from ran_hep.events.units import unit_notes
 from ran_hep.events.weights import SampleWeights
@@ -149,51 +149,65 @@ def _luminosity(card: Card) -> dict[str, Systematic]:
     return {LUMINOSITY: Systematic(scales=scales, data_scale=factor)}
 
 
+def at_gen_alone(card: Card, reading: Reading, tables: Tables) -> tuple[Predicted, dict[str, int]]:
+    """Truth or a prediction, with its cut flow."""
+    place, files, seen = reading.place, reading.files, select(card, "gen", tables["gen"])
+    refuse_empty(card, "gen", seen, place)
+    notes = broken_notes([seen], seen.passes, place, files)
+    found = SampleWeights(card, reading, tables, {"gen": seen.passes})
+    notes += [*found.notes, *filler_notes("gen", seen, place, files)]
+    weights, generated = found.own["gen"], None
+    events = Listed(seen.columns, weights).where(seen.passes)
+    check_sum(events.weights, place)
+    if found.expected:  # what a skim has removed is taken to have such weights as the rest
+        skim = found.expected / weights.sum() if weights.sum() > 0 else 1.0
+        generated = found.expected, float(weights @ weights) * max(skim, 1.0)
+    return Predicted(events, generated, notes), cut_flow({"gen": seen}, files)
+
+
 def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples:
     """Read, select, weight and pair. Whatever cannot be unfolded is refused here."""
-    card, notes, tables = (
-        plan.card,
-        list(plan.notes),
-        read(plan.readings, plan.card.jets, workers, cache=cache),
-    )
+    card, notes = plan.card, list[str]()
+    tables = read(plan.readings, card.jets, workers, cache=cache)
+    # What is said of truth or of a prediction is kept from the fit, and so from its verdict.
     truth_notes: list[str] = []
+    for note in plan.notes:
+        (truth_notes if note.startswith("predictions.") else notes).append(note)
     for place, note in unit_notes(card, plan.readings, tables):
-        (truth_notes if place == "truth" else notes).append(note)
+        (truth_notes if place.partition(".")[0] in {"truth", "predictions"} else notes).append(note)
     simulation = _Simulation(card, plan.simulation, tables, "simulation")
-    flow = {"simulation": cut_flow(simulation.levels)}
+    flow = {"simulation": cut_flow(simulation.levels, simulation.files)}
 
-    def single(reading: Reading, level: LevelName) -> tuple[Rows, Listed]:
+    def measured(reading: Reading) -> tuple[Rows, Listed]:
         place, own = reading.place, tables[reading.place]
-        seen = select(card, level, own[level])
+        seen = select(card, "reco", own["reco"])
         if not isinstance(reading.sample, Background):
-            refuse_empty(card, level, seen, place)
+            refuse_empty(card, "reco", seen, place)
         elif not seen.passes.any():
             notes.append(f"{place}: no event passes the selection, so nothing is subtracted for it.")
-        if level == "reco":
-            notes.extend(lacking_notes(level, seen, place))
-        else:
-            truth_notes.extend(broken_notes([seen], seen.passes, place, reading.files))
-        found = SampleWeights(card, reading, own, {level: seen.passes})
-        (notes if level == "reco" else truth_notes).extend(
-            [*found.notes, *filler_notes(level, seen, place, reading.files)]
-        )
-        weights = found.own[level]
-        flow[place] = cut_flow({level: seen})
+        notes.extend(lacking_notes("reco", seen, place))
+        found = SampleWeights(card, reading, own, {"reco": seen.passes})
+        notes.extend([*found.notes, *filler_notes("reco", seen, place, reading.files)])
+        weights = found.own["reco"]
+        flow[place] = cut_flow({"reco": seen}, reading.files)
         return seen.rows(place, weights, reading.files), Listed(seen.columns, weights).where(seen.passes)
 
-    data, listed_data = single(plan.data, "reco")
-    truth = None
-    if plan.truth:
-        _, truth = single(plan.truth, "gen")
-        check_sum(truth.weights, "truth")
-    backgrounds = {name: single(reading, "reco") for name, reading in plan.backgrounds.items()}
+    def generated(reading: Reading) -> Predicted:
+        found, flow[reading.place] = at_gen_alone(card, reading, tables[reading.place])
+        truth_notes.extend(found.notes)
+        return found
+
+    data, listed_data = measured(plan.data)
+    truth = generated(plan.truth).events if plan.truth else None
+    backgrounds = {name: measured(reading) for name, reading in plan.backgrounds.items()}
+    predictions = {name: generated(reading) for name, reading in plan.predictions.items()}
     variations: dict[str, Systematic] = {}
     families = {}
     for name, each in card.uncertainties.variations.items():
         source = simulation
         if readings := plan.alternatives.get(name):
             source = _Simulation(card, readings, tables, f"uncertainties.variations.{name}.files")
-            flow[source.place] = cut_flow(source.levels)
+            flow[source.place] = cut_flow(source.levels, source.files)
         members = dict(_systematics(source, plan.variations[name], other=bool(readings)))
         if each.combine:
             members = {f"{name}: {key}": member for key, member in members.items()}
@@ -231,4 +245,5 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         truth,
         flow,
         truth_notes,
+        predictions,
     )

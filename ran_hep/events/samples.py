@@ -5,12 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import Result
 
 Columns = Mapping[str, Array]
 
@@ -29,23 +26,23 @@ class Listed:
             spill.take(self.weights, keep),
         )
 
-    def of(self, name: str) -> tuple[Array, Array]:
-        """The values and weights of the events that have a quantity."""
-        known = np.isfinite(self.columns[name])
-        return spill.take(self.columns[name], known), spill.take(self.weights, known)
 
-    @classmethod
-    def join(cls, parts: Sequence[Listed]) -> Listed:
-        """Samples end to end."""
-        columns = {
-            name: spill.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns
-        }
-        return cls(columns, spill.concatenate([part.weights for part in parts]))
+@dataclass(frozen=True)
+class Predicted:
+    """A prediction's selected events, and any warnings about them.
+
+    If it has a yield of its own, `generated` holds the sums of the weights and of their squares before
+    any selection or skim.
+    """
+
+    events: Listed
+    generated: tuple[float, float] | None
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class Samples:
-    """All that a card's files hold. A method is given `problem` alone, and so never sees truth.
+    """All that a card's files hold. A method is given `problem` alone: never truth or a prediction.
 
     `gen` and `reco` have a row for every simulated event; `reco` once for each of the responses.
     """
@@ -58,26 +55,4 @@ class Samples:
     truth: Listed | None
     cut_flow: dict[str, dict[str, int]]
     truth_notes: list[str]
-
-    def particle(self, factors: Array | float = 1.0) -> Listed:
-        """The selected particle level."""
-        return Listed(self.gen, self.problem.weights * factors).where(self.problem.gen_pass)
-
-    def detector(self, result: Result | None = None) -> Listed:
-        """The selected detector level; with a result, reweighted and at the fitted nuisance strengths."""
-        strengths = np.array([each.value for each in result.nuisances.values()]) if result else None
-        factors = result.weights if result else 1.0
-        parts = zip(self.problem.mixture(strengths), self.problem.responses, self.reco, strict=True)
-        return Listed.join(
-            [
-                Listed(columns, share * own.weights * factors).where(own.passes)
-                for share, own, columns in parts
-                if share
-            ]
-        )
-
-    def target(self) -> Listed:
-        """The data less the backgrounds."""
-        return Listed.join(
-            [self.data, *(Listed(each.columns, -each.weights) for each in self.backgrounds.values())]
-        )
+    predictions: Mapping[str, Predicted]

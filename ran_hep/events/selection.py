@@ -224,12 +224,20 @@ def broken_notes(levels: Sequence[Selected], kept: Mask, place: str, files: Sequ
     return tolerate(broken, int((broken | kept).sum()), place, locate(files, int(broken.argmax())), culprit)
 
 
-def cut_flow(levels: Mapping[LevelName, Selected]) -> dict[str, int]:
+def _nominal_events(file: InputFile) -> int:
+    """The events in a file's gen or reco tree, without those that only a variation's tree has."""
+    gen = file.part("gen").entries
+    return gen + file.part("reco").entries - (file.matched or 0) if file.two_trees else gen
+
+
+def cut_flow(levels: Mapping[LevelName, Selected], files: Sequence[InputFile]) -> dict[str, int]:
     """The number of events at each step."""
     broken = np.any([each.broken for each in levels.values()], axis=0)
-    steps = {"read": np.ones(len(broken), dtype=bool), "not_finite": broken}
+    steps = {"not_finite": broken}
     for level, each in levels.items():
         steps |= {f"{level}_exists": each.exists, f"{level}_selected": each.passes & ~broken}
     if len(levels) > 1:
         steps["both_selected"] = np.all([each.passes for each in levels.values()], axis=0) & ~broken
-    return {step: int(mask.sum()) for step, mask in steps.items()}
+    return {"read": sum(map(_nominal_events, files))} | {
+        step: int(mask.sum()) for step, mask in steps.items()
+    }

@@ -7,7 +7,15 @@ import numpy as np
 
 from ran_hep import spill
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import PB_TIMES_INVERSE_FB, Background, Card, LevelName, LevelWeights, Simulated
+from ran_hep.card.model import (
+    PB_TIMES_INVERSE_FB,
+    Background,
+    Card,
+    LevelName,
+    LevelWeights,
+    Prediction,
+    Simulated,
+)
 from ran_hep.errors import InputError
 from ran_hep.events.answers import from_filler
 from ran_hep.events.reading import Reading, Tables
@@ -33,6 +41,7 @@ class SampleWeights:
     """`own` has the scaled weights of each level that was read. `passes` says where each is needed.
 
     Where a level has no weight, it takes the other's. The sum of weights is that of the first level.
+    `expected` is the yield before any selection or skim, if the card gives one.
     """
 
     def __init__(
@@ -43,7 +52,7 @@ class SampleWeights:
         sample, place = reading.sample, reading.place
         given = {level: tables[key] for level, key in WEIGHTS.items() if key in tables}
         first, last = (list(given.values())[end] for end in (0, -1))
-        expected = _expected(card, reading)
+        self.expected = expected = _expected(card, reading)
         summed = expected is not None and getattr(sample, "sum_of_weights", None) is None
         apart = isinstance(sample.weight, LevelWeights) or any(file.two_trees for file in reading.files)
         for level, table in given.items():
@@ -125,7 +134,7 @@ class SampleWeights:
 def _expected(card: Card, reading: Reading) -> float | None:
     """The yield before any selection, if the card gives one."""
     sample = reading.sample
-    if isinstance(sample, Background) and sample.events is not None:
+    if isinstance(sample, Background | Prediction) and sample.events is not None:
         return sample.events
     if isinstance(sample, Simulated) and sample.cross_section:
         return sample.cross_section * (PB_TIMES_INVERSE_FB * card.luminosity if card.luminosity else 1.0)

@@ -99,6 +99,13 @@ class Sums:
         """Some of these sums."""
         return self.times(sparse.eye_array(len(self.nominal), format="csr")[bins])
 
+    def replicas(self) -> dict[str, int]:
+        """The sources whose covariance is estimated from random draws, and the number of those."""
+        shapes = {name: each.shape[1:] for name, each in self.weights.variations.items()}
+        shapes = {name: shape for name, shape in shapes.items() if name not in self.weights.combine}
+        drawn = {*REPLICATED, prior_source(shapes), HIDDEN}
+        return {name: shape[0] for name, shape in shapes.items() if shape and name in drawn}
+
     def each_source(self) -> Iterator[tuple[str, Array]]:
         """Their covariance, for one source after another and then in total.
 

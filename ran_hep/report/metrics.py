@@ -107,11 +107,16 @@ def vlc(
     return vlc_between(*(vlc_shares([(each, _or_ones(given, each))], reference) for each, given in pairs))
 
 
+def whitening(covariance: Array) -> Array:
+    """The matrix, (directions, bins), that makes independent pulls of the directions that have a variance."""
+    errors = np.sqrt(np.diag(covariance).clip(min=0))
+    inverse = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
+    variances, axes = np.linalg.eigh(covariance * np.outer(inverse, inverse))
+    keep = variances > 1e-9
+    return np.asarray((axes[:, keep] / np.sqrt(variances[keep])).T * inverse)
+
+
 def chi2(difference: Array, covariance: Array) -> tuple[float, int]:
     """χ² and the number of directions that have a variance."""
-    errors = np.sqrt(np.diag(covariance))
-    used = errors > 0
-    variances, axes = np.linalg.eigh(covariance[np.ix_(used, used)] / np.outer(errors[used], errors[used]))
-    keep = variances > 1e-9
-    pulls = axes[:, keep].T @ (difference[used] / errors[used])
-    return float(np.sum(np.square(pulls) / variances[keep])), int(keep.sum())
+    pulls = whitening(covariance) @ difference
+    return float(pulls @ pulls), len(pulls)

@@ -1,0 +1,1 @@
+"""Particle-level predictions beside the result: their spectra, and their χ²."""
