@@ -9,6 +9,7 @@ observables:
     reco: *z_pt
     label: '$p_\mathrm{T}^{\mu\mu}$'
     unit: GeV
+    log: true
     edges: [0, 2.5, 5, 7.5, 10, 12.5, 15, 17.5, 20, 30, 40, 50, 70, 90, 110, 150, 190, 250, 600]
   rapidity:
     gen: &rapidity abs(log((pt1 * exp(eta1) + pt2 * exp(eta2)) / (pt1 * exp(-eta1) + pt2 * exp(-eta2)))) / 2

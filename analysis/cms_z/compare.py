@@ -92,7 +92,7 @@ def draw(shapes: dict[str, Shape], path: Path) -> None:
         axes.errorbar(
             centres, shares / unit, np.diag(covariance) ** 0.5 / unit, fmt="ko", label=labels["Unfolded"]
         )
-    upper.set(yscale="log", ylabel=r"$(1/\sigma)\,d\sigma/dp_\mathrm{T}$ [GeV$^{-1}$]")
+    upper.set(yscale="log", ylim=(3e-7, 0.2), ylabel=r"$(1/\sigma)\,d\sigma/dp_\mathrm{T}$ [GeV$^{-1}$]")
     upper.legend(
         loc="lower left", fontsize=21, title="Stand-in detector; not a CMS result", title_fontsize=21
     )

@@ -16,7 +16,7 @@ SETTINGS = (
     "23:onMode = off",
     "23:onIfAny = 13",
     "PhaseSpace:mHatMin = 50",
-    # Off for speed: these hardly move the muons, and the unfolding reweights the Z's spectrum anyway.
+    # Off for speed: these reach the muons only through the Z's spectrum, which the unfolding reweights.
     # The initial-state shower, the primordial k_T and the muons' own radiation stay on.
     "PartonLevel:MPI = off",
     "PartonLevel:FSRinProcess = off",
@@ -33,7 +33,7 @@ def generate(events: int, seed: int) -> dict[str, NDArray[np.float64]]:
     try:
         import pythia8mc
     except ImportError:
-        raise SystemExit("Pythia is missing: pip install --only-binary pythia8mc pythia8mc") from None
+        raise SystemExit("Pythia is missing: run pip install '.[pythia]' in the checkout.") from None
     pythia = pythia8mc.Pythia("", False)
     if not (all(map(pythia.readString, (*SETTINGS, f"Random:seed = {seed}"))) and pythia.init()):
         raise SystemExit("Pythia refused its settings.")
