@@ -65,7 +65,8 @@ def test_imports_run_one_way():
         ]
         for node in ast.walk(ast.Module(body, [])) if own != "__init__" else ():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("ran_hep"):
-                assert ORDER.index(node.module.split(".")[1]) <= ORDER.index(own), (path, node.module)
+                for name in node.module.split(".")[1:2] or [each.name for each in node.names]:
+                    assert ORDER.index(name) <= ORDER.index(own), (path, node.module)
 
 
 def test_no_room_is_a_hall():

@@ -100,6 +100,9 @@ def resolutions(first: Array, second: Array, rng: np.random.Generator) -> Array:
     quartile of those differences finds where the detector is sharp, and ignores an angle's wrap.
     """
     rows = rng.permutation(len(first))[:_PAIRED_EVENTS]
+    distinct = np.sort(np.unique(np.c_[first[rows], second[rows]], axis=0, return_index=True)[1])
+    if len(distinct) > len(rows) / 2:  # repeated events, each its own neighbour, and not a few counts
+        rows = rows[distinct]
     if len(rows) < 2:
         return np.ones((first.shape[1], second.shape[1]))
     ranks = np.argsort(np.argsort(second[rows], axis=0, kind="stable"), axis=0) / len(rows)

@@ -21,6 +21,7 @@ _UNCOVERED, _BADLY_UNCOVERED = 0.005, 0.05
 _FEW_EFFECTIVE = 0.1
 _HEAVY_EVENT, _DOMINANT_EVENT = 0.01, 0.1
 _FEW_EVENTS = 50
+_SCATTERED = 2.5  # a covariance of very many means is itself uncertain enough to give nearly 2
 _EDGE_EVENTS = 500_000  # that place the bins of the efficiency; all events fill them
 _MATTERS = 1.0  # in statistical errors
 
@@ -55,6 +56,12 @@ def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None
         )
     if fit.minimum and not fit.minimum.converged:
         warnings.append("The polish did not converge, so the weights and their errors are doubtful.")
+    if fit.minimum and fit.minimum.scatter > _SCATTERED:
+        warnings.append(
+            f"The detector level scatters {fit.minimum.scatter**0.5:.1f} times more than its statistics "
+            "allow, in ways that no weights explain. The fit was made stiffer, but its statistical errors "
+            "are too small. Look for repeated events, or for a wrong detector response."
+        )
     warnings += input_warnings(problem)
     warnings += [*_weights(own, factors, heaviest), *_efficiency(problem, fit.factors)]
     for name, strength in fit.nuisances.items():

@@ -70,3 +70,22 @@ def test_what_the_detector_cannot_see_has_an_error_from_the_prior():
     case = problems.Case(gen, rng.normal(gen[:, :1], 0.1), rng.normal(nature[:, :1], 0.1), nature, 2)
     seen, unseen = (gen.T @ unfold(case).variations["prior"] / 6000).std(1)
     assert unseen > 3 * seen
+
+
+def test_repeated_events_are_named_and_their_noise_is_not_fitted():
+    rng = np.random.default_rng(0)
+    gen, nature = rng.normal(size=(2, 8000, 3))
+    arrays = gen, rng.normal(gen, 0.5), rng.normal(nature, 0.5)
+    once = ran_hep.unfold(*arrays, training=QUICK)
+    with pytest.warns(ran_hep.UnfoldingWarning) as caught:
+        repeated = ran_hep.unfold(*(np.tile(each, (6, 1)) for each in arrays), training=QUICK)
+    assert any("scatters 2." in str(each.message) for each in caught)
+    assert once.verdict.status == "good"
+    assert repeated.weights.std() < 2 * once.weights.std()
+
+
+def test_a_faint_bump_after_a_game_whose_units_hardly_vary():
+    case = problems.bump(0, share=0.007, truth_events=0)
+    result = ran_hep.unfold(case.gen, case.reco, case.data)
+    assert result.verdict.status == "good"
+    assert result.model([125.0]) > 1.05

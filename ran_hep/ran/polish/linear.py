@@ -10,6 +10,8 @@ from ran_hep.arrays import Array
 
 _ROUNDING = 1e-5  # below this share of a unit's variance, single precision decides
 _EVENTS_A_UNIT = 25
+# The median square of a Gaussian, and five times the relative error of one sample of it.
+_MEDIAN_SQUARE, _CLEARLY, _FEWEST_BLIND = 0.455, 12.0, 20
 
 
 def whitener(covariance: Array, size: float) -> Array:
@@ -50,6 +52,18 @@ class LinearFit:
     def unseen(self, amplitudes: Array) -> Array:
         """The part of some true amplitudes that the fit would not give back."""
         return np.asarray(amplitudes - self.amplitudes(self.signals @ amplitudes))
+
+    def scatter(self, observed: Array) -> float:
+        """The variance of y's noise, which should be 1. It is given as 1 unless it is clearly more.
+
+        It is measured along the half of the directions that the modes reach least.
+        """
+        scaled = self.signals * np.sqrt(self.variances)
+        blind = np.linalg.eigh(scaled @ scaled.T)[1][:, : len(scaled) // 2]
+        if blind.shape[1] < _FEWEST_BLIND:
+            return 1.0
+        found = float(np.median(np.square(observed @ blind))) / _MEDIAN_SQUARE
+        return found if found > 1 + _CLEARLY / np.sqrt(blind.shape[1]) else 1.0
 
     def sketch(self, count: int) -> Array:
         """A few random columns K, with K·Kᵀ = S⁻¹ on average."""

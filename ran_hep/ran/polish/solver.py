@@ -18,6 +18,7 @@ from ran_hep.problem.statistics import weighted_quantiles
 from ran_hep.ran.polish.basis import Basis
 from ran_hep.ran.polish.linear import LinearFit, whitener
 from ran_hep.ran.polish.nuisance import Strengths, fit_strengths
+from ran_hep.ran.polish.prior import Prior, Variances
 from ran_hep.ran.polish.residual import DetectorMeans
 from ran_hep.ran.polish.shard import State
 from ran_hep.ran.polish.units import LevelUnits
@@ -41,7 +42,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Minimum:
-    """The polish around one point, with all that is needed to move it when the samples change a little."""
+    """The polish around one point, with all that is needed to move it when the samples change a little.
+
+    `white` whitens `scatter` times the `covariance`.
+    """
 
     means: DetectorMeans
     basis: Basis
@@ -50,6 +54,7 @@ class Minimum:
     white: Array
     jacobian: Array
     linear: LinearFit
+    scatter: float = 1.0
     strengths: Strengths | None = None
     converged: bool = False
 
@@ -115,7 +120,7 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
     point = _visit(means, basis, basis.nearest(start), None)
     if not (np.isfinite(point.residual).all() and point.state.constant > 0):
         point = _visit(means, basis, np.zeros_like(point.amplitudes), None)
-    variances = None
+    variances, scatter = None, 1.0
     total = prior.start / ((ridge or 1.0) * prior.start @ prior.spreads + 1e-30)
     for turn in range(_MOST_LINEARISATIONS):
         if settling := turn < _MOST_LINEARISATIONS // 2:  # later the objective stands still, so that it ends
@@ -125,17 +130,37 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
         signals = prior.of_modes(white @ jacobian)
         if settling and not ridge:
             observed = white @ point.residual + signals @ point.amplitudes
-            variances = variances or prior.first_guess(signals, size)
-            for _ in range(_ROUNDS // 2 if turn else _ROUNDS):
-                variances = prior.likelier(variances, signals, observed)
+            variances, scatter = _likeliest(prior, signals, observed, size, variances, scatter)
             total = variances.total
-        linear = LinearFit(signals, total)
-        minimum = _descend(Minimum(means, basis, point, covariance, white, jacobian, linear))
+        linear = LinearFit(signals / np.sqrt(scatter), total)
+        at = Minimum(means, basis, point, covariance, white / np.sqrt(scatter), jacobian, linear, scatter)
+        minimum = _descend(at)
         drift = _drift(minimum, point.state)
         if drift == 0 or (minimum.converged and drift < _STALE):
             break
         point = minimum.point
     return minimum
+
+
+def _likeliest(
+    prior: Prior, signals: Array, observed: Array, size: float, earlier: Variances | None, scatter: float
+) -> tuple[Variances, float]:
+    """The prior's variances, and the factor on C, that suit the data best.
+
+    Repeated events or a wrong response leave more noise than C says. The prior would loosen until it
+    had fitted that noise, so C is scaled up instead.
+    """
+
+    def search(start: Variances | None, noise: float) -> Variances:
+        scaled = signals / np.sqrt(noise)
+        variances = start or prior.first_guess(scaled, size / noise)
+        for _ in range(_ROUNDS // 2 if start else _ROUNDS):
+            variances = prior.likelier(variances, scaled, observed / np.sqrt(noise))
+        return variances
+
+    variances = search(earlier, scatter)
+    found = LinearFit(signals, variances.total).scatter(observed)
+    return (variances, scatter) if 0.75 < found / scatter < 1.33 else (search(None, found), found)
 
 
 def _descend(at: Minimum) -> Minimum:

@@ -21,13 +21,12 @@ class Values:
 
     An event touches few hats, which come first. On a CPU `hats` holds them sparse and not centred,
     with the rows' weights as a last column, and `centre` is theirs. The other units are `layers`, side
-    by side and less `offset`. They are only joined for products, since that costs as much as a sum.
+    by side. They are only joined for products, since that costs as much as a sum.
     """
 
     hats: sparse.csr_array | None
     centre: Tensor
     layers: list[Tensor]
-    offset: Tensor | None = None
 
     @classmethod
     def of(cls, units: Units, inputs: Tensor, centre: Tensor) -> "Values":
@@ -35,13 +34,15 @@ class Values:
         if not isinstance(units, Hats | LevelUnits) or centre.device.type != "cpu":
             return cls(None, centre[:0], [units(inputs) - centre])
         hats = units.sparse(inputs)
-        count = hats.shape[1] - 1
-        return cls(hats, centre[:count], units.beyond_hats(inputs), centre[count:])
+        layers = units.beyond_hats(inputs)
+        own, *others = torch.split(centre, [hats.shape[1] - 1, *(each.shape[1] for each in layers)])
+        # Centred before any sum: in single precision, a unit that hardly varies would be lost in its mean.
+        return cls(hats, own, [each.sub_(by) for each, by in zip(layers, others, strict=True)])
 
     @property
     def rest(self) -> Tensor:
         """The centred units that are not in `hats`."""
-        return self.layers[0] if self.offset is None else torch.cat(self.layers, 1).sub_(self.offset)
+        return self.layers[0] if len(self.layers) == 1 else torch.cat(self.layers, 1)
 
     def take(self, rows: Array) -> "Values":
         """Some of the events."""
@@ -49,7 +50,7 @@ class Values:
             return self
         index = torch.from_numpy(rows).to(self.centre.device)
         layers = [each.index_select(0, index) for each in self.layers]
-        return Values(None if self.hats is None else self.hats[rows], self.centre, layers, self.offset)
+        return Values(None if self.hats is None else self.hats[rows], self.centre, layers)
 
     def times(self, weights: Tensor) -> "Values":
         """Each row times a further weight."""
@@ -57,7 +58,7 @@ class Values:
         if hats is not None:
             data = hats.data * np.repeat(weights.numpy(), np.diff(hats.indptr))
             hats = sparse.csr_array((data, hats.indices, hats.indptr), shape=hats.shape)
-        rest = self.rest * weights[:, None] if self.offset is None else self.rest.mul_(weights[:, None])
+        rest = self.rest * weights[:, None] if len(self.layers) == 1 else self.rest.mul_(weights[:, None])
         return Values(hats, self.centre, [rest])
 
     def __add__(self, other: "Values") -> "Values":
@@ -67,11 +68,9 @@ class Values:
     def __matmul__(self, coefficients: Tensor) -> Tensor:
         on_hats, on_rest = coefficients[: len(self.centre)], coefficients[len(self.centre) :]
         # One large product is faster than several, if there are many columns.
-        layers, offset = (self.layers, self.offset) if coefficients.ndim == 1 else ([self.rest], None)
+        layers = self.layers if coefficients.ndim == 1 else [self.rest]
         parts = torch.split(on_rest, [each.shape[1] for each in layers])
         found = reduce(add, map(torch.matmul, layers, parts))
-        if offset is not None:
-            found -= offset @ on_rest
         if self.hats is None:
             return found
         with_centre = torch.cat([on_hats, -(self.centre @ on_hats)[None]])
@@ -81,8 +80,6 @@ class Values:
         """selfᵀ·weights, for one weight an event or for columns of them."""
         columns = weights.reshape(len(weights), -1)
         rest = torch.cat([products(each, columns) for each in self.layers])
-        if self.offset is not None:
-            rest.addr_(self.offset, columns.sum(0), alpha=-1)
         return torch.cat([self.over_hats(columns), rest]).reshape(-1, *weights.shape[1:])
 
     def binned(self, summing: sparse.csc_array) -> Tensor:
@@ -115,8 +112,10 @@ class Values:
         """The sparse hats' part of `summed`."""
         if self.hats is None:
             return columns.new_zeros(0, columns.shape[1])
+        # A few columns are a residual, whose small differences need double precision.
+        columns = columns.double() if columns.shape[1] <= 2 else columns
         sums = torch.from_numpy(np.asarray(self.hats.T @ columns.numpy()))
-        return sums[:-1].addr_(self.centre, sums[-1], alpha=-1)
+        return sums[:-1].addr_(self.centre.to(sums.dtype), sums[-1], alpha=-1).float()
 
 
 @dataclass(frozen=True)
