@@ -18,7 +18,7 @@ from analysis.cases import Case
 from analysis.common import PAPER_BUDGET, Setup, mean_and_spread
 from ran_hep.arrays import Array
 from ran_hep.report.metrics import w1
-from ran_hep.report.plots.canvas import BLUE, RED
+from ran_hep.report.plots.colours import BLUE, RED
 
 METHODS = {"ran": ("RAN", BLUE), "paper": ("RAN, paper's recipe", "black"), "omnifold": ("OmniFold", RED)}
 

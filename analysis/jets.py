@@ -14,6 +14,7 @@ from ran_hep.arrays import Array
 from ran_hep.report.binning import automatic_edges
 from ran_hep.report.metrics import vlc
 from ran_hep.report.plots import canvas
+from ran_hep.report.plots.colours import BLUE, MORE_COLOURS, ORANGE, RED
 
 
 def spectra(case: Case, names: Sequence[str], factors: dict[str, Array]) -> Figure:
@@ -21,12 +22,12 @@ def spectra(case: Case, names: Sequence[str], factors: dict[str, Array]) -> Figu
     rows = -(-len(names) // 3)
     figure = Figure(figsize=(24, 9 * rows), layout="constrained")
     panels = figure.subplots(2 * rows, 3, height_ratios=[2, 1] * rows, squeeze=False)
-    colours = canvas.ORANGE, "black", canvas.RED, *canvas.MORE_COLOURS
+    colours = ORANGE, "black", RED, *MORE_COLOURS
     for number, name in enumerate(names):
         upper, lower = panels[2 * (number // 3) :][:2, number % 3]
         edges = automatic_edges(case.gen[:, number], case.particle_weights())
         truth = np.histogram(case.truth[:, number], edges, weights=case.truth_weights, density=True)[0]
-        upper.stairs(truth, edges, fill=True, color=canvas.BLUE, alpha=0.4, label="Truth")
+        upper.stairs(truth, edges, fill=True, color=BLUE, alpha=0.4, label="Truth")
         for (label, each), colour in zip(factors.items(), colours, strict=False):
             own = np.histogram(case.gen[:, number], edges, weights=case.particle_weights(each), density=True)[
                 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from ran_hep.problem.result import Result
 from ran_hep.report import binning, covariances, weighted
 from ran_hep.report.binning import Axis, Histogram, Histograms, bin_numbers
 from ran_hep.report.covariances import Rows, Sums, Tally
-from ran_hep.report.quantities import Normalisation, Quantity, Summary, describe
+from ran_hep.report.quantities import Normalisation, Quantity, Summary, describe, listed
 from ran_hep.report.spectra import MAX_CELLS, shares_of
 from ran_hep.report.weighted import Chunk, Part, Sample
 from ran_hep.store.stored import HISTOGRAMS, Stored
@@ -49,6 +50,14 @@ def filled(on: Axis, chunks: Iterable[Chunk]) -> Histogram:
     for values, weights in chunks:
         sums += _summed(bin_numbers(on, values), on.extent, weights, weights**2)
     return holding([on], *sums)
+
+
+def filled_pair(axes: list[Axis], sample: Sample, names: tuple[str, str]) -> Histogram:
+    """The same with two axes, for two of a sample's quantities."""
+    sums = np.zeros((2, axes[0].extent * axes[1].extent))
+    for columns, weights in sample.together(*names):
+        sums += _summed(binning.cell_numbers(axes, columns), sums.shape[1], weights, weights**2)
+    return holding(axes, *sums.reshape(2, axes[0].extent, -1))
 
 
 def _matrix(on: Axis, values: Array) -> Histogram:
@@ -207,10 +216,7 @@ class _Maker:
         cells = np.arange(axes[0].extent * axes[1].extent).reshape(axes[0].extent, -1)
         for key, sample in self.particle.items():
             if key != "unfolded" and all(name in sample for name in names):
-                sums = np.zeros((2, cells.size))
-                for columns, weights in sample.together(*names):
-                    sums += _summed(binning.cell_numbers(axes, columns), cells.size, weights, weights**2)
-                yield key, holding(axes, *sums.reshape(2, *cells.shape))
+                yield key, filled_pair(axes, sample, names)
         own, inner = self.binned.sums.part(start + cells.ravel()), cells[1:-1, 1:-1].ravel()
         on = binning.axis(np.arange(len(inner) + 1), label="Cell")
         too_many = len(self.binned.pairs) * len(own.varied) * len(inner) ** 2 > _MOST_COVARIANCES
@@ -272,6 +278,12 @@ class _Maker:
 def in_joint_covariance(quantities: list[Quantity]) -> list[Quantity]:
     """The quantities whose bins, in this order, make up the matrices under `covariance/`."""
     return [each for each in quantities if each.role == "observables" and "gen" in each.levels]
+
+
+def stored_pairs(summary: Summary, histograms: Histograms) -> dict[str, tuple[Quantity, Quantity]]:
+    """The two quantities of each two-dimensional spectrum, by its folder."""
+    every = {f"pairs/{x.key}/{y.key}": (x, y) for x, y in permutations(listed(summary), 2)}
+    return {folder: pair for folder, pair in every.items() if f"{folder}/unfolded" in histograms}
 
 
 def make_histograms(binned: Binned, summary: Summary) -> Histograms:

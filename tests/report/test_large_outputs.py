@@ -11,7 +11,7 @@ import ran_hep
 from ran_hep.report.export import hepdata
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.pages import tables
-from ran_hep.report.plots import diagnostics
+from ran_hep.report.plots import uncertainties
 from ran_hep.report.quantities import listed
 from ran_hep.store.stored import Stored
 from tests.helpers import card, toy, write
@@ -64,7 +64,7 @@ def test_a_hundred_variations_stay_readable(full):
     histograms, names = read_histograms(Stored(full.folder)), [f"JET_{n}" for n in range(100)]
     one = histograms["gen/x/covariance_shift"]
     sources = dict.fromkeys(names, one) | {"total": one * 100}
-    figure = diagnostics.breakdown(
+    figure = uncertainties.breakdown(
         full.summary, listed(full.summary)[0], histograms["gen/x/unfolded"], sources
     )
     steps = {step.get_label(): step.get_data().values for step in figure.axes[0].patches}

@@ -174,17 +174,20 @@ class Page(HTMLParser):
 def test_plot_draws_everything_from_the_stored_histograms(full, tmp_path, cli):
     folder = shutil.copytree(full.folder, tmp_path / "out")
     assert cli("plot", folder, "--workers", 2).code == 0
-    kinds = "detector", "particle", "uncertainty", "response", "efficiency", "recovered"
+    kinds = "detector", "particle", "uncertainty", "response", "efficiency", "correlation"
     stems = {f"{name}_{kind}" for name in ("01_x", "02_y") for kind in kinds}
-    stems |= {"03_s_particle", "03_s_uncertainty", "03_s_recovered", "weights", "training", "correlation"}
+    stems |= {"03_s_particle", "03_s_uncertainty", "weights", "training", "correlation"}
+    stems |= {"01_x_02_y_cells", "01_x_02_y_slices"}
     assert {path.name for path in (folder / "plots").iterdir()} == {
         f"{s}.{x}" for s in stems for x in ("pdf", "png")
     }
     page = Page(folder / "report.html")
-    assert len(page.sources) == len(stems)
-    assert all(source.startswith("data:image/png") for source in page.sources)
+    assert page.sources[:4] == ["#result", "#uncertainties", "#checks", "#inputs"]
+    assert len(page.sources[4:]) == len(stems)
+    assert all(source.startswith("data:image/png") for source in page.sources[4:])
     text = "".join(page.words)
-    assert text.index("describes the data") < text.index("Particle level") < text.index("Cut flow")
+    order = "describes the data", "01_x_particle", "01_x_uncertainty", "01_x_detector", "Cut flow"
+    assert sorted(order, key=text.index) == list(order)
 
 
 def test_names_and_labels_stay_text(plain, toys, tmp_path):

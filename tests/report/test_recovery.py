@@ -49,7 +49,7 @@ def test_a_run_names_the_bins_that_the_detector_cannot_see(half_blind, tmp_path,
     stored = Stored(result.folder)
     plots = drawings(stored.summary, read_histograms(stored))
     for stem, expected in {"01_x": [], "02_y": [(-3, 53)]}.items():
-        for kind in "particle", "recovered":
+        for kind in "particle", "uncertainty":
             patches = plots[f"{stem}_{kind}"].draw().axes[-1].patches
             assert [(each.get_x(), each.get_width()) for each in patches if each.get_hatch()] == expected
 

@@ -1,7 +1,8 @@
 """`report.html`: one page that needs no other file."""
 
 import base64
-from collections.abc import Mapping
+import string
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import jinja2
@@ -9,31 +10,55 @@ import yaml
 
 from ran_hep.card.model import Card
 from ran_hep.report.pages import tables
-from ran_hep.report.quantities import Summary, bootstrapped
+from ran_hep.report.pages.tables import Table
+from ran_hep.report.quantities import Summary, bootstrapped, listed
 
-_SECTIONS = {
-    "Particle level": ("particle",),
-    "Detector level": ("detector",),
-    "Rates of presence": ("presence",),
-    "What came from the data": ("recovered",),
-    "Uncertainties": ("uncertainty", "correlation"),
-    "Weights and training": ("weights", "training"),
-    "Response, efficiency and purity": ("response", "efficiency"),
-}
+_Pictures = dict[str, str]
+
+
+def _parts(summary: Summary, pictures: Mapping[str, bytes]) -> dict[str, list[tuple[str, Table | _Pictures]]]:
+    """The page's parts, each with its tables and its groups of plots under their titles."""
+    auxiliary = [each.stem for each in listed(summary) if each.role == "auxiliary"]
+
+    def plots(title: str, *kinds: str, aside: bool | None = None) -> tuple[str, _Pictures]:
+        return title, {
+            stem: base64.b64encode(content).decode()
+            for stem, content in pictures.items()
+            for owner, _, kind in [stem.rpartition("_")]
+            if kind.rstrip(string.digits) in kinds and aside in {None, owner in auxiliary}
+        }
+
+    def titled(*groups: Iterable[Table]) -> list[tuple[str, Table | _Pictures]]:
+        return [(table.title, table) for group in groups for table in group]
+
+    parts: dict[str, list[tuple[str, Table | _Pictures]]] = {
+        "Result": [
+            plots("Particle level", "particle", aside=False),
+            *titled(tables.predictions(summary)),
+            plots("Two-dimensional spectra", "cells", "slices"),
+            plots("Rates of presence", "presence"),
+            *titled(tables.presence(summary)),
+        ],
+        "Uncertainties": [
+            *titled(tables.budget(summary)),
+            plots("By source", "uncertainty"),
+            plots("Correlations between bins", "correlation"),
+            *titled(tables.of_the_fit(summary)),
+        ],
+        "Checks": [
+            plots("Detector level", "detector"),
+            *titled([tables.distances(summary)], tables.against_truth(summary)),
+            plots("Auxiliary features at particle level", "particle", aside=True),
+            plots("Response, efficiency and purity", "response", "efficiency"),
+            plots("Weights and training", "weights", "training"),
+        ],
+        "Inputs": titled([tables.cut_flow(summary["cut_flow"]), tables.inputs(summary)]),
+    }
+    return {name: shown for name, items in parts.items() if (shown := [each for each in items if each[1]])}
 
 
 def page(summary: Summary, pictures: Mapping[str, bytes]) -> str:
     """The page, with these PNG files by the stems of their names."""
-    sections = {
-        title: {
-            stem: base64.b64encode(content).decode()
-            for kind in kinds
-            for stem, content in pictures.items()
-            if stem.rpartition("_")[2] == kind
-        }
-        for title, kinds in _SECTIONS.items()
-    }
-    flow, distances, health, *others = tables.tables(summary)
     card = Card.parse(summary["card"], "summary").model_dump(mode="json", exclude_defaults=True)
     if summary["card"]["training"]["recipe"] != "default":  # it has other defaults
         card["training"] = summary["card"]["training"]
@@ -41,9 +66,8 @@ def page(summary: Summary, pictures: Mapping[str, bytes]) -> str:
     return environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8")).render(
         summary=summary,
         verdict=tables.VERDICTS[summary["diagnostics"]["status"]],
-        health=health,
+        health=tables.health(summary),
         caveat="" if bootstrapped(summary) else tables.NO_BOOTSTRAP,
-        sections={title: shown for title, shown in sections.items() if shown},
-        tables=[distances, *others, *tables.against_truth(summary), flow, tables.inputs(summary)],
+        parts=_parts(summary, pictures),
         card=yaml.safe_dump(card, sort_keys=False, allow_unicode=True, default_flow_style=None),
     )

@@ -81,7 +81,8 @@ def cut_flow(flow: Mapping[str, Mapping[str, int]]) -> Table:
     return Table("Cut flow", ["Events", *names], rows)
 
 
-def _distances(summary: Summary) -> Table:
+def distances(summary: Summary) -> Table:
+    """W1 of each quantity, before and after."""
     levels = summary["metrics"]
     words = {"detector": "To data", "particle": "To truth"}
     columns = [(level, when) for level in levels for when in ("before", "after")]
@@ -122,7 +123,9 @@ def _recovered(summary: Summary) -> Iterator[Table]:
         )
 
 
-def _presence(summary: Summary) -> Iterator[Table]:
+def presence(summary: Summary) -> Iterator[Table]:
+    """The rates of the optional quantities, at each level."""
+
     def shown(rate: Mapping[str, Any] | None) -> str:
         if not rate or rate["rate"] is None:
             return ""
@@ -152,7 +155,8 @@ def _hidden(summary: Summary) -> Iterator[Table]:
         yield Table("Hidden quantities, at fixed features", header, rows)
 
 
-def _health(summary: Summary) -> Table:
+def health(summary: Summary) -> Table:
+    """The figures behind the verdict, and the fiducial result."""
     found, fiducial = summary["diagnostics"], summary["fiducial"]
     test = found["goodness"]
     p_value = f"p {'=' if test['calibrated'] else '≤'} {test['p_value']:.2g}"
@@ -180,7 +184,8 @@ def _health(summary: Summary) -> Table:
     return Table("Result", [], rows)
 
 
-def _budget(summary: Summary) -> Iterator[Table]:
+def budget(summary: Summary) -> Iterator[Table]:
+    """The fiducial result's uncertainty by source, if the yield is measured."""
     fiducial = summary["fiducial"]
     what, value, errors = (
         ("cross-section", "cross_section_pb", "cross_section_errors_pb")
@@ -195,13 +200,36 @@ def _budget(summary: Summary) -> Iterator[Table]:
         yield Table(f"Uncertainty of the fiducial {what}", ["Source", "%"], rows)
 
 
+def predictions(summary: Summary) -> Iterator[Table]:
+    """Each prediction's χ² against the result, for each observable and for all together."""
+    rows = []
+    for name, tests in summary.get("predictions", {}).items():
+        for number, (of, test) in enumerate(tests.items()):
+            known = test["chi2"] is not None
+            figures = (
+                f"{test['chi2']:.1f} {test['ndf']} {test['p_value']:.2g}".split() if known else ["–"] * 3
+            )
+            joined = f"bins joined: {test['joined']}" if known and test["joined"] else ""
+            of_what = "shape and yield" if test["normalised"] == "yield" else "shape"
+            rows.append(["" if number else f"{name} ({of_what})", of, *figures, joined])
+    if rows:
+        header = ["Prediction", "Observable", "χ²", "ndf", "p", ""]
+        yield Table("Predictions against the result", header, rows)
+
+
 def tables(summary: Summary) -> Iterator[Table]:
     """The tables that end a run."""
     yield cut_flow(summary["cut_flow"])
-    yield _distances(summary)
-    yield _health(summary)
-    yield from _budget(summary)
-    yield from _presence(summary)
+    yield distances(summary)
+    yield health(summary)
+    yield from budget(summary)
+    yield from predictions(summary)
+    yield from presence(summary)
+    yield from of_the_fit(summary)
+
+
+def of_the_fit(summary: Summary) -> Iterator[Table]:
+    """What came from the data, what was fitted beside the weights, and the closure tests."""
     yield from _recovered(summary)
     yield from _hidden(summary)
     if nuisances := summary["nuisances"]:
@@ -249,7 +277,7 @@ def inputs(summary: Summary) -> Table:
         for host in file.get("parts", ())[: 1 + _two_trees(file)] or [file]
         for part in [host, *host.get("friends", ())]
     ]
-    return Table("Inputs", ["Sample", "File", "Tree", "Entries", "UUID"], rows)
+    return Table("Files", ["Sample", "File", "Tree", "Entries", "UUID"], rows)
 
 
 def root_lines(summary: Summary, folder: Path, macro: Path) -> list[str]:

@@ -4,20 +4,25 @@ import io
 import logging
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
 import mplhep
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
+from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter, NullLocator
 
+from ran_hep.arrays import Array
 from ran_hep.report.quantities import Summary
 
 FORMATS = ("pdf", "png")
@@ -27,9 +32,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "pdf": {"metadata": {"CreationDate": None}},
     "png": {"pil_kwargs": {"compress_level": 3}},
 }
-BLUE, ORANGE, RED, GREY = "#5790fc", "#f89c20", "#e42536", "#9c9ca1"
-MORE_COLOURS = ("#964a8b", "#92dadd", "#b9ac70", "#a96b59", "#7a21dd", "#717581", "#e76300")
-_GUESSED: dict[str, Any] = {"facecolor": "none", "edgecolor": "#c4c4c9", "hatch": "//", "linewidth": 0}
+_MOST_NUMBERED = 64
+_GUESSED: dict[str, Any] = {"facecolor": "none", "edgecolor": "#d2d2d7", "hatch": "/", "linewidth": 0}
 # As in pandoc: a formula starts before a non-space, and ends after one unless a digit follows.
 _FORMULA = re.compile(r"(\$(?=\S)[^$]*[^\s$\\]\$(?!\d))")
 
@@ -47,27 +51,43 @@ def text(raw: str) -> str:
     return kept
 
 
+def labels(names: Iterable[str], longest: int = 26) -> list[str]:
+    """Names for a legend. Long ones often differ at their ends, so the middle goes; twins get numbers."""
+    half = longest // 2
+    short = [
+        name if len(name) <= longest or _FORMULA.search(name) else f"{name[: half - 1]}…{name[-half:]}"
+        for name in names
+    ]
+    short = [f"{number}: {each}" if short.count(each) > 1 else each for number, each in enumerate(short, 1)]
+    # A label that starts with _ would be left out.
+    return [" " * each.startswith("_") + text(each) for each in short]
+
+
 def _new(summary: Summary, rows: Sequence[int], right: float = 0.96) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(10, 10))
     FigureCanvasAgg(figure)
-    spec = {"hspace": 0.07, "left": 0.16, "right": right, "top": 0.92, "bottom": 0.11}
-    axes = list(
-        figure.subplots(len(rows), sharex=True, squeeze=False, height_ratios=rows, gridspec_kw=spec)[:, 0]
-    )
+    figure.subplots_adjust(hspace=0.07, left=0.16, right=right, top=0.92, bottom=0.11)
+    axes = list(figure.subplots(len(rows), sharex=True, squeeze=False, height_ratios=rows)[:, 0])
     card = summary["card"]
     experiment = card["experiment"]
     run = [f"{card['luminosity']:g} fb$^{{-1}}$"] if card["luminosity"] else []
     if experiment["energy"]:
         run.append(f"({experiment['energy']:g} TeV)" if run else f"{experiment['energy']:g} TeV")
-    if experiment["name"] or experiment["label"] or run:
-        name, label = text(experiment["name"]), text(experiment["label"])
-        mplhep.label.exp_label(exp=name, llabel=label, rlabel=" ".join(run), ax=axes[0], fontsize=22)
+    # mplhep's own label draws the whole figure to place its words, which takes a third of a plot's time.
+    above: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (0, 9), "textcoords": "offset points"}
+    name = text(experiment["name"])
+    bold = axes[0].annotate(name, (0, 1), fontsize=28, fontweight="bold", **above)
+    beside = above | ({"xycoords": (bold, "axes fraction"), "xytext": (7, 9)} if name else {})
+    axes[0].annotate(
+        text(experiment["label"]), (1 if name else 0, 1), fontsize=22, fontstyle="italic", **beside
+    )
+    axes[0].annotate(" ".join(run), (1, 1), fontsize=20, ha="right", **above)
     return figure, axes
 
 
 def single(summary: Summary, *, colour_bar: bool = False) -> tuple[Figure, Axes]:
     """A figure with one panel."""
-    figure, (only,) = _new(summary, [1], 0.84 if colour_bar else 0.96)
+    figure, (only,) = _new(summary, [1], 0.81 if colour_bar else 0.96)
     return figure, only
 
 
@@ -82,20 +102,60 @@ def note(axes: Axes, *lines: str) -> None:
     axes.text(0.04, 0.95, "\n".join(filter(None, lines)), transform=axes.transAxes, va="top", fontsize=19)
 
 
-def hatch(axes: Axes, ranges: Sequence[Sequence[float]]) -> None:
-    """Mark the ranges of x that are mostly the simulation's guess."""
+def hatch(axes: Axes, ranges: Sequence[Sequence[float]]) -> Artist:
+    """Mark the ranges of x that are mostly the simulation's guess, and give an entry for a legend."""
     for low, high in ranges:
         axes.axvspan(low, high, zorder=0, **_GUESSED)
+    return Patch(label="Mostly simulation's guess", **_GUESSED)
 
 
-def hatch_in_legend(axes: Axes) -> None:
-    """Explain the hatching in this panel's legend."""
-    axes.fill_between([], [], label="Mostly simulation's guess", **_GUESSED)
-
-
-def legend(axes: Axes, **options: Any) -> None:
+def legend(axes: Axes, entries: Sequence[Artist] | None = None, **options: Any) -> Legend:
     """The legend, by default at the top right."""
-    axes.legend(**{"loc": "upper right", "fontsize": 19, "labelspacing": 0.3} | options)
+    plain = {"loc": "upper right", "fontsize": 17, "labelspacing": 0.3, "handletextpad": 0.5}
+    return axes.legend(**plain | ({"handles": entries} if entries else {}) | options)
+
+
+def key(
+    axes: Axes, notes: Sequence[str], entries: Sequence[Artist], more: Sequence[Artist] = (), title: str = ""
+) -> float:
+    """Notes at the left and a legend at the right; or both at the left, beside `more`. Gives its rows."""
+    notes = [each for each in notes if each]
+    if not more:
+        note(axes, *notes)
+        legend(axes, entries)
+        return max(len(notes), len(entries))
+    columns = 1 + (len(more) > 10)
+    size = 10 if columns > 1 else 16 if max(len(str(each.get_label())) for each in more) < 28 else 13
+    titled = {"alignment": "left", "title_fontsize": 17}
+    axes.add_artist(legend(axes, more, title=title, fontsize=size, ncols=columns, **titled))
+    legend(axes, entries, title="\n".join(notes), loc="upper left", fontsize=16, **titled)
+    return max(len(notes) + len(entries), 1 + len(more) / columns * size / 17)
+
+
+def matrix(axes: Axes, values: Array, label: str, ticks: Sequence[float] | None = None, **style: Any) -> None:
+    """Cells of equal size, indexed by x and then y, with a colour bar."""
+    extent = (0, values.shape[0], 0, values.shape[1])
+    image = axes.imshow(values.T, origin="lower", extent=extent, aspect="auto", interpolation="none", **style)
+    axes.figure.colorbar(image, axes.inset_axes((1.02, 0, 0.04, 1)), label=label, ticks=ticks)
+    axes.minorticks_off()
+
+
+def numbers(axes: Axes, values: Array, form: str) -> bool:
+    """Write a number in each cell of a matrix, if there is room."""
+    if values.size > _MOST_NUMBERED or len(values) > 8:
+        return False
+    shades = np.asarray(axes.images[0].to_rgba(axes.images[0].get_array()))[..., :3].mean(-1).T
+    for i, j in np.argwhere(np.isfinite(values)):
+        words, colour = form.format(float(f"{values[i, j]:.2g}")), "white" if shades[i, j] < 0.5 else "black"
+        axes.text(i + 0.5, j + 0.5, words, color=colour, fontsize=16, ha="center", va="center")
+    return True
+
+
+def edge_ticks(axis: Axis, edges: Array) -> None:
+    """Label cells of equal size by the edges of their bins."""
+    places = np.arange(0, len(edges), -(-len(edges) // 10))
+    axis.set_ticks(places, [f"{round(each, 12) + 0:.5g}" for each in edges[places]], fontsize=19)
+    axis.set_tick_params(length=6)
 
 
 def _join_minor_ticks(figure: Figure) -> None:

@@ -2,12 +2,26 @@
 
 from collections.abc import Iterator
 
-from ran_hep.report.binning import Histograms
-from ran_hep.report.histograms import below, in_joint_covariance
+from ran_hep.report.binning import Histogram, Histograms
+from ran_hep.report.histograms import below, in_joint_covariance, stored_pairs
+from ran_hep.report.plots.colours import PREDICTIONS
 from ran_hep.report.plots.jobs import Plot
-from ran_hep.report.quantities import Quantity, Summary, listed
+from ran_hep.report.quantities import Quantity, Summary, bootstrapped, listed
+from ran_hep.store.trees import safe_names
 
 _Plots = Iterator[tuple[str, Plot]]
+
+
+def _predictions(
+    summary: Summary, histograms: Histograms, folder: str
+) -> Iterator[tuple[str, dict[str, Histogram]]]:
+    """The predictions of a spectrum, a few for each plot, with what ends that plot's name."""
+    keys = list(safe_names(summary["card"].get("predictions", {})).items())
+    own, most = below(histograms, f"{folder}/predictions/"), len(PREDICTIONS)
+    for start in range(0, len(keys) or 1, most):
+        shown = {name: own[key] for name, key in keys[start : start + most] if key in own}
+        if shown or not start:
+            yield str(start // most + 1) if start else "", shown
 
 
 def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -> _Plots:
@@ -15,14 +29,17 @@ def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -
     if reco:
         yield "detector", Plot("spectra.detector", summary, quantity, reco)
     if gen:
-        yield "particle", Plot("spectra.particle", summary, quantity, gen)
+        for number, shown in _predictions(summary, histograms, f"gen/{quantity.key}"):
+            yield f"particle{number}", Plot("spectra.particle", summary, quantity, gen, shown)
     if quantity.optional:
         yield "presence", Plot("diagnostics.presence", summary, quantity)
-    if gen and summary["branches"] and quantity.role != "auxiliary":
+    if gen and (summary["branches"] or "recovered" in gen) and quantity.role != "auxiliary":
         sources = below(gen, "covariance_")
-        yield "uncertainty", Plot("diagnostics.breakdown", summary, quantity, gen["unfolded"], sources)
-    if "recovered" in gen and quantity.role != "auxiliary":
-        yield "recovered", Plot("diagnostics.recovered", summary, quantity)
+        yield "uncertainty", Plot("uncertainties.breakdown", summary, quantity, gen["unfolded"], sources)
+    joint = in_joint_covariance(listed(summary))
+    if bootstrapped(summary) and quantity in joint and len(joint) > 1:
+        bins = [(quantity, gen["unfolded"].axes[0].edges)]
+        yield "correlation", Plot("uncertainties.correlation", summary, bins, gen["covariance_total"])
     if quantity.role == "observables":
         if gen and reco:
             yield (
@@ -42,15 +59,15 @@ def _all(summary: Summary, histograms: Histograms) -> _Plots:
         yield from (
             (f"{quantity.stem}_{kind}", draw) for kind, draw in _of_quantity(summary, quantity, histograms)
         )
+    for folder, (x, y) in stored_pairs(summary, histograms).items():
+        own, stem = below(histograms, f"{folder}/"), f"{x.stem}_{y.stem}"
+        yield f"{stem}_cells", Plot("pairs.cells", summary, x, y, own)
+        for number, shown in _predictions(summary, histograms, folder):
+            yield f"{stem}_slices{number}", Plot("pairs.slices", summary, x, y, own, shown)
     if summary["branches"] and "covariance/total" in histograms:
-        sizes = [
-            (each.label, histograms[f"gen/{each.key}/unfolded"].shape[0])
-            for each in in_joint_covariance(quantities)
-        ]
-        yield (
-            "correlation",
-            Plot("diagnostics.correlation", summary, sizes, histograms["covariance/total"]),
-        )
+        joint = in_joint_covariance(quantities)
+        bins = [(each, histograms[f"gen/{each.key}/unfolded"].axes[0].edges) for each in joint]
+        yield "correlation", Plot("uncertainties.correlation", summary, bins, histograms["covariance/total"])
     yield "weights", Plot("diagnostics.weights", summary, histograms["weights/factors"])
     if series := below(histograms, "training/"):
         yield "training", Plot("diagnostics.training", summary, series)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 def prepare() -> None:
     """In a worker process, load all that drawing needs, and spare the garbage collector those objects."""
     gc.disable()
-    for module in "spectra", "diagnostics":
+    for module in "spectra", "pairs", "uncertainties", "diagnostics":
         import_module(f"ran_hep.report.plots.{module}")
     gc.freeze()
     gc.enable()

@@ -13,10 +13,11 @@ from ran_hep.problem.result import Weights
 from ran_hep.report import binning, covariances
 from ran_hep.report.binning import Axis, Histograms
 from ran_hep.report.covariances import Rows, Sums, Tally
-from ran_hep.report.histograms import filled, holding, in_joint_covariance
+from ran_hep.report.histograms import filled, filled_pair, holding, in_joint_covariance, stored_pairs
 from ran_hep.report.predictions.agreement import LEAST_EVENTS, Agreement, Counted
 from ran_hep.report.quantities import Normalisation, Summary, bootstrapped, listed
 from ran_hep.report.weighted import Sample
+from ran_hep.store.trees import safe_names
 from ran_hep.uncertainties.settings import MAX_REPLICAS
 
 
@@ -41,21 +42,27 @@ def counted(events: Listed, axes: Mapping[str, Axis], generated: tuple[float, fl
 
 
 def _add_spectra(summary: Summary, histograms: Histograms, name: str, events: Listed, scale: float) -> None:
+    key = safe_names(summary["card"]["predictions"])[name]
     for quantity in listed(summary):
         folder = f"gen/{quantity.key}"
-        for path in (f"{folder}/predictions/{name}", f"{folder}/xsec/predictions/{name}"):
+        for path in (f"{folder}/predictions/{key}", f"{folder}/xsec/predictions/{key}"):
             histograms.pop(path, None)
         if quantity.name not in events.columns:
             continue
         on = histograms[f"{folder}/unfolded"].axes[0]
         made = filled(on, Sample.listed(events).of(quantity.name)) * scale
-        histograms[f"{folder}/predictions/{name}"] = made
+        histograms[f"{folder}/predictions/{key}"] = made
         if f"{folder}/xsec/unfolded" in histograms:
             norm = Normalisation.of(summary, quantity)
             per = norm.factors["unfolded"] / on.widths
             density = holding([on], made.values() * per, made.variances() * per**2)
             density.name = f"d#sigma/d{quantity.name} [{norm.unit}]"
-            histograms[f"{folder}/xsec/predictions/{name}"] = density
+            histograms[f"{folder}/xsec/predictions/{key}"] = density
+    for folder, (x, y) in stored_pairs(summary, histograms).items():
+        histograms.pop(path := f"{folder}/predictions/{key}", None)
+        if x.name in events.columns and y.name in events.columns:
+            axes = list(histograms[f"{folder}/unfolded"].axes)
+            histograms[path] = filled_pair(axes, Sample.listed(events), (x.name, y.name)) * scale
 
 
 def _warnings(summary: Summary, name: str) -> Iterator[str]:
