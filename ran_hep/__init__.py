@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ran_hep.commands.apply import apply
     from ran_hep.commands.attach import attach
     from ran_hep.commands.check import check
+    from ran_hep.commands.compare import compare
     from ran_hep.commands.export import export
     from ran_hep.commands.observables import write_observables
     from ran_hep.commands.plot import plot
@@ -30,6 +31,7 @@ _HOMES = {
     "commands.apply": ("apply",),
     "commands.attach": ("attach",),
     "commands.check": ("check",),
+    "commands.compare": ("compare",),
     "commands.export": ("export",),
     "commands.observables": ("write_observables",),
     "commands.plot": ("plot",),
@@ -45,7 +47,7 @@ _HOMES = {
 }
 __all__ = [
     "Background", "InputError", "Result", "RunError", "TrainingError", "UnfoldingWarning", "Varied",
-    "apply", "attach", "check", "covariance", "export", "histogram", "jet_observables", "load",
+    "apply", "attach", "check", "compare", "covariance", "export", "histogram", "jet_observables", "load",
     "load_weights", "plot", "recovered", "run", "save", "unfold", "write_observables",
 ]  # fmt: skip
 

@@ -1,5 +1,7 @@
 """The command line. It parses and forwards; each command imports what it needs, so `--help` is quick."""
 
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -193,6 +195,40 @@ def attach(
 
 
 @app.command()
+def compare(
+    result: Result,
+    files: Annotated[
+        list[str] | None, Argument(metavar="[FILE...]", help="One prediction's paths, globs or URLs.")
+    ] = None,
+    name: Annotated[str | None, Option(help="What to call it. Default: its first file's name.")] = None,
+    tree: Tree = None,
+    weight: Annotated[str | None, Option(metavar="EXPRESSION", help="The events' weight.")] = None,
+    cross_section: Annotated[float | None, Option(metavar="PB", help="Before any selection.")] = None,
+    sum_of_weights: Annotated[str | None, Option(metavar="SUM", help="As in a card, if skimmed.")] = None,
+    events: Annotated[float | None, Option(metavar="N", help="The yield before any selection.")] = None,
+    card: Annotated[Path | None, Option(help="Take this card's 'predictions' instead.")] = None,
+    workers: Workers = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace a prediction of the same name.")] = False,
+    no_cache: NoCache = False,
+) -> None:
+    """Add a particle-level prediction to a result, with its chi-square, without training."""
+    from ran_hep.report.pages.terminal import show_predictions
+
+    scale = {"cross_section": cross_section, "sum_of_weights": sum_of_weights, "events": events}
+    sample = {"files": files or None, "tree": tree, "weight": weight, **scale}
+    if card and (name or any(each is not None for each in sample.values())):
+        raise InputError(
+            "compare: --card describes the predictions in full. Drop the files and their options."
+        )
+    if not (card or files):
+        raise InputError("compare: there is no prediction. Give its files, or --card.")
+    given = card or {name or Path((files or [""])[0]).stem: sample}
+    with _watched() as watched:
+        ran_hep.compare(result, given, overwrite=overwrite, workers=workers, cache=not no_cache, **watched)
+    show_predictions(result)
+
+
+@app.command()
 def plot(result: Result, workers: Workers = None) -> None:
     """Draw the plots and the report again, without training."""
     with _watched() as watched:
@@ -204,12 +240,20 @@ def plot(result: Result, workers: Workers = None) -> None:
 def export(
     result: Result,
     output: Annotated[
-        Path, Option("--output", "-o", help="A folder for HEPData; or a table: .csv .npz .parquet .root")
+        Path,
+        Option(
+            "--output",
+            "-o",
+            help="A folder for HEPData, .yoda for Rivet, .h5 for pandas, or .csv .npz .parquet .root",
+        ),
     ],
     overwrite: Overwrite = False,
+    analysis: Annotated[
+        str | None, Option(help="The Rivet analysis in a .yoda file's paths. Default: the file's name.")
+    ] = None,
 ) -> None:
-    """Export to HEPData, or to a table of events with every weight."""
-    ran_hep.export(result, output, overwrite=overwrite)
+    """Export to HEPData, to Rivet, or to a table of events with every weight."""
+    ran_hep.export(result, output, overwrite=overwrite, analysis=analysis)
     print(f"Wrote {output}")
 
 
@@ -232,6 +276,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
+    # Python would search the million objects of the libraries for garbage, only to exit.
+    atexit.register(gc.freeze)
     command = typer.main.get_command(app)
     before = signal.signal(signal.SIGTERM, terminated)
     try:

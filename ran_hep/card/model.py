@@ -228,18 +228,6 @@ class Prediction(Simulated):
         return self
 
 
-def _prediction_name(name: str) -> str:
-    if not re.fullmatch(r"\w([^/\\;:$]{0,62}[^/\\;:$ ])?", name) or not name.isprintable():
-        raise ValueError(
-            f"'{name}' becomes a histogram's name. Start with a letter or a digit, use at most 64 "
-            "characters, and none of / \\ ; : $."
-        )
-    return name
-
-
-PredictionName = Annotated[str, BeforeValidator(_as_text), AfterValidator(_prediction_name)]
-
-
 def _samples(value: Any) -> Any:
     """One sample, a list of samples, or samples by name, as a list."""
     if isinstance(value, Mapping) and value and all(isinstance(v, Mapping) for v in value.values()):
@@ -456,7 +444,7 @@ class Analysis(Section):
     experiment: Experiment = Experiment()
     plots: bool = True
     particles: bool = False
-    predictions: dict[PredictionName, Prediction] = Field(default={}, max_length=100)
+    predictions: dict[Annotated[Text, Field(min_length=1)], Prediction] = Field(default={}, max_length=100)
     pairs: tuple[Pair, ...] | None = Field(default=None, max_length=MAX_PAIRS)
 
     @property

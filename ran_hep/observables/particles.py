@@ -8,7 +8,6 @@ from typing import Any
 
 import awkward as ak
 import numpy as np
-import vector
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
@@ -45,7 +44,13 @@ def cartesian(records: ak.Array) -> Array:
 
 def as_vectors(momenta: Array) -> Any:
     """Four-momenta, (4, particles), as an array of the `vector` package."""
-    return vector.array(dict(zip(_CARTESIAN, momenta, strict=True)))
+    return _vectors(dict(zip(_CARTESIAN, momenta, strict=True)))
+
+
+def _vectors(components: dict[str, Array]) -> Any:
+    import vector  # it loads sympy, for which a run on flat files need not wait
+
+    return vector.array(components)
 
 
 def transverse(momenta: Array) -> Array:
@@ -101,7 +106,7 @@ class Particles:
                 given[last] = columns.get(last, np.zeros(counts.sum()))
                 visible = (given["pt"] > 0) & (np.abs(given["eta"]) < _BEAM_ETA)
                 broken = ~np.isfinite(list(given.values())).all(0) & (given["pt"] != 0)
-                vectors: Any = vector.array(given)
+                vectors = _vectors(given)
                 momenta = np.stack([getattr(vectors, name) for name in _CARTESIAN])
             elif set(_CARTESIAN) <= columns.keys():
                 momenta = np.stack([columns[name] for name in _CARTESIAN])

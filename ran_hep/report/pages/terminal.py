@@ -13,7 +13,7 @@ from ran_hep.read.files import InputFile
 from ran_hep.report.pages import tables
 from ran_hep.report.quantities import Summary, bootstrapped
 from ran_hep.store.copies import MACROS
-from ran_hep.store.stored import ENTRIES
+from ran_hep.store.stored import ENTRIES, Stored
 
 _COLOURS = {"good": "bold green", "caution": "bold yellow", "failed": "bold red"}
 
@@ -63,6 +63,13 @@ def show_run(summary: Summary, folder: Path | None) -> None:
     status = summary["diagnostics"]["status"]
     say(f"\n{tables.VERDICTS[status]}", _COLOURS[status])
     show_warnings(summary["diagnostics"]["warnings"])
+
+
+def show_predictions(folder: Path) -> None:
+    """Print how a stored result compares with its predictions."""
+    for table in tables.predictions(Stored(folder).summary):
+        show_table(table)
+    say(f"\nWritten to {folder}", "bold")
 
 
 def show_check(

@@ -1,0 +1,109 @@
+"""`compare`: add predictions to a finished result, without training."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ran_hep.card.loading import CardLike, load_card
+from ran_hep.card.model import Analysis, Card
+from ran_hep.commands.plot import draw
+from ran_hep.errors import InputError, warn
+from ran_hep.events.assembly import at_gen_alone
+from ran_hep.events.plan import plan_predictions
+from ran_hep.events.reading import read
+from ran_hep.report.binning import Histograms
+from ran_hep.report.covariances import Sums
+from ran_hep.report.histograms import in_joint_covariance, read_histograms, write_histograms
+from ran_hep.report.predictions.comparison import add_predictions, binned_sums
+from ran_hep.report.quantities import listed
+from ran_hep.report.summary import to_json
+from ran_hep.store.staging import SUMMARY, PathLike, staged_folder
+from ran_hep.store.stored import HISTOGRAMS, PLOTS, REPORT, Stored
+from ran_hep.store.trees import safe_names
+from ran_hep.workers import Reporter, Workers, silent
+
+
+def _extended(stored: Stored, given: Analysis, *, overwrite: bool) -> Card:
+    """The result's card with further predictions."""
+    before = stored.card.predictions
+    if not given.predictions:
+        raise InputError("predictions: there are none. Give one, as in 'predictions: {sherpa: sherpa.root}'.")
+    if not overwrite and (twice := [name for name in given.predictions if name in before]):
+        raise InputError(
+            f"predictions.{twice[0]}: {stored.folder} has a prediction of that name. Choose another, or give "
+            "--overwrite to replace it."
+        )
+    every = before | given.predictions
+    if moved := sorted(safe_names(before).items() - safe_names(every).items()):
+        raise InputError(
+            f"predictions: the histograms of '{moved[0][0]}' are already called '{moved[0][1]}'. "
+            "Choose another name."
+        )
+    return Card.parse(stored.summary["card"] | {"predictions": every}, str(stored.folder))
+
+
+def _sums(stored: Stored, histograms: Histograms) -> Sums:
+    observables = in_joint_covariance(listed(stored.summary))
+    axes = [histograms[f"gen/{each.key}/unfolded"].axes[0] for each in observables]
+    columns = stored.features(names=[each.name for each in observables])
+    return binned_sums(stored.weights(), axes, list(columns.values()))
+
+
+def compare(
+    result: PathLike,
+    predictions: CardLike,
+    *,
+    overwrite: bool = False,
+    workers: int | None = None,
+    cache: bool = True,
+    progress: Reporter = silent,
+) -> dict[str, Any]:
+    """Add particle-level predictions to a result's histograms, summary, plots and page.
+
+    Args:
+        result: The folder that a run wrote. Its observables, selection and normalisation apply.
+        predictions: Samples by name, as under a card's `predictions`; or the path of a card that has them.
+        overwrite: Replace the result's predictions of the same names.
+        workers: The number of local processes.
+        cache: Keep and reuse the observables of clustered files.
+        progress: Is told a stage's name, how much of it is done, and how much there is.
+
+    Returns:
+        The summary's `predictions`: for each name and observable, and for "all", `chi2`, `ndf` and `p_value`.
+    """
+    source = {"predictions": predictions} if isinstance(predictions, Mapping) else predictions
+    given, base = load_card(source, Analysis)
+    stored = Stored(result)
+    folder: Path = stored.folder
+    card, readings, notes = plan_predictions(
+        _extended(stored, given, overwrite=overwrite), base, given.predictions
+    )
+    inputs = [*stored.input_paths, *(path for each in readings for file in each.files for path in file.paths)]
+    with (
+        Workers(workers, report=progress) as pool,
+        staged_folder(folder, (HISTOGRAMS, PLOTS, REPORT, SUMMARY), overwrite=True, inputs=inputs) as new,
+    ):
+        if (folder / SUMMARY).is_file() and json.loads((folder / SUMMARY).read_bytes()) != stored.summary:
+            raise InputError(f"{folder} was changed by another run just now. Try again.")
+        summary, histograms = stored.summary, read_histograms(stored)
+        tables, samples = read(readings, card.jets, pool, cache=cache), {}
+        for name, reading in zip(given.predictions, readings, strict=True):
+            place = reading.place
+            samples[name], summary["cut_flow"][place] = at_gen_alone(card, reading, tables[place])
+            summary["inputs"][place] = [asdict(file) for file in reading.files]
+            notes += samples[name].notes
+        summary["card"]["predictions"] = card.model_dump(mode="json")["predictions"]
+        replaced = tuple(f"{each.place}: " for each in readings)
+        kept = [each for each in summary["diagnostics"]["warnings"] if not each.startswith(replaced)]
+        summary["diagnostics"]["warnings"] = [*kept, *(each for each in notes if each not in kept)]
+        add_predictions(summary, histograms, _sums(stored, histograms), samples)
+        text = to_json(summary)
+        summary = json.loads(text)
+        write_histograms(new / HISTOGRAMS, histograms)
+        draw(new, summary, histograms if (folder / PLOTS).is_dir() else None, pool)
+        (new / SUMMARY).write_text(text, "utf-8")
+    warn(summary["diagnostics"]["warnings"][len(kept) :])
+    found: dict[str, Any] = summary["predictions"]
+    return found
