@@ -85,12 +85,12 @@ def test_many_long_names_stay_apart_and_readable(compared):
         highest = max(np.max(each.get_data().values) for each in steps(upper).values())
         assert left.x1 < right.x0
         assert upper.transData.transform((0, highest))[1] < min(left.y0, right.y0)
-        labels += [each.get_text() for each in upper.artists[0].texts]
+        labels += [" ".join(each.get_text().split()) for each in upper.artists[0].texts]
     text = page(summary, {})
     assert len({label.rpartition(" (")[0] for label in labels}) == len(NAMES)
     for name, label in zip(NAMES, labels, strict=True):
         x, together = (summary["predictions"][name][key] for key in ("x", "all"))
-        assert label.endswith(f"({x['chi2']:.1f}/{x['ndf']})")
+        assert label.endswith(f"scaled ({x['chi2']:.1f}/{x['ndf']})")
         cells = (
             f"all</td><td>{together['chi2']:.1f}</td><td>{together['ndf']}</td><td>{together['p_value']:.2g}<"
         )

@@ -106,7 +106,7 @@ def hatch(axes: Axes, ranges: Sequence[Sequence[float]]) -> Artist:
     """Mark the ranges of x that are mostly the simulation's guess, and give an entry for a legend."""
     for low, high in ranges:
         axes.axvspan(low, high, zorder=0, **_GUESSED)
-    return Patch(label="Mostly simulation's guess", **_GUESSED)
+    return Patch(label="Mostly simulation's guess", facecolor="none", edgecolor="#b4b4ba", hatch="//", lw=0)
 
 
 def legend(axes: Axes, entries: Sequence[Artist] | None = None, **options: Any) -> Legend:
@@ -124,12 +124,12 @@ def key(
         note(axes, *notes)
         legend(axes, entries)
         return max(len(notes), len(entries))
-    columns = 1 + (len(more) > 10)
-    size = 10 if columns > 1 else 16 if max(len(str(each.get_label())) for each in more) < 28 else 13
+    columns, lines = 1 + (len(more) > 10), "\n".join(str(each.get_label()) for each in more).split("\n")
+    size = 10 if columns > 1 else 16 if max(map(len, lines)) < 28 else 13
     titled = {"alignment": "left", "title_fontsize": 17}
     axes.add_artist(legend(axes, more, title=title, fontsize=size, ncols=columns, **titled))
     legend(axes, entries, title="\n".join(notes), loc="upper left", fontsize=16, **titled)
-    return max(len(notes) + len(entries), 1 + len(more) / columns * size / 17)
+    return max(len(notes) + len(entries), 1 + len(lines) / columns * size / 17)
 
 
 def matrix(axes: Axes, values: Array, label: str, ticks: Sequence[float] | None = None, **style: Any) -> None:
@@ -144,7 +144,8 @@ def numbers(axes: Axes, values: Array, form: str) -> bool:
     """Write a number in each cell of a matrix, if there is room."""
     if values.size > _MOST_NUMBERED or len(values) > 8:
         return False
-    shades = np.asarray(axes.images[0].to_rgba(axes.images[0].get_array()))[..., :3].mean(-1).T
+    image = axes.images[0]
+    shades = np.asarray(image.to_rgba(np.ma.asarray(image.get_array())))[..., :3].mean(-1).T
     for i, j in np.argwhere(np.isfinite(values)):
         words, colour = form.format(float(f"{values[i, j]:.2g}")), "white" if shades[i, j] < 0.5 else "black"
         axes.text(i + 0.5, j + 0.5, words, color=colour, fontsize=16, ha="center", va="center")

@@ -65,12 +65,12 @@ def slices(
         map(_ranges, histograms["unfolded"].axes),
     )
     others = predicted(plot, summary, predictions, scales["unfolded"], {})
-    rows = canvas.key(plot.upper, ["Particle level", *warning(summary)], drawn, others, "Predictions")
-    plot.finish(canvas.text(x.title), title, "Ratio to unfolded", log=True, rows=rows + 2)
-    height, where = 0.94 - 0.058 * rows, plot.upper.get_xaxis_transform()
-    plot.upper.text(
-        0.04, height, canvas.text(y.title), transform=plot.upper.transAxes, fontsize=17, va="bottom"
+    notes = "Particle level", f"In bins of {canvas.labels([y.title], 20)[0]}", *warning(summary)
+    rows = canvas.key(plot.upper, notes, drawn, others, "Predictions")
+    plot.finish(
+        canvas.text(x.title), title, "Ratio to unfolded", log=True, rows=rows + (2 if count <= 5 else 3.5)
     )
+    height, where = 0.92 - 0.058 * rows, plot.upper.get_xaxis_transform()
     for number, words in enumerate(y_bins):
         style = {"fontsize": 16} if count <= 5 else {"fontsize": 11, "rotation": 90}
         plot.upper.text(
@@ -79,7 +79,7 @@ def slices(
         if number:
             plot.upper.axvline(number * across, ymax=height, color="black", linewidth=1)
             plot.lower.axvline(number * across, color="black", linewidth=1)
-    every = -(-across * count // 32)
+    every = -(-across * count // 26)
     ticks = {n * across + k + 0.5: x_bins[k] for n in range(count) for k in range(0, across, every)}
     plot.figure.subplots_adjust(bottom=0.085 + 0.009 * max(map(len, x_bins)))
     plot.lower.set_xticks(list(ticks), list(ticks.values()), fontsize=14, rotation=90)

@@ -61,7 +61,8 @@ def steps(
 ) -> Artist:
     """As `Axes.stairs`, but it leaves the limits alone: to find them takes longer than to draw."""
     style.setdefault("fill", baseline is not None)
-    return axes.add_artist(StepPatch(values, edges, baseline=baseline, **style))
+    style["baseline"] = baseline
+    return axes.add_artist(StepPatch(values, edges, **style))
 
 
 def _bars(axes: Axes, curve: Curve, colour: str, width: float) -> None:
@@ -99,17 +100,22 @@ class Comparison:
                 drawn = steps(axes, high, each.edges, low, color=GREY, alpha=0.45, lw=0, label=label)
         return drawn
 
-    def points(self, curve: Curve, label: str) -> Artist | Any:
+    def points(self, curve: Curve, label: str) -> Any:
         """Black points with bars."""
         for axes, each in self._both(curve, MEASURED.colour):
             errors, size = each.errors if self._errors else None, 7 if len(each.values) < 60 else 3
-            style = {"color": MEASURED.colour, "markersize": size, "elinewidth": 1.6, "zorder": 3}
+            style: dict[str, Any] = {
+                "color": MEASURED.colour,
+                "markersize": size,
+                "elinewidth": 1.6,
+                "zorder": 3,
+            }
             drawn = axes.errorbar(each.centres, each.values, errors, fmt="o", label=label, **style)
         return drawn
 
     def finish(self, x_label: str, y_label: str, ratio_label: str, *, log: bool, rows: float) -> None:
         """Set ranges that show every curve with its errors, below so many rows of text."""
-        curves, free = [curve for curve, _ in self._drawn], max(0.93 - 0.058 * rows, 0.4)
+        curves, free = [curve for curve, _ in self._drawn], max(0.93 - 0.058 * rows, 0.25)
         values = np.concatenate([each.values for each in curves])
         top = max(float((each.values + each.errors).max()) for each in curves) or 1.0
         if log and (values > 0).any():

@@ -1,5 +1,6 @@
 """The plots of one quantity's spectrum, at each level, with a ratio panel."""
 
+import textwrap
 from collections.abc import Mapping
 from itertools import cycle
 
@@ -8,6 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from ran_hep.arrays import Array
+from ran_hep.card.model import ALL
 from ran_hep.report.binning import Histograms
 from ran_hep.report.plots import canvas, colours
 from ran_hep.report.plots.panels import Comparison, Curve, steps
@@ -66,7 +68,7 @@ def result(
 
     def unfolded(*sources: str) -> Curve:
         keys = [key for each in sources if (key := f"covariance_{each}") in histograms]
-        variances = sum(np.diag(histograms[key].values()) for key in keys) if keys else None
+        variances = np.sum([np.diag(histograms[key].values()) for key in keys], axis=0) if keys else None
         return Curve.of(histograms["unfolded"], scales["unfolded"], variances)
 
     total, whole = unfolded("total"), bootstrapped(summary)
@@ -85,12 +87,15 @@ def predicted(
     plot: Comparison, summary: Summary, predictions: Histograms, scale: Array, figures: Mapping[str, str]
 ) -> list[Artist]:
     """Draw predictions, some with figures after their names. Each has one pen and one label in all plots."""
-    every = summary["card"].get("predictions", {})
-    return [
-        plot.line(Curve.of(predictions[name], scale), pen, label + figures.get(name, ""))
-        for name, label, pen in zip(every, canvas.labels(every), cycle(colours.PREDICTIONS))
-        if name in predictions
-    ]
+    every, drawn = summary["card"].get("predictions", {}), []
+    for name, label, pen in zip(every, canvas.labels(every, 50), cycle(colours.PREDICTIONS)):
+        if name in predictions:
+            shape = summary["predictions"][name][ALL]["normalised"] == "shape"
+            words = label + ", scaled" * (shape and summary["card"]["normalise"] == "data")
+            words += figures.get(name, "")
+            wrapped = words if "$" in words else textwrap.fill(words, 36)
+            drawn.append(plot.line(Curve.of(predictions[name], scale), pen, wrapped))
+    return drawn
 
 
 def particle(summary: Summary, quantity: Quantity, histograms: Histograms, predictions: Histograms) -> Figure:
