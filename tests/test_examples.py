@@ -1,6 +1,7 @@
 """The example cards, the tutorials and the studies all run."""
 
 import importlib
+import json
 import os
 import re
 import subprocess
@@ -34,6 +35,13 @@ def test_the_demo(cli, tmp_path):
     assert done.code == 0
     before, after = re.search(r"Mean of the observables.* (\S+) +(\S+) *\n", done.out).groups()
     assert float(after) < 0.04 < 0.18 < float(before)
+    summary = json.loads((tmp_path / "demo/summary.json").read_text())
+    false, true = (summary["predictions"][name]["all"] for name in ("Tune 26", "Retuned"))
+    assert false["p_value"] < 1e-10 < 0.01 < true["p_value"]
+    assert not true["needs"]
+    errors = summary["relative_errors"]["m"]
+    assert 0.01 < errors["stat_data"] < errors["total"] < 0.3
+    assert re.search(rf"Data statistics.*\n.*\n +m +{100 * errors['stat_data']:.2f} ", done.out)
     assert (tmp_path / "demo/plots/01_m_particle.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -80,8 +88,8 @@ def test_the_tutorials(tmp_path):
         assert float(re.search(r"total: (\S+)", printed)[1]) == pytest.approx(spectrum.sum().value)
 
 
-STUDIES = """ablation coverage data_ready gaussian jets nuisances observables particles robustness
-scaling signals versus"""
+STUDIES = """ablation coverage data_ready gaussian jets nuisances observables particles predictions
+robustness scaling signals versus"""
 
 
 @pytest.mark.parametrize("name", STUDIES.split())

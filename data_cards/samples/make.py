@@ -1,4 +1,4 @@
-"""Make the small samples beside this script from the project's full ones.
+"""Make the small samples beside this script from the project's full ones, and the demo's predictions.
 
 Usage: python make.py FOLDER_WITH_THE_JETS_FILES
 """
@@ -13,6 +13,7 @@ import uproot
 from ran_hep.store.trees import root_file, write_tree
 
 HERE = Path(__file__).parent
+DEMO = HERE.parents[1] / "ran_hep" / "demo"
 BACKGROUND_EVENTS = 600
 
 
@@ -22,7 +23,7 @@ def read(path: Path, start: int, stop: int, prefix: str = "") -> dict[str, np.nd
         return file["jets"].arrays(filter_name=f"{prefix}*", entry_start=start, entry_stop=stop, library="np")
 
 
-def write(name: str, *parts: dict[str, np.ndarray]) -> None:
+def write(name: str | Path, *parts: dict[str, np.ndarray]) -> None:
     """A flat tree."""
     with root_file(HERE / name) as file:
         write_tree(file, "jets", parts)
@@ -72,6 +73,8 @@ def main(source: Path) -> None:
         read(background, 0, BACKGROUND_EVENTS, "reco_"),
     )
     write("diboson.root", read(background, 6000, 9000, "reco_"))
+    for name, path in {"tune26": simulation, "retuned": truth}.items():  # other events than the demo unfolds
+        write(DEMO / f"{name}.root", read(path, 60_000, 70_000, "gen_"))
     gen, reco = (read(simulation, 0, 3000, prefix) for prefix in ("gen_", "reco_"))
     nature, seen = read(truth, 0, 3000, "gen_"), read(data, 0, 3000, "reco_")
     with np.errstate(invalid="ignore"):

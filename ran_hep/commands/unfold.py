@@ -20,7 +20,7 @@ from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import Binned, make_histograms, write_histograms
 from ran_hep.report.predictions.comparison import add_predictions
 from ran_hep.report.quantities import listed
-from ran_hep.report.summary import add_chi2, add_recovered, summarise, to_json
+from ran_hep.report.summary import add_chi2, add_recovered, add_relative_errors, summarise, to_json
 from ran_hep.report.weighted import MOST_SORTED
 from ran_hep.store import stored
 from ran_hep.store.alignment import Alignment, taken
@@ -90,6 +90,7 @@ def _report(
     found = summarise(binned, inputs)
     histograms = make_histograms(binned, found)
     add_chi2(found, histograms)
+    add_relative_errors(found, histograms)
     add_recovered(found, histograms)
     add_predictions(found, histograms, binned.of_observables(), samples.predictions)
     text = to_json(found)

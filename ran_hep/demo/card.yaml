@@ -4,5 +4,8 @@ simulation: {files: [simulation.root]}
 data: {files: [data.root]}
 truth: {files: [data.root]}
 observables: [m, M, w, tau21, zg, lnrho]
-uncertainties: {bootstrap: 30}
+uncertainties: {bootstrap: 100}
+predictions:   # particle level alone, from further events of each tune
+  Tune 26: {files: [tune26.root]}    # the simulation's tune, which the result should reject
+  Retuned: {files: [retuned.root]}   # the data's tune, which it should not
 experiment: {name: Delphes, label: Simulation, energy: 14}

@@ -103,7 +103,7 @@ class Sums:
         """The sources whose covariance is estimated from random draws, and the number of those."""
         shapes = {name: each.shape[1:] for name, each in self.weights.variations.items()}
         shapes = {name: shape for name, shape in shapes.items() if name not in self.weights.combine}
-        drawn = {*REPLICATED, prior_source(shapes), HIDDEN}
+        drawn = {*REPLICATED, prior_source(shapes)}  # the draws of `hidden` are made to be exact
         return {name: shape[0] for name, shape in shapes.items() if shape and name in drawn}
 
     def each_source(self) -> Iterator[tuple[str, Array]]:

@@ -300,7 +300,11 @@ def write_histograms(path: Path, histograms: Mapping[str, Histogram]) -> None:
 def read_histograms(stored: Stored) -> Histograms:
     """Read `histograms.root`."""
     with stored.opened(HISTOGRAMS) as file:
-        return {key: each.to_hist() for key, each in file.items(cycle=False, filter_classname="TH*")}
+        found = {}
+        for key, each in file.items(cycle=False, filter_classname="TH*"):
+            found[key] = each.to_hist()
+            found[key].name = each.title or None  # which is written as the title
+        return found
 
 
 def below(histograms: Mapping[str, Histogram], prefix: str) -> Histograms:

@@ -16,7 +16,7 @@ from ran_hep.read.files import InputFile
 from ran_hep.report import covariances, metrics, presence, recovery
 from ran_hep.report.binning import Histograms
 from ran_hep.report.covariances import Sums
-from ran_hep.report.histograms import Binned, below
+from ran_hep.report.histograms import Binned, below, in_joint_covariance
 from ran_hep.report.quantities import Summary, listed
 from ran_hep.report.weighted import Sample, at_particle_level, chunks
 from ran_hep.store.stored import FORMAT_VERSION
@@ -156,6 +156,22 @@ def add_chi2(summary: Summary, histograms: Histograms) -> None:
             covariance = own["covariance_total"].values() + np.diag(truth.variances()) * scale**2
             chi2, ndf = metrics.chi2(own["unfolded"].values() - truth.values() * scale, covariance)
             rows[quantity.name] |= {"chi2": chi2, "ndf": max(ndf - (shape and not quantity.optional), 0)}
+
+
+def add_relative_errors(summary: dict[str, Any], histograms: Histograms) -> None:
+    """Add each observable's relative error by source: the median over the bins that hold anything."""
+    summary["relative_errors"] = {}
+    for quantity in in_joint_covariance(listed(summary)):
+        own = below(histograms, f"gen/{quantity.key}/")
+        content = own["unfolded"].values()
+        if (held := content > 0).any():
+            summary["relative_errors"][quantity.name] = {
+                key.removeprefix("covariance_"): np.median(
+                    np.diag(each.values())[held] ** 0.5 / content[held]
+                )
+                for key, each in own.items()
+                if key.startswith("covariance_")
+            }
 
 
 def add_recovered(summary: dict[str, Any], histograms: Histograms) -> None:

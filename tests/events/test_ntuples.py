@@ -124,6 +124,17 @@ def test_patterns_name_suffixes_and_trees(card):
     assert found["sys_GEN_a"].reco.weights[seen] == pytest.approx(0.8 * (MC * SCALES[:, 1])[ROWS][seen])
 
 
+def test_events_of_a_variations_tree_alone_are_not_counted_as_read(card, tmp_path):
+    trees = {name: read(card["simulation"]["files"], name) for name in ("gen", "reco")}
+    flat = {name: {k: v for k, v in each.items() if k != "scales"} for name, each in trees.items()}
+    other = flat["reco"] | {"event": np.where(np.arange(len(IN_RECO)) < 50, N, 0) + flat["reco"]["event"]}
+    sample = card["simulation"] | {"files": save(tmp_path / "mc.root", **flat, other=other)}
+    keys = {"simulation": sample, "uncertainties": {"variations": {"other": {"tree": "other"}}}}
+    checked = ran_hep.check(card | keys)
+    assert checked.files["simulation"][0].entries == len(ROWS) + 50
+    assert checked.cut_flow["simulation"]["read"] == len(ROWS)
+
+
 def test_a_list_at_one_level_and_a_replaced_scale_factor(card):
     problem = varied(
         card,

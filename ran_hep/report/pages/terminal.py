@@ -4,18 +4,22 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import rich.box
 import rich.console
 import rich.table
 
 from ran_hep.card.model import LEVELS, Card
 from ran_hep.read.files import InputFile
+from ran_hep.report.covariances import TOTAL
 from ran_hep.report.pages import tables
 from ran_hep.report.quantities import Summary, bootstrapped
+from ran_hep.report.sources import largest, titles
 from ran_hep.store.copies import MACROS
 from ran_hep.store.stored import ENTRIES, Stored
 
 _COLOURS = {"good": "bold green", "caution": "bold yellow", "failed": "bold red"}
+_MOST_SOURCES = 6
 
 
 def _console() -> rich.console.Console:
@@ -47,10 +51,24 @@ def show_warnings(warnings: Iterable[str]) -> None:
         say(f"Warning: {warning}", "yellow")
 
 
+def _relative_errors(summary: Summary) -> tables.Table:
+    """What the page shows bin by bin, in one figure for each observable and source."""
+    found, named = summary["relative_errors"], titles(summary)
+    sources = next(iter(found.values()))
+    shown = largest(
+        {k: np.array([each[k] for each in found.values()], float) for k in sources}, _MOST_SOURCES
+    )
+    order = sorted(shown, key=lambda source: source == TOTAL)
+    rows = [[name, *(f"{100 * shown[k][row]:.2f}" for k in order)] for row, name in enumerate(found)]
+    return tables.Table("Uncertainty of the median bin, in %", ["", *(named.get(k, k) for k in order)], rows)
+
+
 def show_run(summary: Summary, folder: Path | None) -> None:
     """Print what a run ends with. The verdict comes last, where the eye is."""
     for table in tables.tables(summary):
         show_table(table)
+    if bootstrapped(summary) and summary.get("relative_errors"):
+        show_table(_relative_errors(summary))
     if folder is not None:
         shown = Path(os.path.relpath(folder)) if folder.is_relative_to(Path.cwd()) else folder
         say(f"\nWritten to {shown}", "bold")
