@@ -105,7 +105,7 @@ class Agreement:
         if "stat_data" not in replicas:
             return entry | {"needs": {"bootstrap": _wanted(sum(map(len, observables)))}}
         joined = [self._joined(bins) for bins in observables]
-        filled = self._content().any((1, 2))
+        filled = np.asarray(self._content().any((1, 2)))
         if any(filled[group].sum() > 1 for groups, _ in joined for group in groups):
             entry["joined"] = "few events"
         most, finest = max(len(groups) for groups, _ in joined), len(list(self._independent(joined)))
