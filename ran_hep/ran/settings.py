@@ -94,7 +94,7 @@ class Training(Section):
     penalty_points: Literal["reweighted", "unweighted"] = "reweighted"
     members: int = Field(default=2, ge=1, le=16)
     polish: bool = True
-    random_units: int = Field(default=64, ge=1, le=1024)
+    random_units: int = Field(default=96, ge=1, le=1024)
     ridge: float | None = Field(default=None, gt=0)
     omnifold: OmniFoldSettings = OmniFoldSettings()
     ibu: IbuSettings = IbuSettings()
