@@ -1,7 +1,7 @@
-"""`export`: a HEPData submission, or a table of events."""
+"""`export`: a HEPData submission, reference data for Rivet, or a table of events."""
 
 from ran_hep.errors import InputError, warn
-from ran_hep.report.export import hepdata
+from ran_hep.report.export import hepdata, release, yoda
 from ran_hep.report.export.table import TABLES, write_table
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.quantities import bootstrapped
@@ -9,21 +9,42 @@ from ran_hep.store.staging import PathLike, absolute, staged_file, staged_folder
 from ran_hep.store.stored import Stored
 
 
-def export(result: PathLike, output: PathLike, *, overwrite: bool = False) -> None:
-    """Export the result in a folder.
+def export(
+    result: PathLike, output: PathLike, *, overwrite: bool = False, analysis: str | None = None
+) -> None:
+    """Export the result in a folder. The suffix of `output` chooses the format.
 
-    If `output` ends in .csv, .npz, .parquet or .root, it is a table of the selected particle-level
-    events with every weight. Without a suffix, it is a folder for a HEPData submission.
+    - None: a folder for a HEPData submission.
+    - .yoda: reference data for the Rivet analysis called `analysis`, by default the file's own name.
+    - .h5 or .hdf5: the selected particle-level events with absolute weights, for `pandas.read_hdf`.
+    - .csv, .npz, .parquet or .root: a table of those events with every branch of the weight tree.
     """
     stored, target = Stored(result), absolute(output)
     inputs = stored.protected
     suffix = target.suffix.lower()
-    if suffix in TABLES:
+    if target.is_dir() and suffix not in TABLES:
+        suffix = ""
+    if analysis is not None and suffix != yoda.SUFFIX:
+        raise InputError(f"analysis: '{analysis}' is for a .yoda file, and {target} is none. Leave it out.")
+    if suffix == yoda.SUFFIX:
+        name = yoda.analysis_name(analysis, target)
+        with staged_file(target, overwrite=overwrite, inputs=inputs) as partial:
+            yoda.write_yoda(partial, name, stored.summary, read_histograms(stored))
+    elif suffix in release.SUFFIXES:
+        if target.stem.lower().endswith(yoda.SUFFIX):
+            raise InputError(
+                f"output: {target.name} names YODA's own HDF5 format, which is not written. "
+                "End it in .yoda for Rivet, or in .h5 alone for pandas."
+            )
+        with staged_file(target, overwrite=overwrite, inputs=inputs) as partial:
+            release.write_release(partial, stored)
+    elif suffix in TABLES:
         with staged_file(target, overwrite=overwrite, inputs=inputs) as partial:
             write_table(partial, suffix, stored)
-    elif suffix[1:2].isalpha() and not target.is_dir():
+    elif suffix[1:2].isalpha():
+        known = ", ".join([*TABLES, *release.SUFFIXES, yoda.SUFFIX])
         raise InputError(
-            f"output: '{suffix}' is no known kind of table. Use {', '.join(TABLES)}, or a folder for HEPData."
+            f"output: '{suffix}' is no known kind of table. Use {known}, or a folder for HEPData."
         )
     else:
         with staged_folder(

@@ -4,6 +4,7 @@ import json
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import uproot
@@ -92,7 +93,7 @@ def test_a_stored_result_is_read_in_chunks(runs, monkeypatch, tmp_path):
 
     def everything(place):
         place.mkdir()
-        for suffix in "npz", "csv", "parquet", "root":
+        for suffix in "npz", "csv", "parquet", "root", "h5":
             ran_hep.export(folder, place / f"table.{suffix}")
         (friend,) = ran_hep.attach(folder, place, friends=True)
         return {
@@ -105,6 +106,7 @@ def test_a_stored_result_is_read_in_chunks(runs, monkeypatch, tmp_path):
             "csv": np.loadtxt(place / "table.csv", delimiter=",", skiprows=1),
             "parquet": pq.read_table(place / "table.parquet").to_pydict(),
             "root": read(place / "table.root", "events"),
+            "h5": pd.read_hdf(place / "table.h5").reset_index().to_dict("list"),
             "friend": read(friend, "RAN_reco"),
         }
 

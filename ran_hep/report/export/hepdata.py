@@ -18,8 +18,9 @@ from ran_hep.arrays import Array
 from ran_hep.errors import RunError, optional, warn
 from ran_hep.report.binning import Histograms
 from ran_hep.report.covariances import TOTAL
-from ran_hep.report.histograms import below, in_joint_covariance
-from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped, listed
+from ran_hep.report.export.published import Published
+from ran_hep.report.histograms import in_joint_covariance
+from ran_hep.report.quantities import Normalisation, Quantity, Summary
 from ran_hep.report.spectra import MAX_CELLS
 
 FOLDER, ARCHIVE = "submission", "submission.tar.gz"
@@ -44,7 +45,8 @@ class _Writer:
         self.summary, self.histograms, self.scratch = summary, histograms, scratch
         self.submission = self.lib.Submission()
         self.attached: list[str] = []
-        self.caveat = "" if bootstrapped(summary) else " The errors are incomplete: there was no bootstrap."
+        self.published = Published(summary, histograms)
+        self.caveat = self.published.caveat
 
     def _attach(self, stem: str, description: str, header: Sequence[str], rows: Array) -> str:
         """Add a file of numbers to the submission, and give its name."""
@@ -93,51 +95,31 @@ class _Writer:
             f" The errors by source are in {self._attach(f'{stem}_errors', about, list(sources), by_source)}."
         )
 
-    def _scale(self, quantity: Quantity) -> Array:
-        widths = self.histograms[f"gen/{quantity.key}/unfolded"].axes[0].widths
-        return np.asarray(Normalisation.of(self.summary, quantity).factors["unfolded"] / widths)
-
     def spectrum(self, quantity: Quantity) -> None:
-        own, scale = below(self.histograms, f"gen/{quantity.key}/"), self._scale(quantity)
-        norm, edges = Normalisation.of(self.summary, quantity), own["unfolded"].axes[0].edges
+        spectrum, edges = self.published.spectrum(quantity), self.published.edges(quantity)
+        norm = Normalisation.of(self.summary, quantity)
         bins = np.column_stack([edges[:-1], edges[1:]])
         x = self._variable(quantity.label, bins, independent=True, binned=True, units=quantity.unit)
-        y = self._variable(
-            norm.named(quantity), own["unfolded"].values() * scale, independent=False, units=norm.unit
-        )
+        y = self._variable(norm.named(quantity), spectrum.values, independent=False, units=norm.unit)
         if cut := self.summary["card"]["selection"]["gen"]:
             y.add_qualifier("Selection", cut)
-        errors = {k: np.sqrt(np.diag(v.values())) * scale for k, v in below(own, "covariance_").items()}
-        elsewhere = self._with_errors(quantity.stem[:60], y, errors)
-        spectator = " It was not trained on." if quantity.role == "spectators" else ""
-        absent = " Events without it are in no bin, but count in the total." if quantity.optional else ""
-        description = f"The particle-level spectrum of {quantity.label}.{spectator}{absent}{elsewhere}"
-        self._table(quantity.stem[:60], description, x, y)
+        elsewhere = self._with_errors(quantity.stem[:60], y, spectrum.errors)
+        self._table(quantity.stem[:60], spectrum.description + elsewhere, x, y)
 
-    def presence(self, quantities: list[Quantity]) -> None:
-        rates = [self.summary["presence"][each.name]["particle"]["unfolded"] for each in quantities]
+    def presence(self) -> None:
+        quantities, rates = self.published.optional, self.published.presence()
         # HEPData takes a label such as 1-2 for a badly written bin.
         labels = [f"({q.label})" if re.fullmatch(r"[\d\s.eE+-]+", q.label) else q.label for q in quantities]
         x = self._variable("Quantity", labels, independent=True)
-        y = self._variable("Share of events", [each["rate"] for each in rates], independent=False)
-        errors = {name: np.array([each["errors"][name] for each in rates]) for name in rates[0]["errors"]}
-        elsewhere = self._with_errors("presence", y, errors)
-        self._table(
-            "presence", f"The share of the particle-level events that have a quantity.{elsewhere}", x, y
-        )
+        y = self._variable("Share of events", rates.values, independent=False)
+        self._table("presence", rates.description + self._with_errors("presence", y, rates.errors), x, y)
 
     def covariance(
         self, stem: str, about: str, quantities: list[Quantity], path: str, *, table: bool
     ) -> None:
         """The matrix at `path`, as a table if that is wanted and fits, and else as a file."""
-        scales = [self._scale(each) for each in quantities]
-        names = [
-            f"{each.key} bin {i + 1}"
-            for each, own in zip(quantities, scales, strict=True)
-            for i in range(len(own))
-        ]
-        scale = np.concatenate(scales)
-        values = self.histograms[path].values() * np.outer(scale, scale)
+        names = [f"{q.key} bin {i}" for q in quantities for i in range(1, len(self.published.edges(q)))]
+        values = self.published.covariance(quantities, path)
         description = f"The total covariance between the bins of {about}, in the units of their tables."
         if table and _fits(3 * _VALUE_BYTES * values.size + 2 * len(names) * sum(map(len, names)), values):
             self._table(
@@ -154,13 +136,12 @@ class _Writer:
 
     def all(self) -> list[str]:
         """Add every table. Gives what the user should know."""
-        quantities, notes = listed(self.summary), []
-        published = [each for each in quantities if "gen" in each.levels and each.role != "auxiliary"]
-        for quantity in published:
+        notes = []
+        for quantity in self.published.quantities:
             self.spectrum(quantity)
-        if may_lack := [each for each in published if each.optional]:
-            self.presence(may_lack)
-        joint = in_joint_covariance(quantities)
+        if self.published.optional:
+            self.presence()
+        joint = in_joint_covariance(self.published.quantities)
         if "covariance/total" in self.histograms:
             self.covariance("covariance", "all observables", joint, "covariance/total", table=True)
         else:

@@ -20,7 +20,7 @@ TABLES = (".csv", ".npz", ".parquet", ".root")
 _Parts = Iterator[dict[str, Array]]
 
 
-def _parts(stored: Stored) -> _Parts:
+def selected_events(stored: Stored) -> _Parts:
     """The columns of the table, a chunk of entries at a time."""
     keys, shapes = stored.feature_keys, stored.summary["branches"].values()
     width = 2 * (len(keys) + 8) + sum(shape[0] if shape else 2 for shape in shapes)
@@ -73,7 +73,7 @@ def _write_parquet(file: IO[bytes], parts: _Parts) -> None:
 
 def write_table(path: Path, suffix: str, stored: Stored) -> None:
     """Write a result's events in the format of one of `TABLES`."""
-    parts = _parts(stored)
+    parts = selected_events(stored)
     if suffix == ".root":
         with root_file(path) as root:
             write_tree(root, "events", parts)

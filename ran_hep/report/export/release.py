@@ -1,0 +1,168 @@
+"""An unbinned release: events with absolute weights named as ATLAS names them, and a note on their use."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ran_hep.arrays import Array
+from ran_hep.card.model import HIDDEN
+from ran_hep.report.covariances import CLOSURE, REPLICATED, SUMW2, has_hidden, paired, prior_source
+from ran_hep.report.export.frame import write_frame
+from ran_hep.report.export.table import selected_events
+from ran_hep.report.quantities import Normalisation, Summary, bootstrapped, listed
+from ran_hep.store.stored import Stored
+from ran_hep.store.trees import WEIGHT
+
+SUFFIXES = (".h5", ".hdf5")
+_SIMULATED, _NOMINAL = "weight_mc", "weights_nominal"
+_ATLAS_NAMES = {"stat_data": "bootstrap_data", "stat_mc": "bootstrap_mc", "training": "ensemble"}
+_Shapes = Mapping[str, Sequence[int]]
+_RULES = {
+    "rms": "sum_k (h_k - m)(h_k - m)^T / max(N - 1, 1), where m is the mean of the h_k",
+    "mean": "sum_k (h_k - h)(h_k - h)^T / N",
+    "hessian": "sum_k (h_k - h)(h_k - h)^T",
+    "envelope": "s s^T, where each bin of s is its shift h_k - h of the largest size, with its sign",
+    "beyond": "C as for mean, with row and column i each times sqrt(max(0, 1 - P_ii / C_ii)), or 0 if\n"
+    "    C_ii = 0. P is the covariance of the source named after the rule, which measures the same bias",
+    "squares": "element (i, j) is the sum of the squared weights of the events in both bin i and bin j",
+}
+_NOTE = """\
+Unfolded without bins by ran-hep {version}, method {method}. The fit's verdict is '{status}'.{caveat}
+
+pandas.read_hdf(path, "df") gives a row for each simulated event in the particle-level selection.
+Selection: {selection}
+Its index is the event's entry in the simulated files, end to end. NaN means that an event lacks a quantity.
+
+Quantities, at particle level:
+{quantities}
+
+Every weight is absolute: fill with one column alone, and never with a product.
+{units}
+{nominal} is the result. {simulated} is the simulation before unfolding{scaled}.
+
+Fill any histogram h with {nominal}. For each source below, fill h_1 ... h_N with its N columns,
+and take their covariance by its rule. The total covariance is the sum over the sources.
+For the covariance between histograms, put their bins end to end.
+
+Rules:
+{rules}
+
+Sources (name | rule | columns, where a_{{0..2}} means a_0 a_1 a_2):
+{sources}
+
+N replicas give a covariance of a rank below N. Bins that are narrower than the detector's resolution,
+or that hold few events, mostly repeat the simulation.
+"""
+
+
+def _members(stem: str, shape: Sequence[int]) -> list[str]:
+    return [f"{stem}_{k}" for k in range(shape[0])] if shape else [stem]
+
+
+def _stems(shapes: _Shapes) -> dict[str, str]:
+    """What each branch's columns are called. A variation whose name is taken gets a further _."""
+    built_in = {*REPLICATED, CLOSURE, prior_source(shapes)}
+    stems, taken = {}, {_NOMINAL}
+    for name in sorted(shapes, key=lambda name: (name not in built_in, not shapes[name])):
+        stem = f"weights_{_ATLAS_NAMES.get(name, name)}"
+        while not taken.isdisjoint(_members(stem, shapes[name])):
+            stem += "_"
+        stems[name] = stem
+        taken.update(_members(stem, shapes[name]))
+    return stems
+
+
+def _quantity_columns(summary: Summary) -> dict[str, str]:
+    """The column of each particle-level quantity. One that looks like a weight gets `gen_` before it."""
+    keys = {each.name: each.key for each in listed(summary) if "gen" in each.levels}
+    for name, key in keys.items():
+        if key == _SIMULATED or key.startswith("weights_"):
+            while key in keys.values():
+                key = f"gen_{key}"
+            keys[name] = key
+    return keys
+
+
+def _units(summary: Summary) -> tuple[float, str]:
+    """What multiplies the run's weights, and a sentence on what that gives."""
+    card = summary["card"]
+    luminosity = card["luminosity"]
+    if card["normalise"] == "data":
+        if luminosity:
+            return 1 / luminosity, f"The weights are in fb, for a luminosity of {luminosity:g} fb^-1."
+        return 1.0, "The weights are numbers of events, since no luminosity was given."
+    shape = "Only shapes were measured, and the total is the simulation's: divide by the sum of weights."
+    if luminosity and card["simulation"][0]["cross_section"]:
+        return 1 / luminosity, f"The weights are in fb.\n{shape}"
+    return 1.0, f"The weights are in the simulation's own units.\n{shape}"
+
+
+def _sources(
+    shapes: _Shapes, stems: Mapping[str, str], combine: Mapping[str, str]
+) -> Iterator[tuple[str, str, str]]:
+    """Each source's name, its rule and its columns."""
+    prior = prior_source(shapes)
+    drawn = {*REPLICATED, prior, *([HIDDEN] if has_hidden(shapes) else [])}
+    if "stat_mc" not in shapes:
+        yield SUMW2, "squares", _NOMINAL
+    for source, names in paired(shapes).items():
+        rule = combine.get(names[0], "rms" if source in drawn else "mean")
+        columns = [stems[n] + (f"_{{0..{shapes[n][0] - 1}}}" if shapes[n] else "") for n in names]
+        yield source, f"beyond {prior}" if prior and source == CLOSURE else rule, " ".join(columns)
+
+
+def _note(summary: Summary, sources: Iterable[tuple[str, str, str]]) -> str:
+    card, columns, sources = summary["card"], _quantity_columns(summary), list(sources)
+    used = {rule.split()[0] for _, rule, _ in sources}
+    predicted = card["luminosity"] and card["simulation"][0]["cross_section"]
+    return _NOTE.format(
+        version=summary["versions"]["ran-hep"],
+        method=summary["method"],
+        status=summary["diagnostics"]["status"],
+        caveat="" if bootstrapped(summary) else "\nThe errors are incomplete: there was no bootstrap.",
+        selection=card["selection"]["gen"] or "none",
+        quantities="\n".join(
+            f"  {columns[each.name]}: {each.title}" + " (not trained on)" * (each.role == "spectators")
+            for each in listed(summary)
+            if each.name in columns
+        ),
+        units=_units(summary)[1],
+        nominal=_NOMINAL,
+        simulated=_SIMULATED,
+        scaled=", at its own cross-section" if predicted else ", scaled to the result's total",
+        rules="\n".join(
+            f"  {rule}: {text}"
+            for rule, text in _RULES.items()
+            if rule in used or (rule == "mean" and "beyond" in used)
+        ),
+        sources="\n".join(f"  {' | '.join(each)}" for each in sources),
+    )
+
+
+def write_release(path: Path, stored: Stored) -> None:
+    """Write the data frame `df`, a chunk of events at a time, and the text `note`."""
+    summary, shapes, keys = stored.summary, stored.summary["branches"], stored.feature_keys
+    quantities, stems, (scale, _) = _quantity_columns(summary), _stems(shapes), _units(summary)
+    drawn = Normalisation.of(summary, listed(summary)[0]).factors
+    columns = [*quantities.values(), _SIMULATED, _NOMINAL]
+    columns += [column for name, shape in shapes.items() for column in _members(stems[name], shape)]
+
+    def blocks() -> Iterator[tuple[Array, Array]]:
+        for part in selected_events(stored):
+            own = scale * part["ran_own_weight"]
+            block = np.column_stack(
+                [
+                    *(part[keys[name]] for name in quantities),
+                    np.full(len(own), drawn["generation"] / drawn["unfolded"]),
+                    part[WEIGHT],
+                    *(part[f"{WEIGHT}_{name}"] for name in shapes),
+                ]
+            )
+            block[:, len(quantities) :] *= own[:, None]
+            yield part["entry"], block
+
+    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
+        write_frame(file.create_group("df"), "entry", columns, blocks())
+        file["note"] = np.bytes_(_note(summary, _sources(shapes, stems, stored.combine)).encode())
