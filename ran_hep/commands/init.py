@@ -10,6 +10,7 @@ from ran_hep.commands.starter.draft import Draft, text
 from ran_hep.errors import InputError, warn
 from ran_hep.events.plan import make_plan
 from ran_hep.read.files import expand, find_files
+from ran_hep.read.sources import kept_open
 
 
 def _draft(files: Sequence[str], data: Sequence[str], tree: str | None) -> Draft:
@@ -27,6 +28,7 @@ def _draft(files: Sequence[str], data: Sequence[str], tree: str | None) -> Draft
     return draft
 
 
+@kept_open()
 def starter_card(files: Sequence[str], data: Sequence[str] = (), tree: str | None = None) -> str:
     """The text of a card for these files, checked against their headers."""
     draft = _draft(files, data, tree)

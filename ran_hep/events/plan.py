@@ -33,6 +33,7 @@ from ran_hep.observables.extract import Job, Request
 from ran_hep.observables.level import BUILT_IN, Level
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.read.files import InputFile, expand, find_files, refuse_repeats
+from ran_hep.read.sources import kept_open
 
 _LIKE_WEIGHTS = ("weight_mc_NOSYS", "weight_mc", "mcEventWeight", "mcWeight", "gen_weight", "reco_weight")
 
@@ -376,6 +377,7 @@ def plan_predictions(card: Card, base: Path, names: Iterable[str]) -> tuple[Card
     return card.model_copy(update={"predictions": samples}), readings, notes
 
 
+@kept_open()
 def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> ReadingPlan:
     """Check a card and its files. `overrides` replace top-level keys; None leaves a key alone."""
     card, base = load_card(source, Card)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
 import fsspec
 import uproot
@@ -15,10 +16,12 @@ from ran_hep.read.containers.parquet import Parquet
 from ran_hep.read.containers.root import open_root
 from ran_hep.read.containers.text import Text
 
-__all__ = ["Columns", "Source", "damage_reported", "is_url", "open_source"]
+__all__ = ["Columns", "Source", "damage_reported", "is_url", "kept_open", "open_source"]
 
 _NOT_ROOT = re.compile(r".*\.(parquet|pq|npz|h5|hdf5?|csv|tsv|txt|dat|gz|bz2|xz)", re.IGNORECASE)
 _REMOTE_BLOCK = 2**18
+_MOST_KEPT = 16
+_kept: ContextVar[tuple[dict[tuple[str, str | None], Source], ExitStack]] = ContextVar("kept")
 
 
 def is_url(path: str) -> bool:
@@ -72,12 +75,34 @@ def damage_reported() -> Iterator[None]:
 
 
 @contextmanager
+def kept_open() -> Iterator[None]:
+    """Meanwhile, the first few ROOT trees are opened only once. A NanoAOD's header takes a second to read."""
+    with ExitStack() as stack:
+        token = _kept.set(_kept.get(({}, stack)))
+        try:
+            yield
+        finally:
+            _kept.reset(token)
+
+
+def _open_or_kept(path: str, tree: str | None, stack: ExitStack) -> Source:
+    sources, keeper = _kept.get(({}, None))
+    if (path, tree) in sources:
+        return sources[path, tree]
+    source = _open(path, tree, stack)
+    if keeper and source.container in {"ttree", "rntuple"} and len(sources) < _MOST_KEPT:
+        sources[path, tree] = sources[path, source.tree] = source
+        keeper.enter_context(stack.pop_all())
+    return source
+
+
+@contextmanager
 def open_source(path: str, tree: str | None) -> Iterator[Source]:
     """Open a file for reading. Input errors raised while it is open get its name."""
     try:
         with ExitStack() as stack:
             with damage_reported():
-                source = _open(path, tree, stack)
+                source = _open_or_kept(path, tree, stack)
             yield source
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__

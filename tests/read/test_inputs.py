@@ -13,6 +13,7 @@ import pytest
 import uproot
 
 import ran_hep
+from ran_hep.read.sources import kept_open, open_source
 from tests.helpers import DEMO, SAMPLES, SIX, card, detector_only, read, root_tool, toy, write
 
 EVENTS = {name: np.round(50 * values) for name, values in toy(0, 600).items()}
@@ -231,3 +232,16 @@ def test_a_copy_of_a_file_is_the_same_file(plain, toys, tmp_path):
     shutil.copy(toys / "sim_0.root", tmp_path / "copy.root")
     with pytest.raises(ran_hep.InputError, match="is a copy of"):
         ran_hep.check(plain | {"simulation": [toys / "sim_0.root", tmp_path / "copy.root"]})
+
+
+def test_a_tree_is_kept_open_only_while_asked(toys):
+    path = str(toys / "sim_0.root")
+    with kept_open():
+        with open_source(path, None) as first:
+            pass
+        with kept_open(), open_source(path, first.tree) as again:
+            assert again is first
+        assert len(first.read("gen_x", 0, 5)) == 5
+    with open_source(path, None) as later:
+        assert later is not first
+    assert first._file.closed
