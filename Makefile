@@ -16,7 +16,7 @@ demo: $(VENV)/installed
 	$(BIN)/ran-hep demo --overwrite
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 test-oldest: $(OLDEST_VENV)/oldest.txt
 	$(MAKE) test VENV=$(OLDEST_VENV) CONSTRAINTS=$<

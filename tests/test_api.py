@@ -16,8 +16,9 @@ from ran_hep.ran import settings
 from ran_hep.section import Section
 from tests.helpers import REPO
 
-ORDER = """errors arrays section cache spill workers shards problem ran baselines methods verdict uncertainties
-card unfolding read observables events store report commands coffea cli __main__""".split()  # noqa: SIM905
+ORDER = """errors arrays section cache spill workers shards problem ran baselines methods verdict
+uncertainties card unfolding read observables events store report commands coffea cli
+__main__""".split()  # noqa: SIM905
 
 
 def card_keys():

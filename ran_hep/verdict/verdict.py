@@ -46,7 +46,7 @@ def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None
         rejected |= misfit.p_value < FAILED_BELOW
         warnings.append(
             f"The fit misses {misfit.place} at detector level ({abs(misfit.significance):.1f}σ there; "
-            f"p = {misfit.p_value:.2g} for any place). Look for a detector effect or a background that "
+            f"global p = {misfit.p_value:.2g}). Look for a detector effect or a background that "
             "the simulation lacks. If it is physics, the result does not hold it."
         )
     if problem.size < _FEW_EVENTS:

@@ -196,7 +196,7 @@ def test_events_of_a_variations_tree_alone_take_part_and_leave_the_trees_lined_u
         "uncertainties": {"variations": {"shift": {"tree": "shifted"}}},
     }
     result = ran_hep.run(varied, tmp_path / "out", workers=1)
-    assert result.summary["cut_flow"]["simulation"]["read"] == 1900 - 48
+    assert result.summary["cut_flow"]["simulation"]["read"] == done.summary["cut_flow"]["simulation"]["read"]
     assert result.variations["shift"].shape == done.weights.shape
     for tree in "RAN", "RAN_reco":
         new, old = (read(each.folder / "weights.root", tree) for each in (result, done))

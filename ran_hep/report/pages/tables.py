@@ -105,7 +105,7 @@ def distances(summary: Summary) -> Table:
 def _misfit(summary: Summary) -> Iterator[list[str]]:
     if misfit := summary["diagnostics"].get("misfit"):  # format version 1 has none
         size, p_value = abs(misfit["significance"] or 0), _number(misfit["p_value"], ".2g")
-        yield ["Largest local misfit", f"{misfit['place']}: {size:.1f}σ there, p = {p_value} for any place"]
+        yield ["Largest local misfit", f"{misfit['place']}: locally {size:.1f}σ, global p = {p_value}"]
 
 
 def _recovered(summary: Summary) -> Iterator[Table]:
