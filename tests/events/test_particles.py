@@ -56,6 +56,6 @@ def test_a_variation_may_be_called_hidden(plain):
     ran_hep.check(plain | {"uncertainties": {"variations": {"hidden": {"weight": "2"}}}})
 
 
-def test_init_proposes_particles_where_there_are_some(cli):
-    assert "\nparticles: true" in cli("init", *FILES["simulation"], "--data", *FILES["data"]).out
-    assert "\nparticles" not in cli("init", SAMPLES / "simulation.root").out
+def test_init_mentions_particles_where_there_are_some(cli):
+    assert "\n# particles: true" in cli("init", *FILES["simulation"], "--data", *FILES["data"]).out
+    assert "particles: true" not in cli("init", SAMPLES / "simulation.root").out

@@ -13,7 +13,6 @@ from ran_hep.observables.level import BUILT_IN, DEFAULT_WEIGHTS, Level
 from ran_hep.read.files import InputFile
 
 MOST_OBSERVABLES = 12
-_EVENTS_FOR_PARTICLES = 1000  # about a hundred must pass at both levels
 NOT_OBSERVABLES = re.compile(r"pass|weight|event|^n[A-Z]", re.IGNORECASE)
 _GEN = re.compile(r"(?i:gen|truth|true|mc|particle)[_.]?(?P<a>.+)|(?P<b>.+)_(?i:gen|truth|true|mc)")
 _RECO = (
@@ -106,9 +105,7 @@ def draft(simulated: Sequence[InputFile], measured: Sequence[InputFile], tree: s
     if all(_has_constituents(file, LEVELS) for file in simulated) and all(
         _has_constituents(file, ["reco"]) for file in measured
     ):
-        line = "particles: true  # the networks also see the jet's constituents"
-        enough = sum(file.entries for file in simulated) >= _EVENTS_FOR_PARTICLES
-        made.lines.append(line if enough else f"# {line}; that needs more events")
+        made.lines.append("# particles: true  # for constituent quantities that are not listed above")
     if first.format == "flat":
         _add_weights(made)
         names = shared_names(simulated) - {f"{level}_pass" for level in LEVELS}
