@@ -58,11 +58,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return w1(case.gen[:, 0], setup.unfold(case, seed, method=method).weights, case.truth[:, 0])
 
     def pulls(case: Case, seed: int) -> tuple[Array, bool]:
-        """The default recipe's pulls in eight bins of equal content, and whether it warns."""
+        """The default recipe's pulls in eight bins of equal content, NaN if empty, and whether it warns."""
         result = setup.unfold(case, seed, bootstrap=setup.size(40, 2))
         edges = np.quantile(case.truth[:, 0], np.linspace(0, 1, 9))
         spectrum, _ = ran_hep.histogram(result, case.gen[:, 0], bins=edges)
-        errors = np.sqrt(np.asarray(spectrum.variances())) + 1e-9
+        errors = np.sqrt(np.where(spectrum.values() > 0, spectrum.variances(), np.nan))
         return (spectrum.values() - len(case.gen) / 8) / errors, result.verdict.status != "good"
 
     found = {
@@ -80,9 +80,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     rows = []
     for x in scans["Distance of the means"][1]:
         values, warned = zip(*(pulls(apart(x, seed), seed) for seed in setup.seeds), strict=True)
-        within, rms = np.mean(np.abs(values) <= 1), np.sqrt(np.mean(np.square(values)))
-        rows.append([str(x), f"{within:.0%}", f"{rms:.2f}", f"{sum(warned)} of {len(warned)}"])
-    setup.table(["Distance", "Truth within the error", "R.m.s. pull", "Verdict not good"], rows, "errors")
+        within, rms = np.mean(np.abs(values) <= 1), np.sqrt(np.nanmean(np.square(values)))
+        counts = str(np.isnan(values).sum()), f"{sum(warned)} of {len(warned)}"
+        rows.append([str(x), f"{within:.0%}", f"{rms:.2f}", *counts])
+    header = ["Distance", "Truth within the error", "R.m.s. pull", "Empty bins", "Verdict not good"]
+    setup.table(header, rows, "errors")
 
     def draw() -> Figure:
         figure = Figure(figsize=(16, 8), layout="constrained")
