@@ -93,6 +93,28 @@ def ridge(
     return Case(gen, smear(gen), data, draw(truth_events, 29, 0.4), 3, options=angles(1))
 
 
+def dalitz(
+    seed: int = 0, n: int = 100_000, n_data: int = 100_000, *, truth_events: int = TRUTH_EVENTS
+) -> Case:
+    """Two squared masses of a three-body decay, as shares of their sum, and the parent's log pT.
+
+    The data are a little harder. Their fast parents decay through a resonance, a diagonal band, more often.
+    """
+    rng = np.random.default_rng(seed)
+
+    def draw(count: int, mean: float, size: float) -> Array:
+        shares, log_pt = rng.dirichlet([1.3, 1.3, 1.3], 2 * count), rng.gamma(4, mean / 4, 2 * count)
+        excess = 1 / (1 + ((shares[:, 2] - 0.3) / 0.05) ** 2) / (1 + np.exp(8 * (1.3 - log_pt)))
+        kept = rng.random(2 * count) * (1 + size) < 1 + size * excess
+        return np.column_stack([shares[:, :2], log_pt])[kept][:count]
+
+    def smear(true: Array) -> Array:
+        return np.asarray(rng.normal(true, [0.015, 0.02, 0.06]))
+
+    gen = draw(n, 1, 0)
+    return Case(gen, smear(gen), smear(draw(n_data, 1.02, 0.3)), draw(truth_events, 1.02, 0.3), 3)
+
+
 _PHI = np.pi * np.array([-1, -0.6, -0.2, 0.2, 0.6, 1])
 
 MEASUREMENTS = {
@@ -118,6 +140,14 @@ MEASUREMENTS = {
             {1: np.linspace(-np.pi, np.pi, 14)},
             {2: np.linspace(0, 5, 11)},
             {0: [1.5, 44.5, 200], 1: _PHI, 2: [0, 1.2, 5]},
+        ],
+    ),
+    "held out D": Measurement(
+        dalitz,
+        [
+            {0: np.linspace(0, 1, 11)},
+            {2: [0, 0.4, 0.6, 0.8, 1, 1.3, 1.6, 2, 2.5, 5]},
+            {0: [0, 0.2, 0.4, 0.6, 1], 1: [0, 0.2, 0.4, 0.6, 1], 2: [0, 1.3, 5]},
         ],
     ),
 }
