@@ -1,7 +1,7 @@
 """Search two weighted samples for the windows and waves in which they differ most."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -23,8 +23,8 @@ _HARMONICS = 24
 class Window:
     """Where the data exceed the model, in standard deviations; a deficit is negative.
 
-    `ranges` holds (low, high] by feature. With `cycles` it is a wave over that range instead.
-    `trials` is the number of places that were searched to find it.
+    `ranges` holds (low, high] by feature; where low is the larger, it crosses the ends of an angle.
+    With `cycles` it is a wave over that range instead. `trials` is the number of places that were searched.
     """
 
     ranges: dict[int, tuple[float, float]]
@@ -58,6 +58,11 @@ def _running(sums: Array, widths: tuple[int, ...]) -> Array:
         total = np.insert(np.cumsum(sums, axis), 0, 0, axis).swapaxes(axis, 0)
         sums = (total[width:] - total[:-width]).swapaxes(axis, 0)
     return sums
+
+
+def _between(values: Array, low: float, high: float) -> Array:
+    above, below = values > low, values <= high
+    return above & below if low < high else above | below
 
 
 class _Sample:
@@ -101,7 +106,10 @@ class _Sample:
 class Comparison:
     """The data beside a model of them with the same yield, whole or in parts. Weights may have any sign."""
 
-    def __init__(self, data: Events, model: Events | Sequence[Response]) -> None:
+    def __init__(
+        self, data: Events, model: Events | Sequence[Response], angles: Collection[int] = ()
+    ) -> None:
+        self._angles = angles
         parts = [Response.of(model)] if isinstance(model, Events) else model
         self._samples = _Sample([Response.of(data)]), _Sample(parts)
         self._typical = [np.square(each.weights).sum() / each.weights.sum() for each in self._samples]
@@ -138,12 +146,15 @@ class Comparison:
         best, ranges, trials = 0.0, {}, 0.0
         choices = [[2**k for k in range(max(int(np.log2(length)), 1))] for length in sums.shape[1:]]
         for widths in product(*choices):
-            found = self._significance(_running(sums, widths))
+            ends = [(0, (w - 1) * (i in self._angles)) for i, w in zip(edges, widths, strict=True)]
+            wrapped = np.pad(sums, [(0, 0), *ends], "wrap") if self._angles else sums
+            found = self._significance(_running(wrapped, widths))
             trials += found.size / np.prod(np.maximum(np.array(widths) / 4, 1))  # neighbours overlap
             corner = np.unravel_index(np.abs(found).argmax(), found.shape)
             if abs(found[corner]) >= abs(best):
                 sides = zip(edges.items(), corner, widths, strict=True)
-                best, ranges = found[corner], {i: (float(e[k]), float(e[k + w])) for (i, e), k, w in sides}
+                best = found[corner]
+                ranges = {i: (float(e[k]), float(np.append(e, e[1:])[k + w])) for (i, e), k, w in sides}
         return Window(ranges, float(best), trials * sets)
 
     def along_features(self) -> Iterator[Window]:
@@ -182,9 +193,7 @@ class Comparison:
 
     def _with_third(self, box: Window, binned: list[tuple[Array, list[Array]]]) -> Window:
         ends = {i: np.searchsorted(binned[i][0], sides).tolist() for i, sides in box.ranges.items()}
-        sides = [
-            [(binned[i][1][k] >= a) & (binned[i][1][k] < b) for i, (a, b) in ends.items()] for k in (0, 1)
-        ]
+        sides = [[_between(binned[i][1][k], a - 1, b - 1) for i, (a, b) in ends.items()] for k in (0, 1)]
         inside = [np.flatnonzero(first & second) for first, second in sides]
         best = box
         for feature, (edges, numbers) in enumerate(binned):
@@ -198,5 +207,5 @@ class Comparison:
 
 def within(features: Array, window: Window) -> Array:
     """Which events lie in a window."""
-    sides = [(features[:, i] > low) & (features[:, i] <= high) for i, (low, high) in window.ranges.items()]
+    sides = [_between(features[:, i], *ends) for i, ends in window.ranges.items()]
     return np.asarray(np.all(sides, axis=0))

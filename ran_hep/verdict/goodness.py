@@ -91,7 +91,7 @@ def _chi2(tested: Array, residual: Array, covariance: Array, absorbed: Array | N
 def local_misfit(problem: Problem, fit: Fit) -> Misfit:
     """The window, tail or wave in which the data differ most from the reweighted simulation."""
     strengths = np.array([each.value for each in fit.nuisances.values()])
-    comparison = Comparison(*problem.detector_level(fit.factors, strengths))
+    comparison = Comparison(*problem.detector_level(fit.factors, strengths), problem.periods[1])
     searches = [comparison.along_features(), comparison.across_features(beyond_margins=False)]
     windows = [window for found in in_threads(list, searches) for window in found]
     worst = min(windows, key=lambda each: (each.p_value, -abs(each.significance)))
@@ -112,4 +112,4 @@ def local_misfit(problem: Problem, fit: Fit) -> Misfit:
 def _range(name: str, low: float, high: float) -> str:
     if np.isinf(low) or np.isinf(high):
         return f"'{name}' above {low:.4g}" if np.isfinite(low) else f"'{name}' up to {high:.4g}"
-    return f"'{name}' from {low:.4g} to {high:.4g}"
+    return f"'{name}' from {low:.4g} {'to' if low < high else 'round to'} {high:.4g}"

@@ -56,6 +56,25 @@ def test_a_blob_that_shows_in_two_features_together():
     check(case, lambda events: np.hypot(events[:, 0] - 1, events[:, 1] + 0.8) < 0.4)
 
 
+@pytest.mark.parametrize("place", [0, np.pi])
+def test_a_blob_where_an_angle_starts_or_ends(place):
+    rng = np.random.default_rng(2)
+
+    def draw(count, share):
+        smooth = np.c_[rng.uniform(-np.pi, np.pi, count), rng.normal(size=count)]
+        return np.where(
+            rng.random((count, 1)) < share, rng.normal([place, 0.7], [0.2, 0.15], (count, 2)), smooth
+        )
+
+    def smear(events):
+        angle, other = rng.normal(events, 0.05).T
+        return np.c_[problems.wrapped(angle), other]
+
+    gen, truth = draw(30_000, 0), draw(30_000, 0.012)
+    case = problems.Case(gen, smear(gen), smear(truth), truth, 2, options=problems.angles(0))
+    check(case, lambda x: (np.abs(problems.wrapped(x[:, 0] - place)) < 0.35) & (np.abs(x[:, 1] - 0.7) < 0.25))
+
+
 def test_an_angle_has_no_seam():
     case = problems.asymmetry(0, 6000, 6000, size=0.1, harmonic=1, truth_events=0)
     model = unfold(case, bootstrap=0).model

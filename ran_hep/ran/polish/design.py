@@ -60,7 +60,8 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
 
 def _windows(problem: Problem, factors: Array) -> list[Window]:
     """The boxes that chance does not readily explain, the most significant first."""
-    found = Comparison(*problem.detector_level(factors)).across_features(beyond_margins=True)
+    comparison = Comparison(*problem.detector_level(factors), problem.periods[1])
+    found = comparison.across_features(beyond_margins=True)
     likely = sorted(
         (each for each in found if each.by_chance < _BY_CHANCE), key=lambda each: -abs(each.significance)
     )
@@ -69,7 +70,14 @@ def _windows(problem: Problem, factors: Array) -> list[Window]:
 
 def _box(knots: Knots, events: Array, features: list[int]) -> dict[int, tuple[float, float]]:
     """The centre and the half width of some events, in the positions of these features."""
-    low, centre, high = np.quantile(knots(events), [0.16, 0.5, 0.84], axis=0)
+    positions = knots(events)
+    for i in np.flatnonzero(knots.periods):  # the events may lie on both sides of an angle's first knot
+        turn = knots.counts[i]
+        opposite = (
+            np.angle(np.exp(2j * np.pi * positions[:, i] / turn).sum()) / (2 * np.pi) % 1 - 0.5
+        ) * turn
+        positions[:, i] = opposite + (positions[:, i] - opposite) % turn
+    low, centre, high = np.quantile(positions, [0.16, 0.5, 0.84], axis=0)
     return {i: (centre[i], max((high[i] - low[i]) / 2, 0.5)) for i in features}
 
 
@@ -89,4 +97,5 @@ def _patches(knots: Knots, boxes: list[dict[int, tuple[float, float]]]) -> Blobs
             blobs.sharpness[row, k] = float(sharpness[k])
             if knots.periods[feature]:
                 blobs.turns[row, k] = knots.counts[feature]
+                blobs.centres[row, k] %= knots.counts[feature]
     return blobs
