@@ -110,6 +110,23 @@ def test_the_ratio_panel_holds_large_errors_and_marks_what_it_cannot(compared):
     assert ratios([0.01, 50, 0.9]) == (pytest.approx(-0.78), pytest.approx(3.28), [1.5], [1.5])
 
 
+@pytest.mark.parametrize(
+    ("edges", "scale"),
+    [
+        ([0, 2.5, 5, 10, 20, 50, 200, 600], "symlog"),
+        ([20, 30, 45, 70, 150, 500, 2000], "log"),
+        ([0, 1, 2, 3, 4, 6, 9], "linear"),
+        ([-1, 0, 1, 2, 4, 50, 600], "linear"),
+    ],
+)
+def test_bins_that_widen_fast_get_a_logarithmic_axis(compared, edges, scale):
+    curve = Curve(np.array(edges), np.ones(len(edges) - 1), np.zeros(len(edges) - 1))
+    plot = Comparison(compared[0], curve)
+    plot.points(curve, "Data")
+    plot.finish("", "", "", log=False, rows=1)
+    assert (plot.upper.get_xscale(), *plot.upper.get_xlim()) == (scale, edges[0], edges[-1])
+
+
 def test_the_correlations_are_those_of_the_total(compared):
     _, histograms, plots = compared
     for stem, key in {

@@ -20,7 +20,7 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Patch
-from matplotlib.ticker import NullFormatter, NullLocator
+from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
 from ran_hep.arrays import Array
 from ran_hep.report.quantities import Summary
@@ -100,6 +100,24 @@ def double(summary: Summary, rows: Sequence[int] = (3, 1)) -> tuple[Figure, Axes
 def note(axes: Axes, *lines: str) -> None:
     """Say, at the top left, what a panel shows."""
     axes.text(0.04, 0.95, "\n".join(filter(None, lines)), transform=axes.transAxes, va="top", fontsize=19)
+
+
+def span(axes: Axes, edges: Array, label: str) -> None:
+    """The x axis. It is logarithmic if half of the bins would otherwise be squeezed into its first eighth."""
+    if len(edges) > 5 and edges[0] >= 0 and np.median(edges) - edges[0] < np.ptp(edges) / 8:
+        first = edges[edges > 0][0]
+        if edges[0] > 0:
+            axes.set_xscale("log")
+        else:  # a first bin from 0 stays linear
+            axes.set_xscale("symlog", linthresh=first, linscale=0.3)
+        subs = (1,) if edges[-1] > 1000 * first else (1, 2, 5)
+        ticks = LogLocator(subs=subs, numticks=12).tick_values(first, edges[-1])
+        minor = LogLocator(subs="all", numticks=99).tick_values(first, edges[-1])
+        axes.set_xticks([*edges[edges == 0], *(x for x in ticks if first <= x <= edges[-1])])
+        axes.set_xticks([x for x in minor if first <= x <= edges[-1]], minor=True)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set(xlim=edges[[0, -1]], xlabel=label)
 
 
 def hatch(axes: Axes, ranges: Sequence[Sequence[float]]) -> Artist:

@@ -52,7 +52,8 @@ def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> F
         )
     axes.axhline(1, color=GREY, linewidth=1)
     top = max(1.0, summary["fiducial"]["efficiency"])  # scale factors can take it past 1
-    axes.set(xlabel=canvas.text(quantity.title), ylabel="Fraction", ylim=(0, 1.25 * top))
+    canvas.span(axes, on.edges, canvas.text(quantity.title))
+    axes.set(ylabel="Fraction", ylim=(0, 1.25 * top))
     canvas.legend(axes)
     return figure
 

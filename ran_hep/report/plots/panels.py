@@ -131,7 +131,7 @@ class Comparison:
                 y_label = rf"{y_label} ($\times 10^{{{np.log10(power):.0f}}}$)"
         self.upper.set_ylabel(y_label)
         self.lower.axhline(1, color="black", linewidth=1, zorder=1)
-        self.lower.set(xlim=self._reference.edges[[0, -1]], xlabel=x_label)
+        canvas.span(self.lower, self._reference.edges, x_label)
         self.lower.set_ylabel(ratio_label, fontsize=19, loc="center")
         self.lower.locator_params(axis="y", nbins=5, steps=[1, 2, 5, 10])
         self._fit_ratios()

@@ -62,7 +62,7 @@ def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources
     else:
         axes.set_ylim(0, high / free)
     axes.set_ylabel("Relative uncertainty [%]")
-    figure.axes[-1].set(xlabel=canvas.text(quantity.title), xlim=edges[[0, -1]])
+    canvas.span(figure.axes[-1], edges, canvas.text(quantity.title))
     canvas.legend(axes, drawn, loc="upper center", ncols=2, fontsize=17 if max(map(len, labels)) < 24 else 14)
     return figure
 
