@@ -49,16 +49,16 @@ def experiments(setup: Setup, label: str, make: Callable[[int], Case], truth: Ar
         )
         value, variances = measure(result, statistics(case.gen[:, : case.scored], edges))
         values.append(value)
-        claimed.append(variances["total"] - variances.get("closure", 0))
+        claimed.append(sum(variances.get(each, 0) for each in ("stat_data", "stat_mc", "training")))
         totals.append(variances["total"])
     rows, off = [], np.abs(np.array(values) - expected)
     for kind, part in {"bins": slice(-truth.shape[1]), "means": slice(-truth.shape[1], None)}.items():
         spread = np.var(values, axis=0, ddof=1)[part]
-        ratios = np.sqrt(np.mean(claimed, axis=0)[part][spread > 0] / spread[spread > 0])
-        covered = [f"{(off <= np.sqrt(each))[:, part].mean():.0%}" for each in (claimed, totals)]
-        rows.append(
-            [f"{label}, {kind}", f"{ratios.mean():.2f} ({ratios.min():.2f} to {ratios.max():.2f})", *covered]
-        )
+        ratios = [
+            np.sqrt(np.mean(x, axis=0)[part][spread > 0] / spread[spread > 0]) for x in (claimed, totals)
+        ]
+        cells = [f"{each.mean():.2f} ({each.min():.2f} to {each.max():.2f})" for each in ratios]
+        rows.append([f"{label}, {kind}", *cells, f"{(off <= np.sqrt(totals))[:, part].mean():.0%}"])
     return rows
 
 
@@ -83,7 +83,7 @@ def coverage(setup: Setup) -> None:
         row for label, (make, truth) in problems.items() for row in experiments(setup, label, make, truth)
     ]
     setup.table(
-        ["", "Claimed error over spread", "Truth within it", "With the closure's bias"], rows, "errors"
+        ["", "Replicas over spread", "Total error over spread", "Truth within the total"], rows, "errors"
     )
 
 
