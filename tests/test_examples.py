@@ -10,16 +10,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 import ran_hep
-from tests.helpers import REPO, SAMPLES, read, save
+from tests.helpers import QUICK, REPO, SAMPLES, read, save
 
 CARDS = sorted((REPO / "data_cards").glob("*.yaml"))
 
 
 @pytest.mark.parametrize("card", CARDS, ids=lambda path: path.stem)
-def test_every_card_runs(card, tmp_path):
-    done = ran_hep.run(card, tmp_path / "out", plots=False)
+def test_every_card_runs(card, tmp_path, monkeypatch):
+    content = card
+    if card.stem == "uncertainties":  # it trains many times, so each game is short
+        monkeypatch.chdir(card.parent)
+        content = yaml.safe_load(card.read_text()) | {"training": QUICK}
+    done = ran_hep.run(content, tmp_path / "out", plots=False)
     entries, sample = done.summary["cut_flow"]["simulation"]["read"], done.summary["card"]["simulation"][0]
     if isinstance(sample["tree"], dict):  # the weights follow the gen tree, and more events are read
         entries = len(read(sample["files"][0], sample["tree"]["gen"])["eventNumber"])

@@ -89,7 +89,7 @@ def test_the_terminal_and_the_page_show_shares_and_misfit(half_blind, tmp_path, 
     assert set(misfit["features"]) <= {"x", "y"}
     page = (tmp_path / "out/report.html").read_text().replace("&#39;", "'")
     for text in " ".join(done.out.split()), page:
-        assert f"{misfit['place']}: {abs(misfit['significance']):.1f}σ there" in text
+        assert f"{misfit['place']}: locally {abs(misfit['significance']):.1f}σ" in text
         assert f"global p = {misfit['p_value']:.2g}" in text
         assert f"{min(summary['recovered']['x']['shares']):.2f}" in text
         assert ("0 of 3" in text, "4 of 4" in text, text.count("simulation's guess")) == (True, True, 1)
