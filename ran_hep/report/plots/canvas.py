@@ -102,6 +102,12 @@ def note(axes: Axes, *lines: str) -> None:
     axes.text(0.04, 0.95, "\n".join(filter(None, lines)), transform=axes.transAxes, va="top", fontsize=19)
 
 
+def plain_numbers(axis: Axis) -> None:
+    """Label a logarithmic axis with numbers, not powers, and at its major ticks alone."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
 def span(axes: Axes, edges: Array, label: str) -> None:
     """The x axis. It is logarithmic if half of the bins would otherwise be squeezed into its first eighth."""
     if len(edges) > 5 and edges[0] >= 0 and np.median(edges) - edges[0] < np.ptp(edges) / 8:
@@ -115,8 +121,7 @@ def span(axes: Axes, edges: Array, label: str) -> None:
         minor = LogLocator(subs="all", numticks=99).tick_values(first, edges[-1])
         axes.set_xticks([*edges[edges == 0], *(x for x in ticks if first <= x <= edges[-1])])
         axes.set_xticks([x for x in minor if first <= x <= edges[-1]], minor=True)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        plain_numbers(axes.xaxis)
     axes.set(xlim=edges[[0, -1]], xlabel=label)
 
 

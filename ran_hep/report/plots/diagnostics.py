@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator
 
 from ran_hep.arrays import Array
 from ran_hep.report.binning import Histogram, Histograms
@@ -93,8 +93,7 @@ def weights(summary: Summary, factors: Histogram) -> Figure:
     axes.set(xscale="log" if edges[-1] > 10 * edges[0] else "linear", xlabel="Weight factor", ylabel="Events")
     if axes.get_xscale() == "log":
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if edges[-1] < 300 * edges[0] else (1,)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        canvas.plain_numbers(axes.xaxis)
     found = summary["diagnostics"]
     size = f"Effective size: {found['effective_size']:,.0f} of {found['effective_size_before']:,.0f}"
     canvas.note(axes, size, f"Largest factor: {found['largest_weights'][0]:.3g}")

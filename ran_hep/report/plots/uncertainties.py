@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 
 from ran_hep.arrays import Array
 from ran_hep.report.binning import Histogram, Histograms
@@ -57,8 +56,7 @@ def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources
     if high > 8 * np.median(total if len(total) else high):  # or the tails would flatten the bulk
         bottom = low / 10
         axes.set(yscale="log", ylim=(bottom, bottom * (high / bottom) ** (1 / free)))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(NullFormatter())
+        canvas.plain_numbers(axes.yaxis)
     else:
         axes.set_ylim(0, high / free)
     axes.set_ylabel("Relative uncertainty [%]")
