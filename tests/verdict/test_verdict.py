@@ -3,7 +3,7 @@ import pytest
 
 from ran_hep import UnfoldingWarning
 from ran_hep.problem.problem import Events
-from ran_hep.problem.windows import Comparison
+from ran_hep.problem.windows import Comparison, within
 from tests.arrays import CASE, unfold
 
 
@@ -53,3 +53,14 @@ def test_the_search_for_misfit_allows_for_its_trials():
 
     found = np.array([p_value(seed) for seed in range(200)])
     assert 0.01 < np.mean(found < 0.2) < 0.25
+
+
+def test_a_window_reaches_across_the_ends_of_an_angle():
+    rng = np.random.default_rng(0)
+    data, model = rng.uniform(-np.pi, np.pi, (2, 20_000, 1))
+    data[:500] = rng.vonmises(np.pi, 50, (500, 1))
+    samples = [Events(each, np.ones(len(each))) for each in (data, model)]
+    halved, whole = (next(Comparison(*samples, angles).along_features()) for angles in ((), [0]))
+    assert whole.ranges[0] == pytest.approx((2.95, -2.95), abs=0.15)
+    assert whole.significance > 1.2 * halved.significance
+    assert within(data[:500], whole).mean() > 0.7
