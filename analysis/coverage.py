@@ -41,7 +41,7 @@ def measure(result: Weights, terms: Array) -> tuple[Array, dict[str, Array]]:
 def experiments(setup: Setup, label: str, make: Callable[[int], Case], truth: Array) -> list[list[str]]:
     """The rows for one problem's bins and means."""
     edges = np.quantile(truth, np.arange(1, _BINS) / _BINS, axis=0).T
-    expected, values, claimed, totals = statistics(truth, edges).mean(1), [], [], []
+    expected, values, statistical, totals = statistics(truth, edges).mean(1), [], [], []
     for seed in range(setup.size(setup.options.experiments, 3)):
         case = make(seed)
         result = setup.unfold(
@@ -49,13 +49,13 @@ def experiments(setup: Setup, label: str, make: Callable[[int], Case], truth: Ar
         )
         value, variances = measure(result, statistics(case.gen[:, : case.scored], edges))
         values.append(value)
-        claimed.append(sum(variances.get(each, 0) for each in ("stat_data", "stat_mc", "training")))
+        statistical.append(sum(variances.get(each, 0) for each in ("stat_data", "stat_mc", "training")))
         totals.append(variances["total"])
     rows, off = [], np.abs(np.array(values) - expected)
     for kind, part in {"bins": slice(-truth.shape[1]), "means": slice(-truth.shape[1], None)}.items():
         spread = np.var(values, axis=0, ddof=1)[part]
         ratios = [
-            np.sqrt(np.mean(x, axis=0)[part][spread > 0] / spread[spread > 0]) for x in (claimed, totals)
+            np.sqrt(np.mean(x, axis=0)[part][spread > 0] / spread[spread > 0]) for x in (statistical, totals)
         ]
         cells = [f"{each.mean():.2f} ({each.min():.2f} to {each.max():.2f})" for each in ratios]
         rows.append([f"{label}, {kind}", *cells, f"{(off <= np.sqrt(totals))[:, part].mean():.0%}"])
