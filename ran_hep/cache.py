@@ -5,10 +5,11 @@ import hashlib
 import math
 import os
 import re
+import shutil
 import time
 import uuid
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
@@ -23,6 +24,7 @@ from ran_hep.errors import InputError
 _ENTRY, _PARTIAL = re.compile(r"[0-9a-f]{40}\.npz"), re.compile(r"[0-9a-f]{32}\.partial")
 _ABANDONED = 3600  # seconds after which nobody is still writing a partial file
 _SLACK = 0.01  # the share of the limit that is written, on average, between two evictions
+_WORTH_SAVING = 0.1  # of the time between two saves of a training
 _ROWS = 2**16
 _visited: set[Path] = set()
 
@@ -82,6 +84,13 @@ class Cache:
         if arrays is None:
             self.keep(key, arrays := compute())
         return arrays
+
+    @contextlib.contextmanager
+    def towards(self, key: str) -> Iterator["Cache"]:
+        """A place for the steps on the way to the entry `key`. It goes once the block has succeeded."""
+        steps = replace(self, folder=self._path(key).with_suffix(""))
+        yield steps
+        shutil.rmtree(steps.folder, ignore_errors=True)
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{hashlib.sha256((_code_version() + key).encode()).hexdigest()[:40]}.npz"
@@ -153,9 +162,18 @@ class Checkpoint:
         """The checkpoint of the training `key`, beside a run's finished parts."""
         return cls(Cache(parts.folder / "trainings", math.inf), key)
 
-    def member(self, number: int) -> "Checkpoint":
-        """That of one of several trainings that run side by side."""
-        return replace(self, key=f"{self.key} {number}")
+    def part(self, name: int | str) -> "Checkpoint":
+        """That of a part of the training, such as one of several games that run side by side."""
+        return replace(self, key=f"{self.key} {name}")
+
+    def remember(self, compute: Callable[[], list[Array]]) -> list[Array]:
+        """The result of a part that is done in one go. It is saved if it took long."""
+        if (kept := self.load()) is not None:
+            return [kept[str(place)][()] for place in range(len(kept))]
+        found = compute()
+        slow = time.monotonic() - self._last >= _WORTH_SAVING * self._every
+        self.offer(lambda: {str(place): each for place, each in enumerate(found)}, final=slow)
+        return found
 
     def load(self) -> dict[str, Array] | None:
         """The state that was saved last, if any was."""

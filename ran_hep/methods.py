@@ -66,18 +66,15 @@ class Fitter:
         A training saves its state in `parts`, and goes on from there.
         """
         device, report = pick_device(self.device), partial(workers.report if workers else silent, "Training")
-
-        def saved() -> Checkpoint:
-            return Checkpoint.among(parts, f"{self!r} {digest(problem)}") if parts else Checkpoint()
-
+        saved = Checkpoint.among(parts, f"{self!r} {digest(problem)}") if parts else Checkpoint()
         with own_threads():
             if self.method == "ibu":
                 return ibu(problem, self.training.ibu)
             if self.method == "moments":
                 return moment_unfolding(problem, self.training.moments, device)
             if self.method == "omnifold":
-                return omnifold(problem, self.training.omnifold, self.seed, device, report, saved())
-            networks = networks or train_networks(problem, self.training, self.seed, device, report, saved())
+                return omnifold(problem, self.training.omnifold, self.seed, device, report, saved)
+            networks = networks or train_networks(problem, self.training, self.seed, device, report, saved)
             if workers and device.type != "cpu":  # the sums stay on this machine's GPU
                 workers = Workers(1, report=workers.report)
-            return fit_with_networks(problem, networks, self.training, self.seed, device, workers)
+            return fit_with_networks(problem, networks, self.training, self.seed, device, workers, saved)

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from dataclasses import is_dataclass
 from functools import partial
 from itertools import cycle, islice
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from ran_hep.arrays import Array
+from ran_hep.cache import Checkpoint, digest_of
 from ran_hep.errors import RunError, optional
 from ran_hep.workers import Workers
 
@@ -35,20 +39,44 @@ def _on(function: Callable[..., Sums], arguments: Sequence[Any], shard: Any) -> 
     return function(shard, *arguments)
 
 
+def _key(value: Any) -> str:
+    """Words that change with anything in the arguments of a sum."""
+    if isinstance(value, np.ndarray):
+        return digest_of(np.atleast_1d(value))
+    if is_dataclass(value):
+        return _key(tuple(vars(value).values()))
+    if isinstance(value, tuple):
+        return f"({' '.join(map(_key, value))})"
+    if value is None or isinstance(value, int | float | range | np.generic):
+        return repr(value)
+    raise TypeError(f"a sum cannot be saved under a {type(value).__name__}")
+
+
 class Shards(Generic[Shard]):
     """Maps a function over shards and adds what it gives.
 
-    The order of the additions is fixed, so the sums are the same wherever they are made.
+    The order of the additions is fixed, so the sums are the same wherever they are made. Slow ones
+    are `saved` under their arguments: a fit that starts again asks for the same, and soon catches up.
     """
 
-    def __init__(self, shards: Sequence[Shard], here: Mapper, workers: Workers | None = None) -> None:
-        self.shards, self._here, self._workers = shards, here, workers
+    def __init__(
+        self,
+        shards: Sequence[Shard],
+        here: Mapper,
+        workers: Workers | None = None,
+        saved: Checkpoint | None = None,
+    ) -> None:
+        self.shards, self._here, self._workers, self._saved = shards, here, workers, saved
         self._placed: dict[int, tuple[str, Any]] = {}
-        self._passes = 0
 
     def total(self, function: Callable[..., Sums], *arguments: Any, local: bool = False) -> list[Array]:
         """The sum of `function(shard, *arguments)`. Use `local` for arguments too large to travel."""
-        task, self._passes = partial(_on, function, arguments), self._passes + 1
+        compute = partial(self._total, partial(_on, function, arguments), local)
+        if not (self._saved and self._saved.parts):
+            return compute()
+        return self._saved.part(f"{function.__qualname__} {_key(arguments)}").remember(compute)
+
+    def _total(self, task: Callable[[Shard], Sums], local: bool) -> list[Array]:
         if self._workers and self._workers.client is not None and not local:
             return self._on_cluster(self._workers.client, task)
         parts, groups = self._here(task, self.shards), range(0, len(self.shards), _GROUP)

@@ -1,7 +1,10 @@
 """The whole method: `solve` takes a problem, and `unfold` takes arrays."""
 
+import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -28,7 +31,7 @@ from ran_hep.uncertainties.jobs import FitJob
 from ran_hep.uncertainties.settings import Replicas
 from ran_hep.uncertainties.sources import Sources, check_replicas
 from ran_hep.verdict.verdict import judge
-from ran_hep.workers import Workers
+from ran_hep.workers import Reporter, Workers, silent
 
 Periods = Mapping[int, float]
 Columns = Sequence[int | str]
@@ -106,6 +109,8 @@ def unfold(
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
+    resume: str | os.PathLike[str] | None = None,
+    progress: Reporter = silent,
 ) -> Result:
     """Find the factors on the simulated events' weights that make `reco` match `data`.
 
@@ -139,6 +144,8 @@ def unfold(
         device: "auto", "cpu", "cuda" or "mps".
         workers: The number of local processes for retrainings.
         client: A Dask client, or a scheduler's address, for the fit's sums and for retrainings.
+        resume: A folder that keeps the work done, so that the same call goes on after a kill.
+        progress: Is told a stage's name, how much of it is done, and how much there is.
 
     Returns:
         The result. Each reason to doubt it is also raised as an `UnfoldingWarning`.
@@ -184,10 +191,25 @@ def unfold(
         hidden=_hidden(hidden, count),
     )
     fitter = Fitter(settings.method, settings.training, settings.seed, device)
-    with Workers(workers, client) as pool:
-        result = solve(problem, fitter, settings.uncertainties, pool)
+    with Workers(workers, client, progress) as pool:
+        result = solve(problem, fitter, settings.uncertainties, pool, _parts(resume))
     warn(result.verdict.warnings)
     return result
+
+
+def _parts(folder: str | os.PathLike[str] | None) -> Cache | None:
+    """A cache fails in silence, so a folder that would keep nothing is refused before the work."""
+    if folder is None:
+        return None
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"resume is {folder!r}. Give the path of a folder.")
+    path = Path(folder).expanduser().absolute()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise InputError(f"resume: cannot write to {path} ({error.strerror}). Choose another.") from None
+    return Cache(path, limit=np.inf)
 
 
 def _with_sums(features: Array, particles: Any, place: str, wanted: bool) -> Array:

@@ -61,7 +61,7 @@ def train_networks(
                 progress(sum(done), cycles * len(games))
 
         with torch.enable_grad():
-            return games[member].train(cycles, tick, stop, saved.member(member))
+            return games[member].train(cycles, tick, stop, saved.part(member))
 
     try:
         distance, penalty, held_out = np.mean(list(in_threads(run, range(len(games)))), axis=0).T
@@ -114,7 +114,8 @@ def fit_with_networks(
     training: Training,
     seed: int,
     device: torch.device,
-    workers: Workers | None = None,
+    workers: Workers | None,
+    saved: Checkpoint,
 ) -> Fit:
     """The fit that these networks give for a problem: polished, if the recipe says so."""
     if networks.units is None:
@@ -127,7 +128,7 @@ def fit_with_networks(
     gen_units, reco_units, generators = modules
     basis = Basis(problem, networks.gen_scaler, gen_units, stream(seed, _UNITS, 1), device)
     reco = detector_level(problem, networks.reco_scaler, reco_units, device)
-    means = DetectorMeans(problem, basis.level, reco, workers)
+    means = DetectorMeans(problem, basis.level, reco, workers, saved)
     drawn = tensor(
         networks.gen_scaler(spill.pick(problem.gen, basis.rows))[:, : gen_units.hidden.inputs], device
     )

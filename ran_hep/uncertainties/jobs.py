@@ -27,13 +27,14 @@ class FitJob:
     def __call__(self) -> Array:
         """The result; an interrupted run finds it again in `parts`."""
         if self.parts is None:
-            return self._compute()["factors"]
+            return self._compute(None)["factors"]
         on = "" if self.on is None else digest_of(self.on)
         key = f"{self.fitter!r} {self.context} {digest(self.problem)} {on}"
-        return self.parts.remember(key, self._compute)["factors"]
+        with self.parts.towards(key) as steps:
+            return self.parts.remember(key, lambda: self._compute(steps))["factors"]
 
-    def _compute(self) -> dict[str, Array]:
-        fit = self.fitter(self.problem, networks=self.networks, parts=self.parts)
+    def _compute(self, steps: Cache | None) -> dict[str, Array]:
+        fit = self.fitter(self.problem, networks=self.networks, parts=steps)
         return {"factors": fit.factors if self.on is None else fit.model.of_features(self.on)}
 
     def reseeded(self, *purpose: int) -> FitJob:

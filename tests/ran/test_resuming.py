@@ -4,12 +4,14 @@ import os
 import signal
 import subprocess
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import ran_hep
 from ran_hep.cache import Cache
+from ran_hep.shards import Shards
 from tests.helpers import COMMAND, QUICK, detector_only, save, toy, write
 
 PAPER = {
@@ -100,3 +102,66 @@ def test_another_run_does_not_take_up_the_state(plain, tmp_path, change):
     cut_off(content, out, 12)
     other = {"seed": 1, "data": write(tmp_path / "data.root", detector_only(toy(7, 4000, 0.3)))}
     assert resumed(content | {change: other[change]}, out)[1][0] == 0
+
+
+def arrays(seed=0):
+    rng = np.random.default_rng(seed)
+    gen = rng.normal(size=(3000, 2))
+    return gen, rng.normal(gen, 0.4), rng.normal(0.2, 1.08, (2000, 2))
+
+
+@pytest.fixture
+def sums(monkeypatch):
+    """Counts the sums over events that are really made, and cuts the run off before the sum `last`."""
+    total, counter = Shards._total, SimpleNamespace(made=0, last=None)
+
+    def counted(*arguments):
+        if counter.made == counter.last:
+            raise KeyboardInterrupt
+        counter.made += 1
+        return total(*arguments)
+
+    monkeypatch.setenv("RAN_HEP_SAVE_SECONDS", "0")
+    monkeypatch.setattr(Shards, "_total", counted)
+    return counter
+
+
+@pytest.mark.filterwarnings("ignore::ran_hep.UnfoldingWarning")
+def test_the_polish_and_the_replicas_make_no_sum_twice(sums, tmp_path):
+    gen, reco, data = arrays()
+    hidden = {"noise": (reco - gen)[:, 0]}
+    options = {"training": QUICK, "bootstrap": 3, "nuisances": {"scale": 1.05 * reco}, "hidden": hidden}
+    whole = ran_hep.unfold(gen, reco, data, **options)
+    needed, sums.made = sums.made, 0
+    for sums.last in 6, needed - 1:
+        with pytest.raises(KeyboardInterrupt):
+            ran_hep.unfold(gen, reco, data, **options, resume=tmp_path)
+        if sums.last == 6:
+            assert len(list(tmp_path.rglob("*.npz"))) == 2 + 6  # two games, and the sums
+    sums.last = None
+    result = ran_hep.unfold(gen, reco, data, **options, resume=tmp_path)
+    assert sums.made <= needed
+    assert np.array_equal(result.weights, whole.weights)
+    np.testing.assert_equal(result.variations, whole.variations)
+    assert result.nuisances == whole.nuisances
+
+
+@pytest.mark.filterwarnings("ignore::ran_hep.UnfoldingWarning")
+def test_other_arrays_take_nothing_from_the_folder_and_finished_retrainings_leave_no_steps(sums, tmp_path):
+    gen, reco, data = arrays()
+    options = {"training": QUICK, "variations": {"scale": 1.05 * reco}}
+    ran_hep.unfold(gen, reco, data, **options, resume=tmp_path)
+    assert [each.name for each in tmp_path.iterdir() if each.is_dir()] == ["trainings"]
+    data[0] += 1
+    result = ran_hep.unfold(gen, reco, data, **options, resume=tmp_path)
+    alone = ran_hep.unfold(gen, reco, data, **options)
+    assert np.array_equal(result.weights, alone.weights)
+    np.testing.assert_equal(result.variations, alone.variations)
+
+
+def test_a_place_that_would_keep_nothing_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(ran_hep.InputError, match=r"resume: cannot write to .*file"):
+        ran_hep.unfold(*arrays(), resume=tmp_path / "file")
+    with pytest.raises(ran_hep.InputError, match="resume is True"):
+        ran_hep.unfold(*arrays(), resume=True)

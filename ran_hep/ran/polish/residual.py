@@ -11,6 +11,7 @@ import torch
 
 from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.cache import Checkpoint, digest_of
 from ran_hep.problem.problem import Events, Problem
 from ran_hep.problem.statistics import effective_size
 from ran_hep.ran.compute import Sampler, Units, array, in_threads, stream
@@ -41,8 +42,15 @@ class DetectorMeans:
     """The residual of one problem. Without the units of the particle level, `gen`, its factors are 1."""
 
     def __init__(
-        self, problem: Problem, gen: Level | None, reco: Level, workers: Workers | None = None
+        self,
+        problem: Problem,
+        gen: Level | None,
+        reco: Level,
+        workers: Workers | None = None,
+        saved: Checkpoint | None = None,
     ) -> None:
+        # The centres stand for the units, which another kind of CPU would place a little differently.
+        saved = saved and saved.part(digest_of(*(array(each.centre) for each in (gen or reco, reco))))
         self.problem, self.reco, self.report = problem, reco, workers.report if workers else silent
         target, events = problem.target, len(problem.weights)
         thinnings = (
@@ -55,7 +63,7 @@ class DetectorMeans:
             SimulationShard(rows.start, problem.take(rows), (gen, reco), thinnings, rows.stop <= kept)
             for rows in shard_rows(events)
         ]
-        self._simulation = Shards(simulation, in_threads, workers)
+        self._simulation = Shards(simulation, in_threads, workers, saved)
         self._first: tuple[State, list[Array]] | None = None
 
         thinning = Thinning.of(reco.scaler.knots, target.features, target.weights != 0)
@@ -66,7 +74,8 @@ class DetectorMeans:
             )
             for rows in shard_rows(len(target.weights))
         ]
-        self._target, self._effective = Shards(parts, in_threads, workers), effective_size(target.weights)
+        self._target = Shards(parts, in_threads, workers, saved)
+        self._effective = effective_size(target.weights)
         # Each data event's share is at least this. That much of their variance follows from the model.
         self._predicted = _PREDICTED * float(np.quantile(target.weights[target.weights > 0], 0.05)) / yield_
         counted = self._predicted, *self._target.total(TargetShard.unreachable)
