@@ -79,6 +79,12 @@ class Workers:
             self._pool.shutdown(kill_workers=True)
             self._pool = None
 
+    def start(self, prepare: Callable[[], None]) -> None:
+        """Have the local processes start and `prepare`, unless they run already. It does not wait."""
+        if self._pool is None and self.client is None and self.count > 1:
+            for _ in range(self.count):
+                self._submit(prepare)
+
     def map(
         self, stage: str, jobs: Iterable[Callable[[], Value]], total: int, *, light: bool = False
     ) -> Iterator[Value]:

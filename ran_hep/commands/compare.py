@@ -19,9 +19,9 @@ from ran_hep.report.histograms import in_joint_covariance, read_histograms, writ
 from ran_hep.report.predictions.comparison import add_predictions, binned_sums
 from ran_hep.report.quantities import listed
 from ran_hep.report.summary import to_json
+from ran_hep.store.names import safe_names
 from ran_hep.store.staging import SUMMARY, PathLike, staged_folder
 from ran_hep.store.stored import HISTOGRAMS, PLOTS, REPORT, Stored
-from ran_hep.store.trees import safe_names
 from ran_hep.workers import Reporter, Workers, silent
 
 

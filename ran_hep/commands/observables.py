@@ -28,8 +28,9 @@ from ran_hep.read.files import (
     refuse_repeats,
     refuse_unmatched,
 )
+from ran_hep.store.names import safe_names
 from ran_hep.store.staging import PathLike, absolute, staged_file
-from ran_hep.store.trees import root_file, safe_names, write_tree
+from ran_hep.store.trees import root_file, write_tree
 from ran_hep.workers import Reporter, Workers, silent
 
 TREE, _RECO_WEIGHT = "jets", "reco_weight"

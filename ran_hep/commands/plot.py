@@ -1,32 +1,15 @@
 """`plot`: draw the plots and the page, for a new result or again for a stored one."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.pages.html import page
 from ran_hep.report.plots.catalogue import drawings
-from ran_hep.report.plots.jobs import prepare
 from ran_hep.report.quantities import Summary
 from ran_hep.store.staging import PathLike, staged_folder
 from ran_hep.store.stored import PLOTS, REPORT, Stored
 from ran_hep.workers import Reporter, Workers, silent
-
-
-@contextmanager
-def starting(workers: Workers, *, wanted: bool) -> Iterator[None]:
-    """While the block runs, the processes that will draw start and load their libraries."""
-    if not wanted or workers.count == 1:
-        yield
-        return
-    with ThreadPoolExecutor(1) as thread:
-        jobs = [prepare] * workers.count
-        started = thread.submit(lambda: list(workers.map("Starting to draw", jobs, len(jobs))))
-        yield
-        started.result()
 
 
 def draw(folder: Path, summary: Summary, histograms: Histograms | None, workers: Workers) -> None:

@@ -2,22 +2,27 @@
 
 import json
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ran_hep.cache import Cache
 from ran_hep.card.loading import CardLike
-from ran_hep.commands.plot import draw, starting
+from ran_hep.commands.plot import draw
 from ran_hep.errors import InputError, warn
 from ran_hep.events.assembly import read_samples
 from ran_hep.events.plan import ReadingPlan, make_plan
+from ran_hep.events.reading import is_light
 from ran_hep.events.samples import Samples
 from ran_hep.methods import Fitter
+from ran_hep.problem.factors import Factors
 from ran_hep.problem.result import Result, Weights
 from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import Binned, make_histograms, write_histograms
+from ran_hep.report.plots.jobs import prepare
 from ran_hep.report.predictions.comparison import add_predictions
 from ran_hep.report.quantities import listed
 from ran_hep.report.summary import add_chi2, add_recovered, add_relative_errors, summarise, to_json
@@ -66,16 +71,23 @@ def _write_features(path: Path, samples: Samples, summary: Mapping[str, Any], al
 
 
 def _write_weights(
-    path: Path, plan: ReadingPlan, samples: Samples, result: Weights, alignment: Alignment, progress: Reporter
+    folder: Path | None,
+    plan: ReadingPlan,
+    samples: Samples,
+    alignment: Alignment,
+    progress: Reporter,
+    result: Weights,
 ) -> None:
+    if folder is None:
+        return
     reco = samples.problem.reco
     trees = alignment.weight_trees(
         weight_branches(result),
         {"gen": result.selected, "reco": reco.passes},
         {"gen": result.own_weights, "reco": reco.weights},
-        path.parent,
+        folder,
     )
-    write_weights(path, trees, plan.simulated_files, result.combine, progress)
+    write_weights(folder / stored.WEIGHTS, trees, plan.simulated_files, result.combine, progress)
 
 
 def _report(
@@ -84,11 +96,19 @@ def _report(
     """Write all but the plots and the page. The result has its summary, and follows the gen trees."""
     inputs = {"simulation": plan.simulated_files}
     inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.simulation) :]}
-    binned, alignment = Binned(plan.card, samples, result), Alignment.of(plan.simulated_files)
-    if folder is not None:
-        _write_weights(folder / stored.WEIGHTS, plan, samples, binned.tally.watched(), alignment, progress)
-    found = summarise(binned, inputs)
-    histograms = make_histograms(binned, found)
+    alignment = Alignment.of(plan.simulated_files)
+    write = partial(_write_weights, folder, plan, samples, alignment, progress)
+    # Factors that are not held are made only once: they are put in bins as they are written.
+    held = not any(isinstance(each, Factors) for each in result.variations.values())
+    with ThreadPoolExecutor(1) as beside:
+        written = beside.submit(write, result) if held and len(result.weights) <= MOST_SORTED else None
+        binned = Binned(plan.card, samples, result)
+        if written is None:
+            write(binned.tally.watched())
+        found = summarise(binned, inputs)
+        histograms = make_histograms(binned, found)
+    if written is not None:
+        written.result()
     add_chi2(found, histograms)
     add_relative_errors(found, histograms)
     add_recovered(found, histograms)
@@ -106,6 +126,15 @@ def _report(
             save_sensitivity(sensitivity, final, folder / stored.SENSITIVITY)
         (folder / SUMMARY).write_text(text, "utf-8")
     return final, histograms
+
+
+def _paints_ahead(plan: ReadingPlan) -> bool:
+    """Whether the processes that draw should start before there is anything to draw.
+
+    Few plots need none, and beside a large sample idle ones would only take memory.
+    """
+    events = sum(file.entries for file in plan.simulated_files)
+    return plan.card.plots and len(plan.card.quantities) > 2 and events <= MOST_SORTED
 
 
 def run(
@@ -157,17 +186,19 @@ def run(
                 staged_folder(folder, stored.ENTRIES, overwrite=overwrite, inputs=inputs)
             )
             parts = Cache(parts_folder(folder), limit=float("inf"))
+        # matplotlib's settings belong to a process, and Dask would share them between threads.
+        painters = stack.enter_context(Workers(workers, report=progress))
+        ahead = new is not None and _paints_ahead(plan)
+        if ahead and workers is None and is_light(file for each in plan.readings for file in each.files):
+            painters.start(prepare)  # no other processes will start, and reading leaves cores idle
         samples = read_samples(plan, pool, cache=cache)
         result = solve(samples.problem, fitter, plan.card.uncertainties, pool, parts)
         warnings = (*result.verdict.warnings, *samples.truth_notes)
         result = replace(result, verdict=replace(result.verdict, warnings=warnings))
-        # matplotlib's settings belong to a process, and Dask would share them between threads.
         pool.release()
-        painters = stack.enter_context(Workers(workers, report=progress))
-        # With few plots, no process starts. Beside a large sample, idle ones would only take memory.
-        early = len(plan.card.quantities) > 2 and len(result.weights) <= MOST_SORTED
-        with starting(painters, wanted=bool(new) and plan.card.plots and early):
-            result, histograms = _report(plan, samples, result, new, progress)
+        if ahead:
+            painters.start(prepare)
+        result, histograms = _report(plan, samples, result, new, progress)
         if new is not None:
             draw(new, result.summary, histograms if plan.card.plots else None, painters)
     verdict = replace(result.verdict, warnings=tuple(result.summary["diagnostics"]["warnings"]))

@@ -1,6 +1,6 @@
 """Read samples a chunk at a time, on whichever workers there are."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -81,13 +81,17 @@ class Reading:
                 }
 
 
+def is_light(files: Iterable[InputFile]) -> bool:
+    """Whether one process reads these files sooner than several."""
+    loads = (
+        f.size / (_CLUSTERED_BYTES if f.format in {"delphes", "pfnano"} else _FLAT_BYTES) for f in set(files)
+    )
+    return sum(loads) < 1
+
+
 def run_jobs(jobs: Sequence[Job], workers: Workers) -> Iterator[Tables]:
     """The answers, in order."""
-    files = {job.file for job in jobs}
-    load = sum(
-        f.size / (_CLUSTERED_BYTES if f.format in {"delphes", "pfnano"} else _FLAT_BYTES) for f in files
-    )
-    return workers.map("Reading", jobs, len(jobs), light=load < 1)
+    return workers.map("Reading", jobs, len(jobs), light=is_light(job.file for job in jobs))
 
 
 def read(readings: Sequence[Reading], jets: Jets, workers: Workers, *, cache: bool) -> dict[str, Tables]:

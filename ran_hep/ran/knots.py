@@ -7,6 +7,7 @@ import numpy as np
 
 from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.ran.compute import in_threads
 
 _SORTED_EVENTS, _PAIRED_EVENTS = 200_000, 8000
 _EVENTS_A_KNOT = 8
@@ -56,16 +57,13 @@ class Knots:
         rows = np.flatnonzero(weights)
         rows = rows[:: len(rows) // _SORTED_EVENTS + 1]
         cycles = np.array([periods.get(i, 0.0) for i in range(features.shape[1])])
-        values = [
-            _along(
-                column % period if period else column,
-                np.abs(weights[rows]),
-                int(count),
-                least_share,
-                reach and not period,
-            )
-            for column, period, count in zip(spill.pick(features, rows).T, cycles, counts, strict=True)
-        ]
+        columns, sizes = spill.pick(features, rows).T, np.abs(weights[rows])
+
+        def of_feature(i: int) -> Array:
+            column = columns[i] % cycles[i] if cycles[i] else columns[i]
+            return _along(column, sizes, int(counts[i]), least_share, reach and not cycles[i])
+
+        values = list(in_threads(of_feature, range(len(columns))))
         for i in np.flatnonzero(cycles):  # the gap that closes the circle must not be a sliver
             values[i] = values[i][: max(len(values[i]) - 1, 1)]
         return cls(values, cycles)

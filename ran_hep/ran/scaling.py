@@ -54,7 +54,7 @@ class Scaler:
         features = _on_circles(features, cycles)
         features, weights = features[weights != 0], np.abs(weights[weights != 0])
         levels = np.array([_TAIL, 1 - _TAIL])
-        low, high = np.transpose([weighted_quantiles(x, weights, levels) for x in features.T])
+        low, high = np.transpose([*in_threads(lambda x: weighted_quantiles(x, weights, levels), features.T)])
         # Clipping keeps a few outliers from setting the scale; a rare flag needs its full spread.
         centre, scale = _moments(np.clip(features, low, high), weights)
         scale = np.where(high > low, scale, _moments(features, weights)[1])

@@ -21,8 +21,9 @@ from ran_hep.report.covariances import Rows, Sums, Tally
 from ran_hep.report.quantities import Normalisation, Quantity, Summary, describe, listed
 from ran_hep.report.spectra import MAX_CELLS, shares_of
 from ran_hep.report.weighted import Chunk, Part, Sample
+from ran_hep.store.names import safe_names
 from ran_hep.store.stored import HISTOGRAMS, Stored
-from ran_hep.store.trees import root_file, safe_names
+from ran_hep.store.trees import root_file
 
 _Entries = Iterator[tuple[str, Histogram]]
 _HISTORY_POINTS = 200

@@ -16,25 +16,38 @@ def _or_ones(weights: Array | None, values: Array) -> Array:
     return np.ones(len(values)) if weights is None else weights
 
 
+def _areas(values: Array, weightings: Iterable[Array], reference: Array, other: Array) -> list[float]:
+    """W1 for each of several weights of the same values. They share the sorting."""
+    pooled = np.concatenate([values, reference])
+    order = np.argsort(pooled)
+    gaps, against = np.diff(pooled[order]), -other / other.sum()
+    differences = (np.cumsum(np.concatenate([own / own.sum(), against])[order]) for own in weightings)
+    return [float(np.abs(each[:-1]) @ gaps) for each in differences]
+
+
 def w1(
     values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
 ) -> float:
     """The Wasserstein-1 distance: the area between the two cumulative distributions."""
-    own, other = _or_ones(weights, values), _or_ones(reference_weights, reference)
-    pooled = np.concatenate([values, reference])
-    order = np.argsort(pooled)
-    difference = np.cumsum(np.concatenate([own / own.sum(), -other / other.sum()])[order])
-    return float(np.abs(difference[:-1]) @ np.diff(pooled[order]))
+    return _areas(values, [_or_ones(weights, values)], reference, _or_ones(reference_weights, reference))[0]
+
+
+def scaled_w1_of_each(
+    values: Array, weightings: Iterable[Array], reference: Array, reference_weights: Array | None = None
+) -> list[float]:
+    """`scaled_w1` for each of several weights of the same values."""
+    mean = np.average(reference, weights=reference_weights)
+    variance = np.average(np.square(reference - mean), weights=reference_weights)
+    spread = np.sqrt(variance) if np.ptp(reference) > 0 and variance > 0 else 1.0
+    areas = _areas(values, weightings, reference, _or_ones(reference_weights, reference))
+    return [each / float(spread) for each in areas]
 
 
 def scaled_w1(
     values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
 ) -> float:
     """W1 in units of the reference's standard deviation; unscaled if the reference is constant."""
-    mean = np.average(reference, weights=reference_weights)
-    variance = np.average(np.square(reference - mean), weights=reference_weights)
-    spread = np.sqrt(variance) if np.ptp(reference) > 0 and variance > 0 else 1.0
-    return w1(values, weights, reference, reference_weights) / float(spread)
+    return scaled_w1_of_each(values, [_or_ones(weights, values)], reference, reference_weights)[0]
 
 
 class FineBins:

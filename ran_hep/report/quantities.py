@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ran_hep.card.model import LEVELS, PB_TIMES_INVERSE_FB, Card
-from ran_hep.store.trees import safe_names
+from ran_hep.store.names import safe_names
 
 Summary = Mapping[str, Any]
 GUESSED_BELOW = 0.5  # a bin that recovers less of a signal is mostly the simulation's guess

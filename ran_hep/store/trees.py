@@ -1,6 +1,5 @@
 """Write flat TTrees, and name their branches."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,21 +18,6 @@ WEIGHT_TREE, WEIGHT, COMBINE = "RAN", "ran_weight", "ran_combine"
 # What is lined up with the reco trees is named as its twin for the gen trees, with this ending.
 ENDING: dict[LevelName, str] = {"gen": "", "reco": "_reco"}
 _BASKET_BYTES, _MOST_ENTRIES = 8_000_000, 2**18
-
-
-def safe_names(names: Iterable[str]) -> dict[str, str]:
-    """For each name a distinct one of letters, digits and _. Those that are so already stay."""
-    names = list(names)
-    taken = {name for name in names if re.fullmatch(r"\w{1,64}", name, re.ASCII)}
-    safe = {name: name for name in taken}
-    for name in names:
-        if name not in safe:
-            key = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:60] or "x"
-            while key in taken:
-                key += "_"
-            taken.add(key)
-            safe[name] = key
-    return {name: safe[name] for name in names}
 
 
 @contextmanager

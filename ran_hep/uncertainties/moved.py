@@ -41,7 +41,8 @@ def moved_factors(
 
     def unscaled(rows: slice) -> tuple[Array, Array]:
         """The counts, and their product with the generator's output."""
-        raw = torch.exp((basis.values(rows) @ theta).clamp_(-LOG_LIMIT, LOG_LIMIT)).cpu().numpy()
+        units = minimum.means.kept(rows) or basis.values(rows)
+        raw = torch.exp((units @ theta).clamp_(-LOG_LIMIT, LOG_LIMIT)).cpu().numpy()
         raw = raw if further is None else (raw * further(rows)).astype(np.float32)
         raw[~problem.reweighted[rows]] = 1
         own = np.ones((len(raw), 1), np.uint8) if counts is None else counts[rows]

@@ -16,7 +16,7 @@ from ran_hep.problem.problem import Events, Problem
 from ran_hep.problem.statistics import effective_size
 from ran_hep.ran.compute import Sampler, Units, array, in_threads, stream
 from ran_hep.ran.polish.shard import Columns, SimulationShard, State, TargetShard, shard_rows
-from ran_hep.ran.polish.table import Level
+from ran_hep.ran.polish.table import Level, Values
 from ran_hep.ran.polish.thinning import Thinning, rate_for
 from ran_hep.ran.scaling import Scaler
 from ran_hep.shards import Shards, added
@@ -64,6 +64,7 @@ class DetectorMeans:
             for rows in shard_rows(events)
         ]
         self._simulation = Shards(simulation, in_threads, workers, saved)
+        self._shard_size = shard_rows(events)[0].stop
         self._first: tuple[State, list[Array]] | None = None
 
         thinning = Thinning.of(reco.scaler.knots, target.features, target.weights != 0)
@@ -88,6 +89,11 @@ class DetectorMeans:
         """Free the memory that only saves time."""
         for each in self._simulation.shards:
             each.forget()
+
+    def kept(self, rows: slice) -> Values | None:
+        """The generator's units on a chunk of events, if they are at hand."""
+        shard: SimulationShard = self._simulation.shards[rows.start // self._shard_size]
+        return shard.kept(rows)
 
     def state(self, coefficients: Array | None, strengths: Array | None = None) -> State:
         """The state for these coefficients of the generator's units."""

@@ -100,8 +100,9 @@ class Sensitivity:
             reco = Values.of(self.reco_units, tensor(events["reco"][rows]), centre)
             leverage = detector[rows] ** 2 / events["counts"][rows] * array((reco @ metric).square().sum(1))
             terms = (fiducial[rows], gen), (detector[rows], reco), (leverage, gen)
-            sums = [units.binned(members[:, rows] * by) for by, units in terms]
-            return [*sums, reco.summed(tensor(detector[rows])), tensor(members[:, rows] @ leverage)]
+            own = members[:, rows]
+            sums = [units.binned(own @ sparse.diags_array(by)) for by, units in terms]
+            return [*sums, reco.summed(tensor(detector[rows])), tensor(own @ leverage)]
 
         with own_threads():
             gen, reco, own, mean, leverage = total(part, len(weights))

@@ -78,6 +78,11 @@ class _Table:
             self._kept[start] = self.level(self.features[chunk], self.real[chunk])
         return self._kept[start] if isinstance(rows, slice) else self._kept[start].take(rows - start)
 
+    def kept(self, rows: slice) -> Values | None:
+        """The units of these rows, if they are at hand."""
+        found = self._kept.get(rows.start)
+        return found if found and len(found.layers[0]) == rows.stop - rows.start else None
+
     def batches(self, rows: Array) -> list[slice]:
         """Some ascending rows, in parts that can be looked up at once."""
         if not self.keep:
@@ -179,6 +184,10 @@ class SimulationShard:
         for table in self._gen, *self._responses:
             table.forget()
         self._logs = {}
+
+    def kept(self, rows: slice) -> Values | None:
+        """The generator's units on some rows of the whole sample, if they are at hand here."""
+        return self._gen.kept(slice(rows.start - self._first, rows.stop - self._first))
 
     def _tensor(self, values: Array) -> Tensor:
         return tensor(values, self._device)

@@ -151,6 +151,9 @@ class _TTree(_Root):
             form = branch.interpretation.awkward_form(branch.file)  # raises for what uproot cannot read
             if way and start == stop:
                 return member(ak.Array(form.length_zero_array()), way)
+        elif start == stop and branch.interpretation.to_dtype.kind in "biuf":
+            # Even for no entry, uproot would unpack a basket.
+            return ak.Array(np.zeros(0, branch.interpretation.to_dtype))
         return member(branch.array(entry_start=start, entry_stop=stop, array_cache=None), way)
 
     @cached_property

@@ -13,7 +13,7 @@ from ran_hep.report.covariances import TOTAL
 from ran_hep.report.export.published import Measured, Published
 from ran_hep.report.histograms import in_joint_covariance
 from ran_hep.report.quantities import Normalisation, Summary
-from ran_hep.store.trees import safe_names
+from ran_hep.store.names import safe_names
 
 SUFFIX = ".yoda"
 _MOST_BINS = 500  # in the covariance: Rivet reads the whole file at the start of every job

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import matplotlib as mpl
@@ -38,6 +39,7 @@ _GUESSED: dict[str, Any] = {"facecolor": "none", "edgecolor": "#d2d2d7", "hatch"
 _FORMULA = re.compile(r"(\$(?=\S)[^$]*[^\s$\\]\$(?!\d))")
 
 
+@lru_cache(1024)
 def text(raw: str) -> str:
     """Text as matplotlib must be given it: formulas that it can set stay, any other $ is a $."""
     raw = " ".join(re.sub(r"[\x00-\x1f]", " ", raw).split())
@@ -184,7 +186,8 @@ def edge_ticks(axis: Axis, edges: Array) -> None:
 
 def _join_minor_ticks(figure: Figure) -> None:
     """Draw the minor ticks of each side as one line of markers. One by one, they take half of the time."""
-    every = [axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)]
+    panels = [each for axes in figure.axes for each in (axes, *axes.child_axes)]  # with the colour bars
+    every = [axis for axes in panels for axis in (axes.xaxis, axes.yaxis)]
     plain = [axis for axis in every if isinstance(axis.get_minor_formatter(), NullFormatter)]
     for axis in plain:
         places = np.asarray(axis.get_minorticklocs())

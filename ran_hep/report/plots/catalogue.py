@@ -7,7 +7,7 @@ from ran_hep.report.histograms import below, in_joint_covariance, stored_pairs
 from ran_hep.report.plots.colours import PREDICTIONS
 from ran_hep.report.plots.jobs import Plot
 from ran_hep.report.quantities import Quantity, Summary, bootstrapped, listed
-from ran_hep.store.trees import safe_names
+from ran_hep.store.names import safe_names
 
 _Plots = Iterator[tuple[str, Plot]]
 

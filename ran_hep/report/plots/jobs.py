@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_YOUNG_OBJECTS = 100_000  # those of a few figures, which are then collected in one go
+
 
 def prepare() -> None:
     """In a worker process, load all that drawing needs, and spare the garbage collector those objects."""
@@ -14,6 +16,7 @@ def prepare() -> None:
     for module in "spectra", "pairs", "uncertainties", "diagnostics":
         import_module(f"ran_hep.report.plots.{module}")
     gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
     gc.enable()
 
 

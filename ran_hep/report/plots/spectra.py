@@ -14,7 +14,7 @@ from ran_hep.report.binning import Histograms
 from ran_hep.report.plots import canvas, colours
 from ran_hep.report.plots.panels import Comparison, Curve, steps
 from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped
-from ran_hep.store.trees import safe_names
+from ran_hep.store.names import safe_names
 
 METHODS = {"ran": "RAN", "omnifold": "OmniFold", "ibu": "IBU", "moments": "Moment Unfolding"}
 ROLES = {"observables": "", "auxiliary": "Auxiliary feature", "spectators": "Spectator: not trained on"}

@@ -17,7 +17,7 @@ from ran_hep.report.histograms import filled, filled_pair, holding, in_joint_cov
 from ran_hep.report.predictions.agreement import LEAST_EVENTS, Agreement, Counted
 from ran_hep.report.quantities import Normalisation, Summary, bootstrapped, listed
 from ran_hep.report.weighted import Sample
-from ran_hep.store.trees import safe_names
+from ran_hep.store.names import safe_names
 from ran_hep.uncertainties.settings import MAX_REPLICAS
 
 
