@@ -167,7 +167,8 @@ def test_no_job_takes_a_gpus_memory_to_a_worker(gpu, monkeypatch):
     assert set(travelled) == {False}
 
 
-def test_dense_units_agree_with_sparse_ones(gpu):
+@pytest.mark.parametrize("columns", [2, 70])  # few and many take different libraries
+def test_dense_units_agree_with_sparse_ones(gpu, columns):
     rng = np.random.default_rng(0)
 
     def drawn(*shape):
@@ -179,7 +180,7 @@ def test_dense_units_agree_with_sparse_ones(gpu):
     units.blobs.sharpness += 0.3
     inputs = torch.cat([drawn(50, 2), drawn(50, 2).sigmoid() * torch.tensor([5, 7])], 1)
     width = sum(units.widths)
-    given = inputs, drawn(width), drawn(width, 2), drawn(50, 2)
+    given = inputs, drawn(width), drawn(width, columns), drawn(50, columns)
 
     def sums(units, inputs, centre, theta, weights):
         values = Values.of(units, inputs, centre)

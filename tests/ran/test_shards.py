@@ -80,6 +80,19 @@ def test_the_jacobian_is_the_slope_of_the_residual_with_fakes_misses_and_a_nuisa
     assert np.linalg.norm((below - above) / 2 - slope) < 0.01 * np.linalg.norm(slope)
 
 
+def test_the_units_that_are_kept_are_those_of_the_rows_asked_for():
+    gen, reco, data = events(18_000)
+    passes, weights = np.ones(len(gen), bool), np.ones(len(gen))
+    response, target = Response(reco, passes, weights), Events(data, np.ones(len(data)))
+    problem = Problem(gen, passes, passes, weights, response, target)
+    minimum = Fitter("ran", Training.parse(QUICK, ""), 0)(problem).minimum
+    theta = minimum.basis.tensor(minimum.coefficients)
+    for rows in np.s_[0:4096], np.s_[12_288:16_384], np.s_[16_384:18_000]:
+        kept, anew = minimum.means.kept(rows), minimum.basis.values(rows)
+        assert np.allclose(kept @ theta, anew @ theta, atol=1e-5)
+    assert [minimum.means.kept(rows) for rows in (np.s_[0:100], np.s_[1:4097], np.s_[0:8192])] == [None] * 3
+
+
 def test_counts_are_poisson_numbers_that_any_slice_repeats():
     counts = Counts(0, (1,), range(6), range(100, 50_000))
     whole = counts[0:50_100]

@@ -11,6 +11,8 @@ def test_weighted_w1_against_scipy():
     u, v, p, q = rng.normal(size=300), rng.poisson(2, 200) * 1.0, rng.random(300), rng.random(200)
     assert metrics.w1(u, p, v, q) == pytest.approx(stats.wasserstein_distance(u, v, p, q))
     assert metrics.scaled_w1(u, p, v) == pytest.approx(stats.wasserstein_distance(u, v, p) / v.std())
+    each = [stats.wasserstein_distance(u, v, own) / v.std() for own in (p, 1 - p)]
+    assert metrics.scaled_w1_of_each(u, [p, 1 - p], v) == pytest.approx(each)
     cancelling = metrics.w1(np.append(u, [9, 9]), np.append(p, [5, -5]), v, q)
     assert cancelling == pytest.approx(metrics.w1(u, p, v, q))
 

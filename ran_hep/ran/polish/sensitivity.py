@@ -90,9 +90,9 @@ class Sensitivity:
         fiducial, detector = (events[key] / events[key].sum() for key in ("fiducial", "detector"))
         weights = np.where(events["own"] != 0, events["own"], np.inf)
         binned = (events["rows"] >= 0) & (events["rows"] < summing.shape[1])
-        members = sparse.csc_array(summing)[:, events["rows"] * binned] * (binned / weights)
+        members = sparse.csc_array(summing)[:, events["rows"] * binned] @ sparse.diags_array(binned / weights)
         # A last row sums all events, which centres the others.
-        members = sparse.vstack([members, sparse.csr_array(fiducial[None] != 0)], "csc")
+        members = sparse.vstack([members, sparse.csc_array(fiducial[None] != 0)], "csc")
         metric, centre = tensor(self.metric), tensor(self.centre)
 
         def part(rows: slice) -> list[torch.Tensor]:

@@ -8,11 +8,30 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.ran.compute import Units, products, tensor, total
 from ran_hep.ran.polish.units import Hats, LevelUnits
 from ran_hep.ran.scaling import Scaler
+
+_WIDE = 64  # from so many columns on, torch multiplies by a sparse matrix faster than SciPy does
+
+
+def _sparse_times(matrix: sparse.csr_array | sparse.csc_array, columns: Tensor) -> Tensor:
+    """matrix·columns, on a CPU."""
+    if columns.ndim == 1 or columns.shape[1] < _WIDE:
+        return torch.from_numpy(np.asarray(matrix @ columns.numpy()))
+    rows = matrix.tocsr()
+    indices, starts, entries = map(torch.from_numpy, (rows.indices, rows.indptr, rows.data))
+    return embedding_bag(
+        indices,
+        columns.contiguous(),
+        starts,
+        mode="sum",
+        per_sample_weights=entries,
+        include_last_offset=True,
+    )
 
 
 @dataclass(frozen=True)
@@ -74,7 +93,7 @@ class Values:
         if self.hats is None:
             return found
         with_centre = torch.cat([on_hats, -(self.centre @ on_hats)[None]])
-        return found.add_(torch.from_numpy(self.hats @ with_centre.numpy()))
+        return found.add_(_sparse_times(self.hats, with_centre))
 
     def summed(self, weights: Tensor) -> Tensor:
         """selfᵀ·weights, for one weight an event or for columns of them."""
@@ -84,11 +103,11 @@ class Values:
 
     def binned(self, summing: sparse.csc_array) -> Tensor:
         """summing·self, for a sparse matrix of (bins, events). On a CPU alone."""
-        summing = summing.astype(np.float32)
-        rest = torch.from_numpy(summing @ self.rest.numpy())
+        by_bin = summing.tocsr().astype(np.float32)
+        rest = _sparse_times(by_bin, self.rest)
         if self.hats is None:
             return rest
-        sums = torch.from_numpy((summing @ self.hats).toarray())
+        sums = _sparse_times(by_bin, torch.from_numpy(self.hats.toarray()))
         return torch.cat([sums[:, :-1] - torch.outer(sums[:, -1], self.centre), rest], 1)
 
     def products(self, other: "Values") -> Tensor:
@@ -114,7 +133,7 @@ class Values:
             return columns.new_zeros(0, columns.shape[1])
         # A few columns are a residual, whose small differences need double precision.
         columns = columns.double() if columns.shape[1] <= 2 else columns
-        sums = torch.from_numpy(np.asarray(self.hats.T @ columns.numpy()))
+        sums = _sparse_times(self.hats.T, columns)
         return sums[:-1].addr_(self.centre.to(sums.dtype), sums[-1], alpha=-1).float()
 
 
