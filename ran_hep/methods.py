@@ -66,12 +66,12 @@ class Fitter:
         A training saves its state in `parts`, and goes on from there.
         """
         device, report = pick_device(self.device), partial(workers.report if workers else silent, "Training")
-        saved = Checkpoint.among(parts, f"{self!r} {digest(problem)}") if parts else Checkpoint()
         with own_threads():
             if self.method == "ibu":
                 return ibu(problem, self.training.ibu)
             if self.method == "moments":
                 return moment_unfolding(problem, self.training.moments, device)
+            saved = Checkpoint.among(parts, f"{self!r} {digest(problem)}") if parts else Checkpoint()
             if self.method == "omnifold":
                 return omnifold(problem, self.training.omnifold, self.seed, device, report, saved)
             networks = networks or train_networks(problem, self.training, self.seed, device, report, saved)
