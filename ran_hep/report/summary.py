@@ -6,7 +6,6 @@ import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
-from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
@@ -31,17 +30,14 @@ def _distances(samples: Sequence[Sample], reference: Sample, name: str) -> list[
     if not len(other[0]):
         return [math.nan] * len(samples)
     if not any(each.large for each in [reference, *samples]):
-        found = []
-        for _, group in groupby((each.drawn(name) for each in samples), lambda own: own[0].tobytes()):
-            values, weightings = zip(*group, strict=True)
-            usable = [min(each.sum(), other[1].sum()) > 0 for each in weightings]
-            scores = iter(
-                metrics.scaled_w1_of_each(values[0], compress(weightings, usable), *other)
-                if any(usable)
-                else ()
-            )
-            found += [next(scores) if each else math.nan for each in usable]
-        return found
+        values, weightings = zip(*(each.drawn(name) for each in samples), strict=True)
+        usable = [min(each.sum(), other[1].sum()) > 0 for each in weightings]
+        if all(usable) and all(np.array_equal(each, values[0]) for each in values[1:]):
+            return metrics.scaled_w1_of_each(values[0], weightings, *other)
+        return [
+            metrics.scaled_w1(own, weights, *other) if has_weight else math.nan
+            for own, weights, has_weight in zip(values, weightings, usable, strict=True)
+        ]
     bins = metrics.FineBins(np.concatenate([other[0], samples[0].drawn(name)[0]]))
     areas, unit = bins.areas(reference.of(name)), metrics.spread(reference.of(name), other[0][0])
     return [float(np.abs(bins.areas(each.of(name)) - areas).sum()) / unit for each in samples]
