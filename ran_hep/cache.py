@@ -97,7 +97,8 @@ class Cache:
 
     def find(self, key: str) -> dict[str, Array] | None:
         """What is kept under `key`, if anything is."""
-        path, unreadable = self._path(key), (OSError, ValueError, EOFError, zipfile.BadZipFile)
+        path = self._path(key)
+        unreadable = (OSError, ValueError, EOFError, zipfile.BadZipFile)
         with contextlib.suppress(*unreadable), path.open("rb") as file, np.load(file) as kept:
             arrays = dict(kept)
             _mark_used(path)
@@ -106,7 +107,8 @@ class Cache:
 
     def keep(self, key: str, arrays: Mapping[str, Array]) -> None:
         """Keep arrays under `key`, in place of any earlier ones."""
-        path, partial = self._path(key), self.folder / f"{uuid.uuid4().hex}.partial"
+        path = self._path(key)
+        partial = self.folder / f"{uuid.uuid4().hex}.partial"
         size = sum(np.asarray(each).nbytes for each in arrays.values())
         if size < self.limit:
             with contextlib.suppress(OSError):

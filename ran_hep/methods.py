@@ -65,7 +65,8 @@ class Fitter:
 
         A training saves its state in `parts`, and goes on from there.
         """
-        device, report = pick_device(self.device), partial(workers.report if workers else silent, "Training")
+        device = pick_device(self.device)
+        report = partial(workers.report if workers else silent, "Training")
         with own_threads():
             if self.method == "ibu":
                 return ibu(problem, self.training.ibu)

@@ -18,7 +18,8 @@ Shard = TypeVar("Shard")
 Sums = Sequence[Array]
 Mapper = Callable[[Callable[[Any], Sums], Sequence[Any]], Iterator[Sums]]
 _GROUP = 4  # shards that live on one worker, and are added there
-_ATTEMPTS, _PATIENCE = 6, 300  # to finish a sum, and seconds to wait for a first worker
+_ATTEMPTS = 6  # to finish a sum, and seconds to wait for a first worker
+_PATIENCE = 300
 _WORTH_A_BAR = 32
 
 
@@ -79,7 +80,8 @@ class Shards(Generic[Shard]):
     def _total(self, task: Callable[[Shard], Sums], local: bool) -> list[Array]:
         if self._workers and self._workers.client is not None and not local:
             return self._on_cluster(self._workers.client, task)
-        parts, groups = self._here(task, self.shards), range(0, len(self.shards), _GROUP)
+        parts = self._here(task, self.shards)
+        groups = range(0, len(self.shards), _GROUP)
         return added(self._shown(added(islice(parts, _GROUP)) for _ in groups))
 
     def _shown(self, groups: Iterable[Sums]) -> Iterator[Sums]:

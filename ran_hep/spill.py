@@ -111,7 +111,8 @@ def _mapped(size: int) -> mmap.mmap:
 
 def _in_one_file(rows: int, like: Mapping[Key, Array]) -> dict[Key, Array]:
     sizes = [-(-rows * math.prod(each.shape[1:]) * each.itemsize // 64) * 64 for each in like.values()]
-    mapped, starts = _mapped(max(sum(sizes), 1)), np.cumsum([0, *sizes]).tolist()
+    mapped = _mapped(max(sum(sizes), 1))
+    starts = np.cumsum([0, *sizes]).tolist()
     return {
         key: np.ndarray((rows, *each.shape[1:]), each.dtype, mapped, start, order="F")
         for (key, each), start in zip(like.items(), starts, strict=False)

@@ -48,14 +48,16 @@ def solve(
         )
     if problem.hidden and "hidden" in {*problem.variations, *problem.nuisances}:
         raise InputError("uncertainties: a variation is named 'hidden', like the source. Rename it.")
-    fit, hidden = fitter(problem, workers, parts=parts), None
+    fit = fitter(problem, workers, parts=parts)
+    hidden = None
     if problem.hidden and fit.minimum:
         with own_threads():
             hidden = hidden_source(problem, fit.minimum, fit.factors, fitter.seed)
     verdict = judge(problem, fit, hidden.quantities if hidden else None)
     tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
     job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
-    model, sensitivity = fit.model, None
+    model = fit.model
+    sensitivity = None
     if fit.minimum and fit.networks and fit.networks.units:
         with own_threads():
             sensitivity = Sensitivity.of(problem, fit.minimum, fit.factors, model, fit.networks.units[1])
@@ -160,12 +162,15 @@ def unfold(
     seen = matrix(reco, "reco", count)
     if particles is not None and (not isinstance(particles, tuple | list) or len(particles) != 3):
         raise InputError("particles: give three awkward arrays, as (gen, reco, data).")
-    lists, sums = particles or (None,) * 3, particles is not None
+    lists = particles or (None,) * 3
+    sums = particles is not None
     detector = Rows(
         "reco", _with_sums(seen, lists[1], "reco", sums), flags(reco_pass, "reco_pass", count), at_reco
     )
     real = None if has_gen is None else flags(has_gen, "has_gen", count)
-    variations, nuisances, width = variations or {}, nuisances or {}, seen.shape[1]
+    variations = variations or {}
+    nuisances = nuisances or {}
+    width = seen.shape[1]
     named = _names(names, particle.shape[1], width)
     if both := set(nuisances) & set(variations):
         raise InputError(f"unfold: '{both.pop()}' is both a variation and a nuisance. Keep one.")
@@ -277,13 +282,15 @@ def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, own: Array, wi
     except ValueError as error:
         raise InputError(f"unfold: {error}") from None
     given = change if isinstance(change, Varied) else Varied(change)
-    count, sums = len(nominal.features), nominal.features.shape[1] > width
+    count = len(nominal.features)
+    sums = nominal.features.shape[1] > width
     features = nominal.features
     if given.reco is not None or given.particles is not None:
         named = features[:, :width] if given.reco is None else matrix(given.reco, name, count, width)
         features = _with_sums(named, given.particles, name, sums)
     passes = nominal.selected if given.reco_pass is None else flags(given.reco_pass, name, count)
-    weights, at_reco = None, nominal.weights
+    weights = None
+    at_reco = nominal.weights
     if given.weights is not None:
         weights = vector(given.weights, f"{name}: weights", count)
         at_reco = weights * np.divide(at_reco, own, out=np.ones(count), where=own != 0)

@@ -59,7 +59,8 @@ def ibu(problem: Problem, settings: IbuSettings) -> Fit:
     seen = problem.reco.selected_weights
     bins = int(np.clip(problem.size // _EVENTS_A_BIN, 2, settings.bins))
     scaler = Scaler.fit(problem.gen, own * at_gen, whiten=False)
-    gen, body = tensor(scaler(problem.gen)), Binned(width, bins)
+    gen = tensor(scaler(problem.gen))
+    body = Binned(width, bins)
     for feature, values in enumerate(gen.numpy().T):
         edges = _edges(values[at_gen], own[at_gen], bins)
         body.edges[feature, : len(edges)] = tensor(edges)
@@ -80,7 +81,8 @@ def ibu(problem: Problem, settings: IbuSettings) -> Fit:
             settings.iterations,
         )
         unfolded.append(spectrum / spectrum.sum())
-    weights, steps = own * at_gen / (own @ at_gen), np.zeros((width, bins))
+    weights = own * at_gen / (own @ at_gen)
+    steps = np.zeros((width, bins))
     for _ in range(_SWEEPS):
         for index, wanted, step in zip(gen_bins, unfolded, steps, strict=True):
             change = np.maximum(_ratio(wanted, histogram(index, weights), 1.0), _TINY)

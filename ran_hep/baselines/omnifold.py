@@ -28,14 +28,17 @@ class _Classifier:
     def __init__(
         self, first: torch.Tensor, second: torch.Tensor, settings: OmniFoldSettings, rng: np.random.Generator
     ) -> None:
-        self.inputs, self.settings, self.rng = torch.cat([first, second]), settings, rng
+        self.inputs = torch.cat([first, second])
+        self.settings = settings
+        self.rng = rng
         self.labels = (torch.arange(len(self.inputs), device=first.device) >= len(first)).float()
         with seeded(rng):
             self.network = Perceptron(first.shape[1], settings.layers, "gelu").to(first.device)
         held = rng.permutation(len(self.inputs)) < _HELD_OUT * len(self.inputs)
         if first is second:  # an event and its copy must fall on the same side
             held = np.tile(held[: len(first)], 2)
-        self.held, self.trained = np.flatnonzero(held), np.flatnonzero(~held)
+        self.held = np.flatnonzero(held)
+        self.trained = np.flatnonzero(~held)
 
     def learn(self, first: Array, second: Array) -> float:
         """Train until the held-out loss stops falling; keep the best state and return its loss."""
@@ -50,7 +53,9 @@ class _Classifier:
                 scores, self.labels[rows], weights[rows]
             )
 
-        best, state, waited = np.inf, self.network.state_dict(), 0
+        best = np.inf
+        state = self.network.state_dict()
+        waited = 0
         for _ in range(self.settings.epochs):
             with torch.enable_grad():
                 for rows in np.array_split(self.rng.permutation(self.trained), batches):
@@ -61,7 +66,9 @@ class _Classifier:
                 held_out = loss(self.held).item()
             waited += 1
             if held_out < best:
-                best, state, waited = held_out, copy.deepcopy(self.network.state_dict()), 0
+                best = held_out
+                state = copy.deepcopy(self.network.state_dict())
+                waited = 0
             if waited >= self.settings.patience:
                 break
         self.network.load_state_dict(state)
@@ -105,10 +112,12 @@ def omnifold(
     particle = _Classifier(gen, gen, settings, stream(seed, 1))
     parts: dict[str, Part] = {"step_1": detector.network, "step_2": particle.network}
     parts |= {"rng_1": detector.rng, "rng_2": particle.rng}
-    pushed, losses = np.ones(len(own)), []
+    pushed = np.ones(len(own))
+    losses = []
     if state := saved.load():
         restore(parts, state)
-        pushed, losses = state["pushed"], state["losses"].tolist()
+        pushed = state["pushed"]
+        losses = state["losses"].tolist()
 
     def current() -> dict[str, Array]:
         return state_of(parts) | {"pushed": pushed, "losses": np.array(losses)}

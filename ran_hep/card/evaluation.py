@@ -75,7 +75,9 @@ def _as_stored(tree: Node) -> Node:
 
 
 def _apply(tree: Node, operands: list[Values]) -> Values:
-    operation, first, last = tree.operation, operands[0], operands[-1]
+    operation = tree.operation
+    first = operands[0]
+    last = operands[-1]
     match operation, len(operands):
         case "[]" | "[][]", _ if not tree.operands[1].names:
             return _element(first, last, tree.operands[1], level=int(operation == "[][]"))

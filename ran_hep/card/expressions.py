@@ -88,7 +88,8 @@ class _Parser:
             kind = str(match.lastgroup)
             word = match[kind]
             if kind != "quoted" and (word in _OTHER_SYMBOLS or word == "not"):
-                kind, word = "symbol", _OTHER_SYMBOLS.get(word, word)
+                kind = "symbol"
+                word = _OTHER_SYMBOLS.get(word, word)
             self.tokens.append((kind, word, match.start(str(match.lastgroup))))
         self.tokens.append(("end", "", len(text)))
         self.at = 0
@@ -128,7 +129,8 @@ class _Parser:
     def expression(self, floor: int, depth: int) -> Node:
         if depth > MAX_DEPTH:
             raise self.too_deep()
-        left, comparisons = self.operand(depth), 0
+        left = self.operand(depth)
+        comparisons = 0
         while _BINDING.get(symbol := self.symbol(), 0) > floor:
             self.at += 1
             right = self.expression(_BINDING[symbol] - (symbol == "**"), depth + 1)

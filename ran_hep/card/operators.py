@@ -76,7 +76,8 @@ def _integers(values: Values) -> Flat:
 
 
 def _arithmetic(operation: str, operands: list[Values]) -> Values:
-    first, state = operands[0], _state(*operands)
+    first = operands[0]
+    state = _state(*operands)
     if operation not in _EXACT or not all(each.is_exact for each in operands):
         function = _OF_DOUBLES.get(operation) or getattr(np, operation)
         if operation in {"mod", "fmod"}:
@@ -89,7 +90,8 @@ def _arithmetic(operation: str, operands: list[Values]) -> Values:
         numbers[0] = numbers[0].astype(object)
     if operation in {"//", "mod", "fmod"}:
         by_zero = numbers[1] == 0
-        state, numbers[1] = np.maximum(state, by_zero * BROKEN), np.where(by_zero, 1, numbers[1])
+        state = np.maximum(state, by_zero * BROKEN)
+        numbers[1] = np.where(by_zero, 1, numbers[1])
     return first.holding(narrowed(_EXACT[operation](*numbers)), state)
 
 
@@ -133,9 +135,11 @@ def _compared(operation: str, left: Values, right: Values) -> Values:
 def _logical(operation: str, left: Values, right: Values) -> Values:
     broken = [each.state == BROKEN for each in (left, right)]
     if operation[0] == "&":
-        true, possible = left.true & right.true, (left.true | broken[0]) & (right.true | broken[1])
+        true = left.true & right.true
+        possible = (left.true | broken[0]) & (right.true | broken[1])
     else:
-        true, possible = left.true | right.true, broken[0] | broken[1]
+        true = left.true | right.true
+        possible = broken[0] | broken[1]
     return left.holding(true, (possible & ~true) * BROKEN)
 
 

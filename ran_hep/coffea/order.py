@@ -35,8 +35,12 @@ def in_file_order(events: EventColumns, file: Columns, start: int, stop: int) ->
 
     A column may differ because the user has corrected it; it then has values that the file lacks.
     """
-    count, tried = stop - start, 0
-    groups, agreed, moved, edited = np.zeros(count, dtype=np.int64), False, False, False
+    count = stop - start
+    tried = 0
+    groups = np.zeros(count, dtype=np.int64)
+    agreed = False
+    moved = False
+    edited = False
     shared = (name for name in sorted(events.names, key=_rank) if name in file.names)
     for name in filter(events.is_numeric, shared):
         if tried == _TRIED:
@@ -44,7 +48,8 @@ def in_file_order(events: EventColumns, file: Columns, start: int, stop: int) ->
         stored = file.read(name, start, stop)
         if stored.fields or stored.ndim > 2:
             continue
-        ours, theirs = _marks(events.read(name, 0, count)), _marks(stored)
+        ours = _marks(events.read(name, 0, count))
+        theirs = _marks(stored)
         if np.array_equal(ours, theirs):
             finer = _numbered(groups * count + _numbered(ours))
             if finer.max() == count - 1:
@@ -53,7 +58,9 @@ def in_file_order(events: EventColumns, file: Columns, start: int, stop: int) ->
             tried += int(finer.max() > groups.max())
             groups, agreed = finer, True
         elif np.isin(ours, theirs).all():
-            tried, moved = tried + 1, True
+            tried = tried + 1
+            moved = True
         else:
-            tried, edited = tried + 1, True
+            tried = tried + 1
+            edited = True
     return agreed and not moved and (not edited or groups.max() >= count / 2)

@@ -91,9 +91,11 @@ class Observables(ProcessorABC):  # type: ignore[misc]
 
         The events may be cut or sorted. Each keeps its own values, and they stay in the order given.
         """
-        metadata, columns = metadata_of(events, "dataset", "filename", "entrystart"), EventColumns(events)
+        metadata = metadata_of(events, "dataset", "filename", "entrystart")
+        columns = EventColumns(events)
         self._check_dataset(dataset := metadata["dataset"])
-        weight, simulated = self.weights.get(dataset), dataset == self.simulation
+        weight = self.weights.get(dataset)
+        simulated = dataset == self.simulation
         asked: dict[str, Request] = {
             level: requests.at_level(self.card, level) for level in (LEVELS if simulated else LEVELS[1:])
         }
@@ -155,7 +157,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             if not self._by_level(dataset):
                 return given(dataset, "gen" if dataset == self.simulation else "reco")
             # As in a card: an event that fails a level may lack that level's weight, and takes the other's.
-            own, other = given(dataset, name), given(dataset, "reco" if name == "gen" else "gen")
+            own = given(dataset, name)
+            other = given(dataset, "reco" if name == "gen" else "gen")
             return np.where(np.isfinite(own) | needed, own, other)
 
         warn(self._cut_notes(output))

@@ -37,11 +37,13 @@ def _tree_of(columns: EventColumns, stored: Stored, path: str, tree: str | None)
 
 
 def _for_chunk(events: Any, stored: Stored, sources: Collection[str] | None) -> Weights:
-    metadata, columns = metadata_of(events, "filename"), EventColumns(events)
+    metadata = metadata_of(events, "filename")
+    columns = EventColumns(events)
     file = _tree_of(columns, stored, str(metadata["filename"]), metadata.get("treename"))
     level = stored.level_of(file)
     first = stored.rows_of(file, level).start
-    start, stop = metadata.get("entrystart", 0), metadata.get("entrystop", file.entries)
+    start = metadata.get("entrystart", 0)
+    stop = metadata.get("entrystop", file.entries)
     with file.opened() as own:
         whole = columns.count == len(events) == stop - start and 0 <= start <= stop <= file.entries
         if not whole or (start < stop and not in_file_order(columns, own, start, stop)):

@@ -31,7 +31,8 @@ from ran_hep.workers import Reporter, Workers, silent
 
 def _reading(stored: Stored, files: list[InputFile]) -> Reading:
     """The particle level, and as much of the detector level as decides which events take part."""
-    card, joined = stored.card, [file for file in files if file.two_trees]
+    card = stored.card
+    joined = [file for file in files if file.two_trees]
     alone = [file for file in files if holds_gen_alone(stored, file)]
     if alone and len(alone) < len(files):
         raise InputError(f"input: {alone[0].path} has no reco tree, and others have. Give it on its own.")
@@ -43,7 +44,8 @@ def _reading(stored: Stored, files: list[InputFile]) -> Reading:
         return reading
     if joined:  # RAN_reco needs the detector level
         replace(reading, requests={"reco": reco}).check(card.jets)
-    changes, nuisances = Changes(card, reading, card.spectators), card.uncertainties.nuisances
+    changes = Changes(card, reading, card.spectators)
+    nuisances = card.uncertainties.nuisances
     for name, change in {"reco": None, **{f"{name}.reco": each for name, each in nuisances.items()}}.items():
         with contextlib.suppress(InputError):
             if asked := changes.detector(change) if change else reco:
@@ -92,7 +94,9 @@ def apply(
     in a card, replace the run's. With two trees, the factors that are returned follow the gen tree.
     """
     stored = Stored(result)
-    card, model, paths = stored.card, load(stored.folder), expand(files, Path.cwd())
+    card = stored.card
+    model = load(stored.folder)
+    paths = expand(files, Path.cwd())
     found = read_alike(stored, paths, tree, friends)
     formats = {sample.format for sample in card.simulation} - {None}
     if len(formats) == 1 and (kind := formats.pop()) and "flat" not in {file.format for file in found}:
@@ -100,7 +104,8 @@ def apply(
     _refuse_shadowed(stored, found)
     refuse_repeats(found, "input")
     refuse_unmatched(found, "input")
-    reading, alignment = _reading(stored, found), Alignment.of(found)
+    reading = _reading(stored, found)
+    alignment = Alignment.of(found)
     with ExitStack() as stack:
         if output is not None:
             inputs = [*(path for file in found for path in file.paths), *stored.protected]
@@ -121,7 +126,8 @@ def apply(
             raise InputError(f"input: no event of {paths[0]} passes the card's selection. Check the files.")
         factors = np.where(active, stored.summary["featureless_factor"], 1.0)
         factors[reweighted] = model(gen.named[reweighted], gen.sums[reweighted] if card.particles else None)
-        beyond, outside = model.outside(gen.named[reweighted]), np.zeros(len(factors), dtype=bool)
+        beyond = model.outside(gen.named[reweighted])
+        outside = np.zeros(len(factors), dtype=bool)
         outside[reweighted] = beyond.any(1)
         if output is not None:
             passes: dict[LevelName, Mask] = {"gen": gen.passes}

@@ -87,8 +87,10 @@ def compare(
     ):
         if (folder / SUMMARY).is_file() and json.loads((folder / SUMMARY).read_bytes()) != stored.summary:
             raise InputError(f"{folder} was changed by another run just now. Try again.")
-        summary, histograms = stored.summary, read_histograms(stored)
-        tables, samples = read(readings, card.jets, pool, cache=cache), {}
+        summary = stored.summary
+        histograms = read_histograms(stored)
+        tables = read(readings, card.jets, pool, cache=cache)
+        samples = {}
         for name, reading in zip(given.predictions, readings, strict=True):
             place = reading.place
             samples[name], summary["cut_flow"][place] = at_gen_alone(card, reading, tables[place])

@@ -33,7 +33,8 @@ from ran_hep.store.staging import PathLike, absolute, staged_file
 from ran_hep.store.trees import root_file, write_tree
 from ran_hep.workers import Reporter, Workers, silent
 
-TREE, _RECO_WEIGHT = "jets", "reco_weight"
+TREE = "jets"
+_RECO_WEIGHT = "reco_weight"
 
 
 def _samples_by_path(card: Analysis, base: Path) -> dict[str, tuple[Sample, list[str]]]:
@@ -97,7 +98,9 @@ def _requests(card: Analysis, sample: Sample, both: Mapping[LevelName, Level]) -
 
 def _readings(card: Analysis, base: Path, paths: list[str], tree: str | None) -> list[Reading]:
     """One reading for each file that has events."""
-    listed, files, readings = _samples_by_path(card, base), [], []
+    listed = _samples_by_path(card, base)
+    files = []
+    readings = []
     by_schema: dict[Hashable, dict[str, Request]] = {}
     for path in paths:
         sample, friends = listed.get(path) or (Sample(files=(path,)), [])
@@ -148,7 +151,8 @@ def _rows(
     if not apart:
         return columns | {"weight": weights}
     # Where a level does not exist, its weight is the other's.
-    gen, reco = tables[requests.WEIGHT], tables.get(_RECO_WEIGHT, tables[requests.WEIGHT])
+    gen = tables[requests.WEIGHT]
+    reco = tables.get(_RECO_WEIGHT, tables[requests.WEIGHT])
     at_reco = reco.or_nan(requests.WEIGHT, flagged=False)
     return columns | {
         "weight": np.where(gen.missing[requests.WEIGHT] & ~gen.exists, at_reco, weights),

@@ -82,7 +82,8 @@ def _lists(level: Level, query: Query) -> Table:
         if lists.ndim != 2:
             raise InputError(f"{key}: '{text}' is not one list in each event, as it is in other files.")
         whole = ak.to_numpy(ak.fill_none(ak.num(lists) == query.members, value=False))
-        values[key], missing[key] = np.zeros((len(lists), query.members)), ~whole
+        values[key] = np.zeros((len(lists), query.members))
+        missing[key] = ~whole
         entries = ak.fill_none(ak.values_astype(ak.flatten(lists[whole]), np.float64), np.nan)
         values[key][whole] = ak.to_numpy(entries).reshape(-1, query.members)
     return Table(values, missing, level.exists())

@@ -70,14 +70,16 @@ class _Simulation:
         if not any(f"{name}.reco" in part for part in self._parts):
             reco, rows = self.levels["reco"], self.paired.reco
         else:
-            place, keys = f"uncertainties: {name}", self.tables["reco"].values
+            place = f"uncertainties: {name}"
+            keys = self.tables["reco"].values
             tables = [part.get(f"{name}.reco", part["reco"]) for part in self._parts]
             table = Table.join([replace(each, values={k: each.values[k] for k in keys}) for each in tables])
             reco = select(self.card, "reco", table)
             refuse_empty(self.card, "reco", reco, place)
             if not filler_notes("reco", self.levels["reco"], place, self.files):  # or each would repeat it
                 self._notes += filler_notes("reco", reco, place, self.files)
-            both, nominal = reco.passes & self.levels["reco"].passes, self.levels["reco"].sums
+            both = reco.passes & self.levels["reco"].passes
+            nominal = self.levels["reco"].sums
             if self.card.particles and np.array_equal(reco.sums[both], nominal[both]):
                 self._notes.append(
                     f"{place}: it changes features, but not the particles, which the networks see too. If it "
@@ -151,12 +153,15 @@ def _luminosity(card: Card) -> dict[str, Systematic]:
 
 def at_gen_alone(card: Card, reading: Reading, tables: Tables) -> tuple[Predicted, dict[str, int]]:
     """Truth or a prediction, with its cut flow."""
-    place, files, seen = reading.place, reading.files, select(card, "gen", tables["gen"])
+    place = reading.place
+    files = reading.files
+    seen = select(card, "gen", tables["gen"])
     refuse_empty(card, "gen", seen, place)
     notes = broken_notes([seen], seen.passes, place, files)
     found = SampleWeights(card, reading, tables, {"gen": seen.passes})
     notes += [*found.notes, *filler_notes("gen", seen, place, files)]
-    weights, generated = found.own["gen"], None
+    weights = found.own["gen"]
+    generated = None
     events = Listed(seen.columns, weights).where(seen.passes)
     check_sum(events.weights, place)
     if found.expected:  # what a skim has removed is taken to have such weights as the rest
@@ -167,7 +172,8 @@ def at_gen_alone(card: Card, reading: Reading, tables: Tables) -> tuple[Predicte
 
 def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples:
     """Read, select, weight and pair. Whatever cannot be unfolded is refused here."""
-    card, notes = plan.card, list[str]()
+    card = plan.card
+    notes = list[str]()
     tables = read(plan.readings, card.jets, workers, cache=cache)
     # What is said of truth or of a prediction is kept from the fit, and so from its verdict.
     truth_notes: list[str] = []
@@ -179,7 +185,8 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
     flow = {"simulation": cut_flow(simulation.levels, simulation.files)}
 
     def measured(reading: Reading) -> tuple[Rows, Listed]:
-        place, own = reading.place, tables[reading.place]
+        place = reading.place
+        own = tables[reading.place]
         seen = select(card, "reco", own["reco"])
         if not isinstance(reading.sample, Background):
             refuse_empty(card, "reco", seen, place)

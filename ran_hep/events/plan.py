@@ -256,7 +256,8 @@ def _placed(card: Card, name: str) -> Iterator[str]:
 
 def _find(card: Card, base: Path) -> ReadingPlan:
     """The files, with every tree that a variation reads. Patterns of trees are written out."""
-    given, variations = card.uncertainties.variations, {}
+    given = card.uncertainties.variations
+    variations = {}
     for name, each in given.items():
         variations[name] = {name: each}
         if each.tree and each.pattern == each.tree:
@@ -298,7 +299,8 @@ def _simulated(
     Patterns of suffixes are written out in `plan`.
     """
     card, given = plan.card, plan.card.uncertainties
-    samples, asked = [Changes(card, each) for each in readings], []
+    samples = [Changes(card, each) for each in readings]
+    asked = []
     for each in samples:
         own: dict[str, Request] = {level: requests.at_level(card, level) for level in LEVELS}
         own |= {

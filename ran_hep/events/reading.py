@@ -15,7 +15,8 @@ from ran_hep.workers import Workers
 
 Tables = dict[str, Table]
 # Less than this is read before worker processes would have started.
-_CLUSTERED_BYTES, _FLAT_BYTES = 12e6, 500e6
+_CLUSTERED_BYTES = 12e6
+_FLAT_BYTES = 500e6
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Reading:
         filled = [file for file in self.files if file.entries]
         if not filled:
             raise InputError(f"{self.place}: {self.files[0].path} holds no events. Give files that do.")
-        checked, tree = set(), ""
+        checked = set()
+        tree = ""
         try:
             for file in filled:
                 for part, requests in self._by_tree(file).items():

@@ -22,7 +22,8 @@ from ran_hep.problem.fillers import finite_rows, is_sentinel, real_rows
 from ran_hep.read.files import InputFile
 
 _LACKING_SHARE = 0.01
-_PILE, _PILE_SHARE = 3, 0.05
+_PILE = 3
+_PILE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -129,11 +130,10 @@ def select(card: Analysis, level: LevelName, table: Table, files: Sequence[Input
     keys = [key(card, name) for name in names]
     # A missing value is 0 here, and so are the sums of an event without a jet, as for an empty list.
     features = table.matrix([*keys, *(each for each in SUMS if each in table.values)])
-    exists, cut = (
-        table.present(list(needed.values())) if needed else table.exists,
-        table.values[f"selection.{level}"],
-    )
-    wanted, finite = exists & (cut != 0), finite_rows(features)
+    exists = table.present(list(needed.values())) if needed else table.exists
+    cut = table.values[f"selection.{level}"]
+    wanted = exists & (cut != 0)
+    finite = finite_rows(features)
     broken = wanted & (np.isnan(cut) | ~finite)
     columns = {
         name: table.or_nan(key(card, name)) for name in card.quantities if key(card, name) in table.values
@@ -193,7 +193,8 @@ def lacking_notes(level: LevelName, selected: Selected, place: str) -> list[str]
 
 def refuse_empty(card: Analysis, level: LevelName, selected: Selected, place: str) -> None:
     """Refuse a level at which next to nothing is left, and say what removed it."""
-    kept, exist = int((selected.passes | selected.broken).sum()), int(selected.exists.sum())
+    kept = int((selected.passes | selected.broken).sum())
+    exist = int(selected.exists.sum())
     if kept >= LEAST_EVENTS:
         return
     cut = getattr(card.selection, level)

@@ -16,7 +16,9 @@ from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN
 from ran_hep.problem.fillers import is_sentinel
 
-_FIRST_ENTRIES, _LEAST_VALUES, _MOST_VALUES = 2000, 5, 500_000
+_FIRST_ENTRIES = 2000
+_LEAST_VALUES = 5
+_MOST_VALUES = 500_000
 _SUSPECT = np.log10(200)
 _NEAR_A_THOUSAND = np.log10(2)
 
@@ -41,7 +43,8 @@ def _sizes(
     card: Card, reading: Reading, tables: Tables, level: LevelName
 ) -> Iterator[tuple[str, list[_Size]]]:
     """By name: each branch in the first entries of each file, and each quantity that has a built-in in it."""
-    table, start = tables[level], 0
+    table = tables[level]
+    start = 0
     for file in reading.files:
         rows = slice(start, start + file.entries, file.entries // _MOST_VALUES + 1)
         start += file.entries
@@ -49,7 +52,8 @@ def _sizes(
             continue
         stop = min(part.entries, _FIRST_ENTRIES)
         with Job(part, card.jets, stop=stop).opened() as both:
-            view, exists = both[level], both[level].exists()
+            view = both[level]
+            exists = both[level].exists()
             for name in sorted(names_at(card, level)):
                 if view.origin(name) not in {None, BUILT_IN}:
                     values = ak.to_numpy(ak.flatten(view.column(name)[exists], axis=None))
@@ -57,7 +61,8 @@ def _sizes(
                     if values.dtype.kind == "f" or name in _of_features(card, level):
                         yield name, _size(reading.place, file.path, values)
             for name in card.features(level):
-                own, text = key(card, name), getattr(card.quantities[name], level)
+                own = key(card, name)
+                text = getattr(card.quantities[name], level)
                 if own in table.values:
                     label = name if text == name else f"{name}: {text}"
                     if text != name or view.origin(name) == BUILT_IN:

@@ -76,7 +76,8 @@ class _Noted(Columns):
     """Columns that note which of them are read."""
 
     def __init__(self, columns: Columns) -> None:
-        self._columns, self.names = columns, columns.names
+        self._columns = columns
+        self.names = columns.names
         self.used: set[str] = set()
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
@@ -226,7 +227,8 @@ class Changes:
         """What differs from the nominal requests. If `listed`, a weight is a list of members."""
         if change.tree and change.tree.strip("/") == self.reading.files[0].part("reco").tree:
             raise InputError(f"'{change.tree}' is the nominal tree. Name the varied one.")
-        nominal, weights = self.weights(self.reading.sample.weight), self._varied_weights(change)
+        nominal = self.weights(self.reading.sample.weight)
+        weights = self._varied_weights(change)
         weights = self._with_suffix(weights, change)
         if change.weight:
             lengths = {level: self._length(each, wanted=listed) for level, each in weights.items()}

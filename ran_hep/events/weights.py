@@ -74,7 +74,9 @@ class SampleWeights:
 
     def _check(self, table: Table, used: Mask, place: str, counted: Mask) -> None:
         """Events that are `used` need a weight, and so do those that are `counted` in a sum."""
-        values, missing, files = table.values[WEIGHT], table.missing[WEIGHT], self._reading.files
+        values = table.values[WEIGHT]
+        missing = table.missing[WEIGHT]
+        files = self._reading.files
         if len(bad := np.flatnonzero(~_usable(table) & (used | counted))):
             where = locate(files, bad[0])
             if values.ndim > 1 and missing[bad[0]]:
@@ -99,7 +101,8 @@ class SampleWeights:
 
     def _sum(self, entries: Array) -> float:
         """The sum of weights that the expected yield stands for."""
-        reading, total = self._reading, float(entries.sum())
+        reading = self._reading
+        total = float(entries.sum())
         given: float | str | None = getattr(reading.sample, "sum_of_weights", None)
         if given is None:
             check_sum(entries, reading.place)
@@ -119,8 +122,10 @@ class SampleWeights:
 
     def varied(self, name: str, level: LevelName, passes: Mask | None = None) -> Array:
         """A level's weights under a named change, with which other events may pass."""
-        used, place = self._passes[level] if passes is None else passes, f"uncertainties: {name}"
-        table, detector = self._tables.get(f"{name}.{WEIGHTS[level]}"), self._tables.get(f"{name}.reco")
+        used = self._passes[level] if passes is None else passes
+        place = f"uncertainties: {name}"
+        table = self._tables.get(f"{name}.{WEIGHTS[level]}")
+        detector = self._tables.get(f"{name}.reco")
         if level == "reco" and detector and WEIGHT in detector.values:
             table = detector
         if table is None:

@@ -59,7 +59,8 @@ def two_kt_axes(constituents: Particles) -> Array:
         warnings.filterwarnings("ignore", "dcut and exclusive jets")
         subjets = cluster(constituents, "kt").exclusive_jets_up_to(2)
     counts = np.asarray(ak.num(subjets))
-    momenta, ends = cartesian(subjets), np.cumsum(counts)
+    momenta = cartesian(subjets)
+    ends = np.cumsum(counts)
     return np.stack([momenta[:, ends - counts], momenta[:, ends - 1]])
 
 

@@ -12,10 +12,13 @@ from ran_hep.read.chunk import Chunk
 from ran_hep.read.sources import Columns
 
 SKIP = "If that is intended, set 'jets: {check: false}'."
-EXACT, CORRECTED, OTHER_LEVEL = 0.8, 0.7, 0.4  # the least share of a stored jet's p_T, by kind of jet
+EXACT = 0.8  # the least share of a stored jet's p_T, by kind of jet
+CORRECTED = 0.7
+OTHER_LEVEL = 0.4
 _EVENTS = 300
 SOFTEST = 20.0
-_CONE, _WIDEST = 0.8, 1.5  # the stored jets' radius may be unknown
+_CONE = 0.8  # the stored jets' radius may be unknown
+_WIDEST = 1.5
 _ALL = 0.99
 _LONE = 0.6
 

@@ -40,7 +40,9 @@ def quantities(constituents: Particles, radius: float, axis: Array | None = None
     """
     jet = constituents.total()
     axis = direction(jet) if axis is None else axis
-    event, pt, charge = constituents.event, constituents.pt, _charges(constituents)
+    event = constituents.event
+    pt = constituents.pt
+    charge = _charges(constituents)
     share = pt / constituents.sum(pt)[event]
     angle = distance(direction(constituents.momenta), axis[:, event]) / radius
     terms = {
@@ -59,7 +61,8 @@ def quantities(constituents: Particles, radius: float, axis: Array | None = None
 def sums(constituents: Particles) -> dict[str, Array]:
     """Each of `SUM_NAMES`, and `has_jet`."""
     px, py, pz, _ = constituents.momenta
-    pt, charge = constituents.pt, _charges(constituents)
+    pt = constituents.pt
+    charge = _charges(constituents)
     table = particle_sums(
         pt, np.arcsinh(pz / pt), np.arctan2(py, px), charge, constituents.pid, constituents.counts
     )

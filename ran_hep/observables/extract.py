@@ -69,7 +69,8 @@ class Table:
     @classmethod
     def empty(cls, request: Request) -> Table:
         """The answer of a tree without entries."""
-        keys, none = request.expressions, np.zeros(0, dtype=bool)
+        keys = request.expressions
+        none = np.zeros(0, dtype=bool)
         return cls({key: np.zeros(0) for key in keys}, dict.fromkeys(keys, none), none)
 
     def spread(self, rows: Array, count: int) -> Table:

@@ -141,7 +141,9 @@ def _linked_puppi(chunk: Chunk, level: LevelName, jets: Jets, family: Family) ->
     has_jet = (index >= 0) & ~broken & ~spoilt
     # Links may be kept for some jets only.
     judged = has_jet & (plain.counts > 0) if plain.counts.any() else has_jet
-    stored, sums, puppi = stored[:, judged], {False: plain.total()[:, judged]}, False
+    stored = stored[:, judged]
+    sums = {False: plain.total()[:, judged]}
+    puppi = False
     if nanoaod.has_puppi(chunk, level):
         sums[True] = _members(chunk, level, family, index, puppi=True)[0].total()[:, judged]
         misfits = {key: _misfit(each, stored, raw=raw) for key, each in sums.items()}
@@ -151,7 +153,8 @@ def _linked_puppi(chunk: Chunk, level: LevelName, jets: Jets, family: Family) ->
         elif misfits[puppi] > 2 * misfits[not puppi] + _ROUNDING / 10:
             puppi = not puppi
     if jets.check:
-        name, links = family.names[level], (family.links(chunk, level) or ("",))[0].partition("_")[0]
+        name = family.names[level]
+        links = (family.links(chunk, level) or ("",))[0].partition("_")[0]
         remedy = f"Keep all of each jet's candidates and links in the file. {SKIP}"
         ratios = [transverse(each) / transverse(stored) for each in sums.values()]
         if raw and all(common(np.abs(each - 1) > _TOLERANCE) for each in ratios):
@@ -160,7 +163,8 @@ def _linked_puppi(chunk: Chunk, level: LevelName, jets: Jets, family: Family) ->
                 f"uncorrected p_T. {remedy}"
             )
         if (count := family.branch(level, "nConstituents")) in chunk:
-            found, expected = plain.counts[judged], _at(chunk[count], index)[judged]
+            found = plain.counts[judged]
+            expected = _at(chunk[count], index)[judged]
             if common(found < _NEARLY_ALL * expected):
                 raise InputError(
                     f"{links} ties {found.mean():.1f} candidates to a {name} on average, and '{count}' says "

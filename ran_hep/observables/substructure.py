@@ -118,7 +118,8 @@ def jet_observables(particles: Any, **settings: Any) -> ak.Array:
     `n_photons` is there only with such an id; `n_charged`, `charged_fraction` and `jet_charge` only
     with a field `charge`.
     """
-    lists, jets = ak.Array(particles), Jets.parse(settings, "jet_observables")
+    lists = ak.Array(particles)
+    jets = Jets.parse(settings, "jet_observables")
     unpacked, broken = Particles.of(lists)
     constituents = leading_constituents(unpacked, jets)
     further = quantities(constituents, jets.radius)

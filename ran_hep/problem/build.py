@@ -117,8 +117,10 @@ def build_problem(
     `optional` holds the columns of each level that an event may lack. With `sums`, the particle sums
     follow the named columns in every sample.
     """
-    notes, encodings = list(notes), _encodings(simulation, names, optional, sums)
-    given, simulation = simulation.reco, simulation.encoded(encodings)
+    notes = list(notes)
+    encodings = _encodings(simulation, names, optional, sums)
+    given = simulation.reco
+    simulation = simulation.encoded(encodings)
 
     def events(rows: Rows) -> Events:
         rows = rows.encoded(encodings[1])
@@ -132,20 +134,24 @@ def build_problem(
         return Response(spill.where(passes, rows.features, 0.0), passes, rows.weights)
 
     def posed(sample: Paired) -> Problem:
-        gen, column = sample.gen, sample.gen.worst_column() or sample.reco.worst_column()
+        gen = sample.gen
+        column = sample.gen.worst_column() or sample.reco.worst_column()
         notes.extend(gen.tolerate(sample.broken, gen.selected | sample.reco.selected, column))
         passes = gen.selected & ~sample.broken
         real = (np.asarray(sample.has_gen) & finite_rows(gen.features)) | passes
-        blanked, reco = spill.where(real, gen.features, 0.0), response(sample.reco, sample)
+        blanked = spill.where(real, gen.features, 0.0)
+        reco = response(sample.reco, sample)
         samples = blanked, real, passes, gen.weights, reco, measured, subtracted
         return Problem(*samples, {}, normalise, gen.names, sample.reco.names, periods, encodings=encodings)
 
-    measured, subtracted = events(data), {name: events(rows) for name, rows in backgrounds.items()}
+    measured = events(data)
+    subtracted = {name: events(rows) for name, rows in backgrounds.items()}
     fitted = {
         name: Nuisance(response(rows.encoded(encodings[1]), simulation), prior)
         for name, (rows, prior) in nuisances.items()
     }
-    nominal, varied = replace(posed(simulation), nuisances=fitted), {}
+    nominal = replace(posed(simulation), nuisances=fitted)
+    varied = {}
     for name, change in variations.items():
         other = change.simulation.encoded(encodings) if change.simulation else None
         problem = posed(other) if other else nominal

@@ -10,8 +10,10 @@ from ran_hep.errors import InputError
 from ran_hep.problem.problem import Problem
 
 LEAST_EVENTS = 4
-_FEW, _FEW_SHARE = 5, 0.01
-_UNIT_RATIO, _UNIT_EVENTS = 200.0, 50_000
+_FEW = 5
+_FEW_SHARE = 0.01
+_UNIT_RATIO = 200.0
+_UNIT_EVENTS = 50_000
 
 
 def tolerate(broken: Mask, considered: int, place: str, first: str = "", column: str = "") -> list[str]:

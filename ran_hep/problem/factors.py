@@ -13,7 +13,8 @@ import numpy as np
 from ran_hep.arrays import Array
 
 MOST_HELD = 40_000_000  # a source with more factors than this is not held in memory
-_CELLS, _ALIGNED = 8_000_000, 4096
+_CELLS = 8_000_000
+_ALIGNED = 4096
 _MOST_PASSES = 4  # rows in an order that would cost more are put in order on disk
 
 
@@ -34,7 +35,8 @@ class Factors:
     index goes through all the rows that it spans. `numpy.asarray` gives the whole array.
     """
 
-    ndim, dtype = 2, np.dtype(np.float32)
+    ndim = 2
+    dtype = np.dtype(np.float32)
 
     def __init__(self, shape: tuple[int, int], rows: Callable[[slice], Array]) -> None:
         self.shape, self._rows = shape, rows
@@ -61,7 +63,8 @@ class Factors:
         if np.ndim(wanted) and np.ndim(columns):
             raise IndexError("Index the events and the replicas one after the other.")
         flat = np.ravel(wanted)
-        order, found = np.argsort(flat, kind="stable"), np.empty((len(flat), *width), self.dtype)
+        order = np.argsort(flat, kind="stable")
+        found = np.empty((len(flat), *width), self.dtype)
         ascending = flat[order]
         for part in row_chunks(*self.shape):
             first, last = np.searchsorted(ascending, [part.start, part.stop])
@@ -75,7 +78,8 @@ class Factors:
         if isinstance(rows, slice) and rows == slice(None):
             return self
         chosen = np.arange(len(self))[rows] if isinstance(rows, slice) else rows
-        shape, size = (len(chosen), self.shape[1]), _chunk_size(self.shape[1])
+        shape = (len(chosen), self.shape[1])
+        size = _chunk_size(self.shape[1])
         visits = sum(np.count_nonzero(np.bincount(chosen[part] // size)) for part in row_chunks(*shape))
         if visits > _MOST_PASSES * -(-max(len(self), len(chosen)) // size):
             return Factors(shape, _Shuffled(self, chosen, scratch))
@@ -90,7 +94,8 @@ class _Shuffled:
 
     def __init__(self, source: Factors, chosen: Array, scratch: Path | None) -> None:
         self._source, self._chosen, self._scratch = source, chosen, scratch
-        self._size, self._bytes = _chunk_size(source.shape[1]), source.shape[1] * source.dtype.itemsize
+        self._size = _chunk_size(source.shape[1])
+        self._bytes = source.shape[1] * source.dtype.itemsize
 
     @cached_property
     def _file(self) -> int:
@@ -109,7 +114,8 @@ class _Shuffled:
         return file.fileno()
 
     def __call__(self, rows: slice) -> Array:
-        start, parts = rows.start - rows.start % self._size, []
+        start = rows.start - rows.start % self._size
+        parts = []
         for first in range(start, rows.stop, self._size):
             order = np.argsort(self._chosen[first : first + self._size])
             content = os.pread(self._file, len(order) * self._bytes, first * self._bytes)

@@ -37,7 +37,8 @@ def real_rows(gen: Array, gen_pass: Mask) -> Mask:
     real = finite_rows(gen)
     outside = real & ~gen_pass
     if outside.any() and (real & gen_pass).any():
-        (low, high), rows = extremes(gen, real & gen_pass), spill.take(gen, outside)
+        (low, high) = extremes(gen, real & gen_pass)
+        rows = spill.take(gen, outside)
         filler = spill.by_rows(
             lambda some: np.asarray((is_sentinel(some) & ((some < low) | (some > high))).any(1)), rows
         )

@@ -174,7 +174,8 @@ class Problem:
         that took part, so that the detector-level yield is that of the data less backgrounds.
         """
         fiducial = np.where(self.gen_pass, self.weights, 0.0)
-        factors, before = np.where(self.reweighted, raw, 0.0).astype(float, copy=False), fiducial.sum()
+        factors = np.where(self.reweighted, raw, 0.0).astype(float, copy=False)
+        before = fiducial.sum()
         constant = before / np.multiply(fiducial, factors, out=fiducial).sum()
         del fiducial
         factors *= constant

@@ -122,7 +122,8 @@ class Result(Weights):
     @property
     def fiducial_yield(self) -> float:
         """The sum of weights at particle level: the measured yield, with `normalise="data"`."""
-        own, chunks = self.own_weights, row_chunks(len(self.weights), 8)
+        own = self.own_weights
+        chunks = row_chunks(len(self.weights), 8)
         return float(sum((own[rows] * self.weights[rows])[self.selected[rows]].sum() for rows in chunks))
 
     def __repr__(self) -> str:

@@ -38,7 +38,9 @@ def bin_numbers(edges: Array, values: Array) -> Array:
 
     inside = np.bincount(cells(edges), minlength=_CELLS + 1)
     before = np.cumsum(inside) - inside
-    below, crowded, following = before.astype(dtype), inside > 1, np.append(edges, np.inf)[before]
+    below = before.astype(dtype)
+    crowded = inside > 1
+    following = np.append(edges, np.inf)[before]
 
     def numbers(some: Array) -> Array:
         some = np.ascontiguousarray(some)

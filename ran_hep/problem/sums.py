@@ -26,8 +26,10 @@ SUM_NAMES = tuple(
         "log_pt", "eta", "eta_spread", "imbalance",
     ]
 )  # fmt: skip
-_EVENTS_AT_ONCE, _EVENTS_FOR_DIRECTIONS = 5000, 200_000
-_MOST_DIRECTIONS, _LEAST_CORRELATION = 4, 0.1  # more of them add more noise than they mend
+_EVENTS_AT_ONCE = 5000
+_EVENTS_FOR_DIRECTIONS = 200_000
+_MOST_DIRECTIONS = 4  # more of them add more noise than they mend
+_LEAST_CORRELATION = 0.1
 _LIFT = 1.0  # of a sum's variance: keeps small differences of alike sums from counting as much as the sums
 
 
@@ -35,7 +37,9 @@ def _on_hats(values: Array, knots: Array, weights: Array, rows: Array, count: in
     """Each weight, shared between the two knots around its value and summed by row: (count, knots)."""
     position = np.interp(values, knots, np.arange(len(knots)))
     below = np.minimum(position.astype(int), len(knots) - 2)
-    cells, above, size = rows * len(knots) + below, position - below, count * len(knots)
+    cells = rows * len(knots) + below
+    above = position - below
+    size = count * len(knots)
     sums = np.bincount(cells, weights * (1 - above), size) + np.bincount(cells + 1, weights * above, size)
     return sums.reshape(count, len(knots))
 
@@ -50,9 +54,13 @@ def particle_sums(pt: Array, eta: Array, phi: Array, charge: Array, pdg_id: Arra
 
     total = summed(pt)
     share = pt / np.where(total > 0, total, 1.0)[event]
-    x, y, centre = summed(share * np.cos(phi)), summed(share * np.sin(phi)), summed(share * eta)
-    along, around = eta - centre[event], (phi - np.arctan2(y, x)[event] + np.pi) % (2 * np.pi) - np.pi
-    log_share, log_distance = np.log(share + 1e-12), np.log(np.hypot(along, around) + 1e-12)
+    x = summed(share * np.cos(phi))
+    y = summed(share * np.sin(phi))
+    centre = summed(share * eta)
+    along = eta - centre[event]
+    around = (phi - np.arctan2(y, x)[event] + np.pi) % (2 * np.pi) - np.pi
+    log_share = np.log(share + 1e-12)
+    log_distance = np.log(np.hypot(along, around) + 1e-12)
     species = 3 * event + np.where(charge != 0, 0, np.where(pdg_id == 22, 1, 2))
     ones = np.ones(len(pt))
     columns = [

@@ -13,7 +13,8 @@ from ran_hep.arrays import Array
 from ran_hep.problem.problem import Events, Response
 from ran_hep.problem.statistics import bin_numbers
 
-_FINE, _COARSE = 256, 16  # bins along one feature, and along each of several
+_FINE = 256  # bins along one feature, and along each of several
+_COARSE = 16
 _EDGE_EVENTS = 100_000
 _MOST_PAIRED = 30
 _HARMONICS = 24
@@ -75,7 +76,8 @@ class _Sample:
 
     def spaced(self) -> Iterator[Array]:
         """The features of evenly spaced events."""
-        step, first = len(self.weights) // _EDGE_EVENTS + 1, 0
+        step = len(self.weights) // _EDGE_EVENTS + 1
+        first = 0
         for each in self._parts:
             rows = np.flatnonzero(each.passes)
             yield spill.pick(each.features, rows[first::step])
@@ -130,7 +132,9 @@ class Comparison:
 
     def _significance(self, sums: Array) -> Array:
         """Li and Ma's likelihood ratio of two Poisson counts, in effective events."""
-        counts, sizes, fuller = [], [], sums[::2].max(0).clip(min=0)
+        counts = []
+        sizes = []
+        fuller = sums[::2].max(0).clip(min=0)
         for (total, squares), typical in zip(sums.reshape(2, 2, *sums.shape[1:]), self._typical, strict=True):
             # What a sample lacks here may be typical events that chance left out, and one more
             # steadies the mean weight of a window that is nearly empty.
@@ -143,7 +147,9 @@ class Comparison:
 
     def _best(self, sums: Array, edges: dict[int, Array], sets: int) -> Window:
         """The most significant box whose sides are powers of two, among `sets` such searches."""
-        best, ranges, trials = 0.0, {}, 0.0
+        best = 0.0
+        ranges = {}
+        trials = 0.0
         choices = [[2**k for k in range(max(int(np.log2(length)), 1))] for length in sums.shape[1:]]
         for widths in product(*choices):
             ends = [(0, (w - 1) * (i in self._angles)) for i, w in zip(edges, widths, strict=True)]

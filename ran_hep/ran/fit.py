@@ -44,7 +44,8 @@ class Fit:
 def readout(minimum: Minimum) -> Readout:
     """The polished generator, as a module of its own."""
     body = Readout(copy.deepcopy(minimum.basis.units))
-    body.centre, body.coefficients = minimum.basis.level.centre.clone(), tensor(minimum.coefficients)
+    body.centre = minimum.basis.level.centre.clone()
+    body.coefficients = tensor(minimum.coefficients)
     return body
 
 

@@ -97,7 +97,8 @@ class Game:
         self.held_out = held or None
         self.simulation = Sampler(sizes * ~held.simulation if held else sizes)
         self.target = Sampler(problem.target.weights * ~held.target if held else problem.target.weights)
-        self._least, self._best = math.inf, dict[str, Tensor]()  # held-out distance, and its generator
+        self._least = math.inf  # held-out distance, and its generator
+        self._best = dict[str, Tensor]()
         self.reco_signs = tensor(np.sign(problem.reco.selected_weights), self.device)
         self.gen_signs = tensor(
             problem.weights * problem.gen_pass / np.where(sizes, sizes, np.inf), self.device
@@ -133,7 +134,8 @@ class Game:
         With `held_out`, the generator ends as it was at the checkpoint with the least such distance.
         The game goes on from what is `saved`, and `tick` is told how many cycles are done.
         """
-        training, history = self.training, np.zeros((cycles, 3))
+        training = self.training
+        history = np.zeros((cycles, 3))
         first = self._resume(state, history) if (state := saved.load()) else 0
         tick(first)
         if not first:
@@ -175,7 +177,8 @@ class Game:
         bare = ~self.has_gen[rows].cpu().numpy()
         distance = self.held_out.distance(np.where(bare, factors.mean(), factors))
         if distance < self._least:
-            self._least, self._best = distance, copy.deepcopy(self.generator.state_dict())
+            self._least = distance
+            self._best = copy.deepcopy(self.generator.state_dict())
         return distance
 
     def _draw(self, sampler: Sampler) -> Tensor:
@@ -204,10 +207,8 @@ class Game:
         """Update either network, or both from one batch."""
         rows, data_rows = self._draw(self.simulation), self._draw(self.target)
         simulation = self.inputs.responses[0].index_select(0, rows)
-        data, data_weights = (
-            self.inputs.target.index_select(0, data_rows),
-            self.target_signs.index_select(0, data_rows),
-        )
+        data = self.inputs.target.index_select(0, data_rows)
+        data_weights = self.target_signs.index_select(0, data_rows)
         if self.generator.training != generator or self.critic.training != critic:
             self.generator.train(generator)  # the one that does not learn plays without noise
             self.critic.train(critic)
@@ -223,7 +224,8 @@ class Game:
             if self.training.variance_penalty:
                 loss = loss + objective.spread_of(factors, self.training.variance_penalty)
         if critic:
-            training, shares = self.training, shares.detach()
+            training = self.training
+            shares = shares.detach()
             # The critic maximises the distance but minimises the penalties.
             distance = objective.wasserstein(scores, shares)
             loss = loss - distance

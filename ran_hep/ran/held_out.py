@@ -33,7 +33,8 @@ class HeldOut:
 
 
 def _drawn(usable: Mask, share: float, rng: np.random.Generator) -> Mask:
-    rows, drawn = np.flatnonzero(usable), np.zeros(len(usable), dtype=bool)
+    rows = np.flatnonzero(usable)
+    drawn = np.zeros(len(usable), dtype=bool)
     count = int(np.clip(share * len(rows), 1, _MOST_EVENTS))
     drawn[rng.choice(rows, count, replace=False)] = True
     return drawn

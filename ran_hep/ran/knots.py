@@ -9,9 +9,11 @@ from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.ran.compute import in_threads
 
-_SORTED_EVENTS, _PAIRED_EVENTS = 200_000, 8000
+_SORTED_EVENTS = 200_000
+_PAIRED_EVENTS = 8000
 _EVENTS_A_KNOT = 8
-_MOST, _MOST_IN_ALL = 128, 1600
+_MOST = 128
+_MOST_IN_ALL = 1600
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Knots:
         for i, (knots, period) in enumerate(zip(self.values, self.periods, strict=True)):
             values = features[:, i]
             if period:
-                values, knots = knots[0] + (values - knots[0]) % period, np.append(knots, knots[0] + period)
+                values = knots[0] + (values - knots[0]) % period
+                knots = np.append(knots, knots[0] + period)
             positions[:, i] = np.interp(values, knots, np.arange(len(knots)))
         return positions
 
@@ -57,7 +60,8 @@ class Knots:
         rows = np.flatnonzero(weights)
         rows = rows[:: len(rows) // _SORTED_EVENTS + 1]
         cycles = np.array([periods.get(i, 0.0) for i in range(features.shape[1])])
-        columns, sizes = spill.pick(features, rows).T, np.abs(weights[rows])
+        columns = spill.pick(features, rows).T
+        sizes = np.abs(weights[rows])
 
         def of_feature(i: int) -> Array:
             column = columns[i] % cycles[i] if cycles[i] else columns[i]
@@ -72,7 +76,8 @@ class Knots:
 def _along(values: Array, weights: Array, count: int, least_share: float, reach: bool) -> Array:
     """Knots evenly spaced in a blend of rank and value: the rank serves the peak, and the value the tails."""
     order = np.argsort(values)
-    values, ranks = values[order], np.cumsum(weights[order]) / weights.sum()
+    values = values[order]
+    ranks = np.cumsum(weights[order]) / weights.sum()
     ends = values[[0, -1]]
     spare = min(_EVENTS_A_KNOT // 2, len(values) // 4)
     first, last = np.searchsorted(ranks, [least_share, 1 - least_share]).clip(spare, len(values) - 1 - spare)

@@ -37,7 +37,8 @@ class Ensemble(nn.Module):
     def __init__(self, networks: Sequence[Perceptron], link: str) -> None:
         super().__init__()
         self.networks = nn.ModuleList(networks)
-        self.members, self.link = list(networks), link
+        self.members = list(networks)
+        self.link = link
         self.shape = {"kind": "ensemble", "networks": [n.shape for n in networks], "link": link}
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -186,7 +187,8 @@ class Model:
         if features.ndim != 2 or features.shape[1] != len(self.low):
             order = f", in the order {', '.join(self.names)}" if self.names else ""
             raise InputError(f"gen has the shape {features.shape}. Give (events, {len(self.low)}){order}.")
-        sound, optional = np.isfinite(features), list(self.encoding.optional)
+        sound = np.isfinite(features)
+        optional = list(self.encoding.optional)
         sound[:, optional] |= is_absent(features[:, optional])
         if bad := np.count_nonzero(~sound.all(1)):
             column = int(sound.sum(0).argmin())

@@ -15,7 +15,8 @@ from ran_hep.arrays import Array
 from ran_hep.ran.model import under
 from ran_hep.ran.networks import Dropout
 
-_SQUARES_DECAY, _EPSILON = 0.99, 1e-8
+_SQUARES_DECAY = 0.99
+_EPSILON = 1e-8
 
 
 class Optimiser:
@@ -23,7 +24,9 @@ class Optimiser:
 
     def __init__(self, network: nn.Module, kind: str, clip: float | None = None) -> None:
         self._clip = clip
-        self._parameters, self._is_adam, self._steps = list(network.parameters()), kind == "adam", 0
+        self._parameters = list(network.parameters())
+        self._is_adam = kind == "adam"
+        self._steps = 0
         self._flat = nn.utils.parameters_to_vector(self._parameters).detach()
         nn.utils.vector_to_parameters(self._flat, self._parameters)  # they become views of it
         self._mean, self._squares = torch.zeros_like(self._flat), torch.zeros_like(self._flat)

@@ -40,7 +40,9 @@ def train_networks(
     saved: Checkpoint,
 ) -> Networks:
     """Train `training.members` independent pairs of networks, or go on with those that are `saved`."""
-    cycles, whole, whiten = training_length(training, problem), problem, training.whiten
+    cycles = training_length(training, problem)
+    whole = problem
+    whiten = training.whiten
     # The game needs no more events than it will draw.
     draws = cycles * training.batch_size * max(training.critic_steps, training.generator_steps)
     problem = whole.sampled(max(draws, _FEWEST_PLAYED), stream(seed, _PLAYED))
@@ -52,7 +54,9 @@ def train_networks(
     )
     inputs = Inputs.of(problem, gen, reco, device)
     games = [Game(problem, inputs, training, stream(seed, _GAME, k)) for k in range(training.members)]
-    done, stop, lock = [0] * len(games), threading.Event(), threading.Lock()
+    done = [0] * len(games)
+    stop = threading.Event()
+    lock = threading.Lock()
 
     def run(member: int) -> Array:
         def tick(played: int) -> None:

@@ -25,7 +25,8 @@ def _on_circles(features: Array, periods: Array) -> Array:
     """Each angle replaced by its cosine, with the sines at the end."""
     if not periods.any():
         return features
-    angles, unrolled = 2 * np.pi * features[:, periods > 0] / periods[periods > 0], features.copy()
+    angles = 2 * np.pi * features[:, periods > 0] / periods[periods > 0]
+    unrolled = features.copy()
     unrolled[:, periods > 0] = np.cos(angles)
     return np.hstack([unrolled, np.sin(angles)])
 
@@ -52,7 +53,8 @@ class Scaler:
         """Learn the transformation from weighted rows. Rows of weight 0 are ignored."""
         cycles = np.array([(periods or {}).get(i, 0.0) for i in range(features.shape[1])])
         features = _on_circles(features, cycles)
-        features, weights = features[weights != 0], np.abs(weights[weights != 0])
+        features = features[weights != 0]
+        weights = np.abs(weights[weights != 0])
         levels = np.array([_TAIL, 1 - _TAIL])
         low, high = np.transpose([*in_threads(lambda x: weighted_quantiles(x, weights, levels), features.T)])
         # Clipping keeps a few outliers from setting the scale; a rare flag needs its full spread.

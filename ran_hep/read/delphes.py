@@ -86,7 +86,8 @@ def lacks_hadrons(chunk: Chunk) -> Mask:
 
     The signs are a hard quark or gluon that is not stable, or the many photons of decayed pions.
     """
-    kind, status = abs(chunk["Particle.PID"]), chunk["Particle.Status"]
+    kind = abs(chunk["Particle.PID"])
+    status = chunk["Particle.Status"]
     parton = ((kind >= 1) & (kind <= 5)) | (kind == 21)
     showered = ak.any(parton & (status > 1) & (chunk["Particle.PT"] > _HARD), axis=1)
     showered = showered | (ak.sum((kind == 22) & (status == 1), axis=1) >= _MANY_PHOTONS)

@@ -125,7 +125,9 @@ def join(keys: Keys, match: Sequence[str]) -> dict[str | None, Array]:
     """
     _refuse_wrapped(keys, match)
     numbered = _numbered(list(keys.values()))
-    row_of, count, rows = np.full(sum(map(len, numbered)), -1), 0, {}
+    row_of = np.full(sum(map(len, numbered)), -1)
+    count = 0
+    rows = {}
     for (tree, own), numbers in zip(keys.items(), numbered, strict=True):
         if len(repeated := np.flatnonzero(np.bincount(numbers)[numbers] > 1)):
             first, second = np.flatnonzero(numbers == numbers[repeated[0]])[:2]

@@ -38,7 +38,8 @@ def _open(path: str, tree: str | None, stack: ExitStack) -> Source:
     else:
         directory = stack.enter_context(uproot.open({path: None}))
         return open_root(directory, tree, directory.file.source.num_bytes)
-    kind, size = kind_of(file), file.seek(0, 2)
+    kind = kind_of(file)
+    size = file.seek(0, 2)
     if kind == "ROOT":
         # Given the open file, uproot does not take a colon or a bracket in its name for syntax.
         return open_root(stack.enter_context(uproot.open(file, use_threads=False)), tree, size, file)

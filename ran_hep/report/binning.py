@@ -37,7 +37,8 @@ def automatic_edges(
         low, high = low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(high) or 1)
     power = 10.0 ** math.floor(math.log10((high - low) / wanted))
     width = next(power * each for each in _ROUND_STEPS if power * each >= 0.85 * (high - low) / wanted)
-    first, last = math.floor(low / width), math.floor(high / width) + 1
+    first = math.floor(low / width)
+    last = math.floor(high / width) + 1
     return np.linspace(first * width, last * width, (count or last - first) + 1)
 
 
@@ -45,7 +46,8 @@ def merged_edges(edges: Array, contents: Array, most: int) -> Array:
     """Some of these edges, for at most so many bins with about equal contents."""
     if len(contents) <= most:
         return edges
-    below, kept = np.append(0, np.cumsum(np.abs(contents))), [0]
+    below = np.append(0, np.cumsum(np.abs(contents)))
+    kept = [0]
     for left in range(most, 1, -1):
         share = below[kept[-1]] + (below[-1] - below[kept[-1]]) / left
         later = np.flatnonzero((below > below[kept[-1]]) & (below < below[-1]))

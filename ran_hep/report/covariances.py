@@ -15,7 +15,9 @@ from ran_hep.problem.factors import Factors, row_chunks
 from ran_hep.problem.result import Weights
 
 REPLICATED = ("stat_data", "stat_mc", "training")
-CLOSURE, SUMW2, TOTAL = "closure", "sumw2", "total"
+CLOSURE = "closure"
+SUMW2 = "sumw2"
+TOTAL = "total"
 _IN_CACHE = 200_000  # factors that are taken to double precision at once
 Rows = slice | Array
 # Gives the columns of some events, in a matrix, (bins, events), that takes factors to histograms.
@@ -157,7 +159,8 @@ class Tally:
         """Some rows of a branch. They are counted if they are the next ones."""
         block = self._weights.variations[name][rows]
         if rows.start == self._done[name]:
-            matrix, sums = self._columns(rows), self._sums[name]
+            matrix = self._columns(rows)
+            sums = self._sums[name]
             step = max(_IN_CACHE // sums.shape[1], 4 * self._bins)
             for start in range(0, len(block), step):
                 part = slice(start, start + step)
@@ -176,7 +179,8 @@ class Tally:
 
     def sums(self) -> Sums:
         """Count what is left."""
-        weights, nominal = self._weights, np.zeros(self._bins)
+        weights = self._weights
+        nominal = np.zeros(self._bins)
         squares = None if "stat_mc" in weights.variations else sparse.csr_array((self._bins, self._bins))
         for rows in row_chunks(len(weights.weights), max([64, *(x.shape[1] for x in self._sums.values())])):
             matrix = self._columns(rows)

@@ -35,7 +35,8 @@ def holding(axes: list[Axis], values: Array, variances: Array | None = None) -> 
     """A histogram with this content, which has flow bins or not."""
     made = hist.Hist(*axes, storage=hist.storage.Weight())
     view: Any = made.view(flow=values.shape != made.shape)
-    view.value, view.variance = values, np.zeros_like(values) if variances is None else variances
+    view.value = values
+    view.variance = np.zeros_like(values) if variances is None else variances
     return made
 
 
@@ -83,7 +84,8 @@ class Binned:
 
     def __init__(self, card: Card, samples: Samples, result: Result) -> None:
         self.card, self.samples, self.result = card, samples, result
-        self.shown, self.quantities = weighted.compared(samples, result), describe(card)
+        self.shown = weighted.compared(samples, result)
+        self.quantities = describe(card)
         self.axes = {
             (each.name, level): self._axis(each, level) for each in self.quantities for level in each.levels
         }
@@ -103,7 +105,8 @@ class Binned:
         first = [each.name for each in in_joint_covariance(self.quantities)[:2]]
         default = [Pair(x=first[0], y=first[1])] if len(first) == 2 else []
         for pair in default if self.card.pairs is None else self.card.pairs:
-            names, axes = (pair.x, pair.y), []
+            names = (pair.x, pair.y)
+            axes = []
             for name, given, most, at in zip(
                 names, (pair.x_edges, pair.y_edges), _PAIR_BINS, "xy", strict=True
             ):
@@ -128,7 +131,8 @@ class Binned:
     def summing(self, rows: Rows) -> sparse.csc_array:
         """The matrix of all those sums, for some events."""
         bins = binning.end_to_end(self._gen_axes, [each[rows] for each in self._gen.values()])
-        first, last = self._first_count, self._first_count + 2 * len(self._optional)
+        first = self._first_count
+        last = self._first_count + 2 * len(self._optional)
         counts = [first + 2 * k + np.isfinite(self._gen[name][rows]) for k, name in enumerate(self._optional)]
         for names, (axes, start) in self.pairs.items():
             cells = binning.cell_numbers(axes, [self._gen[name][rows] for name in names])
@@ -159,9 +163,12 @@ class Binned:
 
 class _Maker:
     def __init__(self, binned: Binned, summary: Summary) -> None:
-        self.binned, self.summary, self.axes = binned, summary, binned.axes
+        self.binned = binned
+        self.summary = summary
+        self.axes = binned.axes
         self.card, self.samples, self.result = binned.card, binned.samples, binned.result
-        shown, backgrounds = binned.shown, self.samples.backgrounds
+        shown = binned.shown
+        backgrounds = self.samples.backgrounds
         self.particle = {key: shown[key] for key in ("generation", "unfolded", "truth") if key in shown}
         self.detector = {key: shown[key] for key in ("data", "simulation", "reweighted")}
         keys = safe_names(backgrounds)
@@ -169,16 +176,19 @@ class _Maker:
 
     def paired(self, quantity: Quantity) -> _Entries:
         """The efficiency, the purity and the response, which need both levels of each event."""
-        problem, name = self.samples.problem, quantity.name
+        problem = self.samples.problem
+        name = quantity.name
         axes = {level: self.axes[name, level] for level in quantity.levels}
         columns = {at: (self.samples.gen if at == "gen" else self.samples.reco[0])[name] for at in axes}
         sums = {level: np.zeros((5, on.extent)) for level, on in axes.items()}
         shape = tuple(on.extent for on in axes.values())
         response = np.zeros((2, int(np.prod(shape))))
         for rows in weighted.chunks(len(problem.weights)):
-            factors, passes = self.result.weights[rows], problem.gen_pass[rows]
+            factors = self.result.weights[rows]
+            passes = problem.gen_pass[rows]
             seen = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * factors
-            both, bins = seen * passes, {at: bin_numbers(on, columns[at][rows]) for at, on in axes.items()}
+            both = seen * passes
+            bins = {at: bin_numbers(on, columns[at][rows]) for at, on in axes.items()}
             for level, on in axes.items():
                 whole = self.result.own_weights[rows] * factors * passes if level == "gen" else seen
                 sums[level] += _summed(bins[level], on.extent, both, whole, both**2, both * whole, whole**2)
@@ -218,7 +228,8 @@ class _Maker:
         for key, sample in self.particle.items():
             if key != "unfolded" and all(name in sample for name in names):
                 yield key, filled_pair(axes, sample, names)
-        own, inner = self.binned.sums.part(start + cells.ravel()), cells[1:-1, 1:-1].ravel()
+        own = self.binned.sums.part(start + cells.ravel())
+        inner = cells[1:-1, 1:-1].ravel()
         on = binning.axis(np.arange(len(inner) + 1), label="Cell")
         too_many = len(self.binned.pairs) * len(own.varied) * len(inner) ** 2 > _MOST_COVARIANCES
         for source, covariance in own.each_source():
@@ -237,7 +248,8 @@ class _Maker:
         if self.result.sensitivity is None:
             return
         inner = [self.binned.inner[each.name] for each in quantities]
-        bins, events = np.concatenate(inner), len(self.result.weights)
+        bins = np.concatenate(inner)
+        events = len(self.result.weights)
         shares = shares_of(self.result.sensitivity, lambda rows: self.binned.summing(rows)[bins], events)
         ends = np.cumsum([len(each) for each in inner])
         for each, own in zip(quantities, np.split(np.nan_to_num(shares), ends[:-1]), strict=True):

@@ -7,7 +7,8 @@ import numpy as np
 from ran_hep.arrays import Array
 
 VLC_BINS = 100
-_FINE_BINS, _TAIL = 2**16, 0.002
+_FINE_BINS = 2**16
+_TAIL = 0.002
 _BEYOND = np.geomspace(1e-5, 1e12, 8000)  # in widths of the even part
 Chunks = Iterable[tuple[Array, Array]]
 
@@ -20,7 +21,8 @@ def _areas(values: Array, weightings: Iterable[Array], reference: Array, other: 
     """W1 for each of several weights of the same values. They share the sorting."""
     pooled = np.concatenate([values, reference])
     order = np.argsort(pooled)
-    gaps, against = np.diff(pooled[order]), -other / other.sum()
+    gaps = np.diff(pooled[order])
+    against = -other / other.sum()
     differences = (np.cumsum(np.concatenate([own / own.sum(), against])[order]) for own in weightings)
     return [float(np.abs(each[:-1]) @ gaps) for each in differences]
 
@@ -60,9 +62,11 @@ class FineBins:
     def __init__(self, values: Array) -> None:
         self._low, self._high = np.quantile(values, [_TAIL, 1 - _TAIL])
         steps = _BEYOND * ((self._high - self._low) or np.ptp(values) or 1)
-        below, above = self._low - steps[::-1], self._high + steps
+        below = self._low - steps[::-1]
+        above = self._high + steps
         self._edges = np.concatenate([below, np.linspace(self._low, self._high, _FINE_BINS + 1), above])
-        self._first, self._density = len(below) + 1, _FINE_BINS / ((self._high - self._low) or 1)
+        self._first = len(below) + 1
+        self._density = _FINE_BINS / ((self._high - self._low) or 1)
 
     def areas(self, chunks: Chunks) -> Array:
         """Each bin's area under the cumulative distribution, less 1 in the upper half. NaN without weight."""
@@ -75,7 +79,8 @@ class FineBins:
             sums += np.bincount(bins, weights, len(ends))
             inside += np.bincount(bins, weights * (ends[bins] - values), len(ends))
         # Summed from the nearer end, so that the wide and empty bins far out hold no rounding error.
-        before, after = np.cumsum(sums) - sums, np.cumsum(sums[::-1])[::-1]
+        before = np.cumsum(sums) - sums
+        after = np.cumsum(sums[::-1])[::-1]
         level = np.where(np.arange(len(ends)) < len(ends) // 2, before, -after)
         areas = level * np.diff(ends, prepend=ends[0]) + inside
         return np.asarray(areas / (sums.sum() if sums.sum() > 0 else np.nan))
@@ -92,7 +97,8 @@ def spread(chunks: Chunks, near: float) -> float:
 
 def vlc_shares(chunks: Chunks, ends: Array) -> Array:
     """The share of each bin between the reference's least and largest value, and its variance."""
-    edges, sums = np.histogram_bin_edges(ends, VLC_BINS), np.zeros((2, VLC_BINS))
+    edges = np.histogram_bin_edges(ends, VLC_BINS)
+    sums = np.zeros((2, VLC_BINS))
     for values, weights in chunks:
         inside = np.clip(values, edges[0], edges[-1])
         bins = ((inside - edges[0]) * (VLC_BINS / (edges[-1] - edges[0]))).astype(int).clip(max=VLC_BINS - 1)

@@ -42,7 +42,8 @@ class Quantity:
 
 def describe(card: Card) -> list[Quantity]:
     """The card's quantities. Numbers keep the files of `m` and `M` apart where case does not count."""
-    keys, found = safe_names(card.quantities), []
+    keys = safe_names(card.quantities)
+    found = []
     for number, (name, each) in enumerate(card.quantities.items(), 1):
         plain = name in {each.gen, each.reco}
         label, unit = _KNOWN.get(name, (name, "")) if plain else (name, "")

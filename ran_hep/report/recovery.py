@@ -14,7 +14,8 @@ from ran_hep.report.spectra import Bins, Source, Values, shares_of
 from ran_hep.store.sensitivity import load_sensitivity
 from ran_hep.store.staging import PathLike
 
-_RANGES_NAMED, _QUANTITIES_NAMED = 3, 10
+_RANGES_NAMED = 3
+_QUANTITIES_NAMED = 10
 
 
 def recovered(
@@ -51,9 +52,11 @@ def _why_not(result: Weights | PathLike, source: Source) -> str:
     if source.stored and source.stored.summary["format_version"] == 1:
         return f"{source.stored.folder} has format version 1, which holds no sensitivity. Unfold again."
     if source.stored:
-        place, method = str(source.stored.folder), source.stored.summary["method"]
+        place = str(source.stored.folder)
+        method = source.stored.summary["method"]
     elif isinstance(result, Result):
-        place, method = "the result", result.method
+        place = "the result"
+        method = result.method
     else:
         return "weights alone hold no sensitivity. Give the result, or the folder that its run wrote."
     cause = "its training had no polish" if method == "ran" else f"its method is '{method}'"

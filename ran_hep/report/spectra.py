@@ -54,7 +54,8 @@ class Source:
             result = getattr(result, "folder", None) or result
         if not isinstance(result, Weights):
             self.stored = stored = Stored(result)
-            self.weights, self._known = stored.weights(), stored.feature_keys
+            self.weights = stored.weights()
+            self._known = stored.feature_keys
 
     def _column(self, name: str) -> Any:
         known = self._known
@@ -67,7 +68,8 @@ class Source:
 
     def binned(self, values: Values, bins: Bins, name: str) -> tuple[binning.Axis, Array]:
         """An axis, and each event's value."""
-        label, events = name, len(self.weights.weights)
+        label = name
+        events = len(self.weights.weights)
         if isinstance(values, str):
             label = values
             known = values in self._known

@@ -39,13 +39,15 @@ def _distances(samples: Sequence[Sample], reference: Sample, name: str) -> list[
             for own, weights, has_weight in zip(values, weightings, usable, strict=True)
         ]
     bins = metrics.FineBins(np.concatenate([other[0], samples[0].drawn(name)[0]]))
-    areas, unit = bins.areas(reference.of(name)), metrics.spread(reference.of(name), other[0][0])
+    areas = bins.areas(reference.of(name))
+    unit = metrics.spread(reference.of(name), other[0][0])
     return [float(np.abs(bins.areas(each.of(name)) - areas).sum()) / unit for each in samples]
 
 
 def _comparison(binned: Binned, before: str, after: str, reference: str) -> dict[str, Any]:
     """W1 of every quantity, and its mean over the observables: the score."""
-    samples, against = [binned.shown[before], binned.shown[after]], binned.shown[reference]
+    samples = [binned.shown[before], binned.shown[after]]
+    against = binned.shown[reference]
     rows = {
         name: dict(zip(("w1_before", "w1_after"), _distances(samples, against, name), strict=True))
         for name in against.parts[0].columns
@@ -56,7 +58,8 @@ def _comparison(binned: Binned, before: str, after: str, reference: str) -> dict
 
 
 def _metrics(binned: Binned) -> dict[str, Any]:
-    found, shown = {"detector": _comparison(binned, "simulation", "reweighted", "target")}, binned.shown
+    found = {"detector": _comparison(binned, "simulation", "reweighted", "target")}
+    shown = binned.shown
     if "truth" in shown:
         found["particle"] = _comparison(binned, "generation", "unfolded", "truth")
         for name, row in found["particle"]["quantities"].items():
@@ -97,7 +100,8 @@ def _fiducial(binned: Binned) -> dict[str, Any]:
     seen, both = 0.0, 0.0
     for rows in chunks(len(result.weights)):
         weights = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * result.weights[rows]
-        seen, both = seen + weights.sum(), both + weights[problem.gen_pass[rows]].sum()
+        seen = seen + weights.sum()
+        both = both + weights[problem.gen_pass[rows]].sum()
     found: dict[str, Any] = {"efficiency": both / result.fiducial_yield, "purity": both / seen}
     if card.normalise == "data":
         total = binned.total()
@@ -151,7 +155,8 @@ def summarise(binned: Binned, inputs: Mapping[str, Sequence[InputFile]]) -> dict
 def add_chi2(summary: Summary, histograms: Histograms) -> None:
     """Add χ² against truth, from the total covariance and truth's own statistical errors."""
     rows = summary["metrics"].get("particle", {}).get("quantities", {})
-    shape, yields = summary["card"]["normalise"] == "shape", summary["yields"]
+    shape = summary["card"]["normalise"] == "shape"
+    yields = summary["yields"]
     for quantity in listed(summary):
         if quantity.name in rows:
             own = below(histograms, f"gen/{quantity.key}/")

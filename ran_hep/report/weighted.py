@@ -14,7 +14,8 @@ from ran_hep.problem.factors import row_chunks
 from ran_hep.problem.result import Result
 
 MOST_SORTED = 1_000_000  # a sample with more events is never held or sorted whole
-_DRAWN, _WORKING_COLUMNS = 200_000, 64
+_DRAWN = 200_000
+_WORKING_COLUMNS = 64
 Chunk = tuple[Array, Array]
 
 
@@ -35,7 +36,8 @@ class Part:
 
     def chunk(self, column: Array, rows: Array | slice, *, known: bool = True) -> Chunk:
         """The values and weights in some rows; with `known`, only where there is a value."""
-        values, weights = np.asarray(column[rows]), self.scale * np.asarray(self.weights[rows])
+        values = np.asarray(column[rows])
+        weights = self.scale * np.asarray(self.weights[rows])
         if self.factors is not None:
             weights = weights * self.factors[rows]
         keep = np.isfinite(values) if known else np.ones(len(values), dtype=bool)

@@ -40,7 +40,8 @@ def load_sensitivity(stored: Stored, weights: Weights) -> Sensitivity | None:
     """The sensitivity in a result's folder, whose weights these are, if its run had one."""
     if not stored.summary.get("recovered"):
         return None
-    path, model = stored.folder / SENSITIVITY, load(stored.folder)
+    path = stored.folder / SENSITIVITY
+    model = load(stored.folder)
 
     def restore(settings: dict[str, Any], arrays: dict[str, Array]) -> Sensitivity:
         if settings["mark"] != _mark(weights):

@@ -18,7 +18,8 @@ from ran_hep.errors import InputError, RunError
 
 PathLike = str | os.PathLike[str]
 SUMMARY = "summary.json"
-_WORK, _OBSOLETE = ".partial", ".obsolete"
+_WORK = ".partial"
+_OBSOLETE = ".obsolete"
 
 
 def absolute(path: PathLike) -> Path:
@@ -111,7 +112,8 @@ def staged_folder(
     """An empty folder to write to. On success, its content replaces the entries `names` of `folder`."""
     finish_interrupted(folder)
     _guard((folder / name for name in names), inputs, overwrite=overwrite)
-    work, created = folder / _WORK, not os.path.lexists(folder)
+    work = folder / _WORK
+    created = not os.path.lexists(folder)
     new = work / "new"
     with contextlib.ExitStack() as stack:
         try:

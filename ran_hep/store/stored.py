@@ -22,8 +22,12 @@ from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupte
 from ran_hep.store.trees import ENDING, WEIGHT, WEIGHT_TREE, describe_inputs, read_combine
 
 FORMAT_VERSION = 2
-WEIGHTS, FEATURES, HISTOGRAMS = "weights.root", "features.root", "histograms.root"
-MODEL, PLOTS, REPORT = "model.safetensors", "plots", "report.html"
+WEIGHTS = "weights.root"
+FEATURES = "features.root"
+HISTOGRAMS = "histograms.root"
+MODEL = "model.safetensors"
+PLOTS = "plots"
+REPORT = "report.html"
 SENSITIVITY = "sensitivity.safetensors"
 ENTRIES = (WEIGHTS, FEATURES, HISTOGRAMS, MODEL, SENSITIVITY, PLOTS, REPORT, SUMMARY)
 
@@ -116,9 +120,12 @@ class Stored:
 
         A branch that is too large to hold is a `Factors`, which reads what is asked for.
         """
-        ending, files, prefix = ENDING[level] * self.two_trees, self.trees(level), f"{WEIGHT}_"
+        ending = ENDING[level] * self.two_trees
+        files = self.trees(level)
+        prefix = f"{WEIGHT}_"
         with self.opened(WEIGHTS) as file:
-            tree, entries = file[WEIGHT_TREE + ending], sum(each.entries for each in files)
+            tree = file[WEIGHT_TREE + ending]
+            entries = sum(each.entries for each in files)
             if file[f"inputs{ending}"] != describe_inputs(files) or tree.num_entries != entries:
                 raise InputError(f"it belongs to another run than {SUMMARY}. Restore the folder.")
             known = [key.removeprefix(prefix) for key in tree.iterkeys() if key.startswith(prefix)]
@@ -154,7 +161,8 @@ class Stored:
         self, rows: slice = slice(None), sources: Collection[str] | None = None, level: LevelName = "gen"
     ) -> Weights:
         """The factors of some entries, with the own weight and the selection of a level."""
-        read, prefix = self.branches(rows, sources, level), f"{WEIGHT}_"
+        read = self.branches(rows, sources, level)
+        prefix = f"{WEIGHT}_"
         own, selected = read["ran_own_weight"], read["ran_selected"]
         if level == "reco" and not self.two_trees:
             # Format 1 has one weight for both levels, and this flag only among the features.
@@ -186,7 +194,8 @@ class Stored:
 
     def rows_of(self, file: InputFile, level: LevelName = "gen") -> slice:
         """The entries of a level's weight tree that belong to a file's tree, which is known by its UUID."""
-        start, trees = 0, self.trees(level)
+        start = 0
+        trees = self.trees(level)
         for own in trees:
             if same_events(own, file):
                 return slice(start, start + own.entries)

@@ -14,10 +14,13 @@ from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile
 from ran_hep.workers import Reporter, silent
 
-WEIGHT_TREE, WEIGHT, COMBINE = "RAN", "ran_weight", "ran_combine"
+WEIGHT_TREE = "RAN"
+WEIGHT = "ran_weight"
+COMBINE = "ran_combine"
 # What is lined up with the reco trees is named as its twin for the gen trees, with this ending.
 ENDING: dict[LevelName, str] = {"gen": "", "reco": "_reco"}
-_BASKET_BYTES, _MOST_ENTRIES = 8_000_000, 2**18
+_BASKET_BYTES = 8_000_000
+_MOST_ENTRIES = 2**18
 
 
 @contextmanager

@@ -19,7 +19,8 @@ from ran_hep.ran.compute import stream, total
 from ran_hep.ran.polish.solver import Minimum
 from ran_hep.uncertainties.moved import moved_factors
 
-_HIDDEN, _DRAWS = 14, 20
+_HIDDEN = 14
+_DRAWS = 20
 _LEAST_PRIOR = 0.1  # of ε: simulations rarely get a quantity right to a tenth of its spread
 _FULLY_SEEN = 1e-4  # a quantity with no more of its variance left is a function of the features
 
@@ -76,7 +77,8 @@ def _even_draws(count: int, seed: int) -> Array:
 
 def _at_fixed_features(values: Array, shares: Array, minimum: Minimum) -> Array:
     """What the generator's units cannot predict of each quantity, with spread 1 and tamed tails."""
-    basis, known = minimum.basis, np.isfinite(values) & (shares > 0)[:, None]
+    basis = minimum.basis
+    known = np.isfinite(values) & (shares > 0)[:, None]
     values = np.where(known, values, 0.0)
     values = (values - shares @ values / (shares @ known + 1e-300)) * known
     values = 3 * np.arcsinh(values / (3 * np.sqrt(shares @ values**2) + 1e-300))
@@ -103,7 +105,8 @@ def _moves_of_means(problem: Problem, minimum: Minimum, changes: Array, shares: 
     named = problem.gen[:, : len(problem.encodings[0].names) or None]
     centred = named - shares @ named
     standard = centred / (np.sqrt(shares @ centred**2) + 1e-300)
-    basis, weighted = minimum.basis, standard * shares[:, None]
+    basis = minimum.basis
+    weighted = standard * shares[:, None]
     (slopes,) = total(lambda rows: [basis.values(rows).summed(basis.tensor(weighted[rows])).T], len(shares))
     gain = slopes @ minimum.basis.prior.coefficients(minimum.response(np.eye(len(minimum.covariance)))[0])
     errors = np.sqrt(np.einsum("ij,jk,ik->i", gain, minimum.covariance, gain) + shares @ shares)

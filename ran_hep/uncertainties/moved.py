@@ -36,8 +36,10 @@ def moved_factors(
     include the counts: the same simulated events make the response and the histogram. `further`
     multiplies the generator's output. A large result is a `Factors`, which computes what is asked for.
     """
-    basis, shape = minimum.basis, (len(problem.weights), changes.shape[1])
-    theta, everything = basis.tensor(minimum.coefficients[:, None] + changes), slice(0, shape[0])
+    basis = minimum.basis
+    shape = (len(problem.weights), changes.shape[1])
+    theta = basis.tensor(minimum.coefficients[:, None] + changes)
+    everything = slice(0, shape[0])
 
     def unscaled(rows: slice) -> tuple[Array, Array]:
         """The counts, and their product with the generator's output."""
@@ -54,7 +56,8 @@ def moved_factors(
         own, raw = unscaled(rows)
         if held is not None:
             held[rows] = raw
-        fiducial, moves = problem.weights[rows] * problem.gen_pass[rows], problem.reweighted[rows]
+        fiducial = problem.weights[rows] * problem.gen_pass[rows]
+        moves = problem.reweighted[rows]
         detector = np.stack([each.weights[rows] * each.passes[rows] for each in problem.responses])
         return [
             fiducial @ own,

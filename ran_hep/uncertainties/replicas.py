@@ -20,7 +20,9 @@ from ran_hep.uncertainties.moved import moved_factors
 
 Source = Literal["stat_data", "stat_mc"]
 SOURCES: tuple[Source, Source] = ("stat_data", "stat_mc")
-_BOOTSTRAP, _HALVES, _PRIOR = 10, 11, 13
+_BOOTSTRAP = 10
+_HALVES = 11
+_PRIOR = 13
 _MILD = 0.15  # the largest r.m.s. change of the weights that is solved to first order
 _CELLS = 8_000_000  # the most events times variations that are held at once in double precision
 # A Poisson number of mean 1 for each 16 random bits.
@@ -54,7 +56,8 @@ class Counts:
     @classmethod
     def of(cls, problem: Problem, source: Source, seed: int, replicas: range) -> tuple[Counts, Counts]:
         """Of the simulation and of the target. `stat_mc` draws the simulation and the backgrounds."""
-        data, purpose = len(problem.data.weights), (_BOOTSTRAP, SOURCES.index(source))
+        data = len(problem.data.weights)
+        purpose = (_BOOTSTRAP, SOURCES.index(source))
         simulation = range(0 if source == "stat_data" else len(problem.weights))
         target = range(data) if source == "stat_data" else range(data, len(problem.target.weights))
         return cls(seed, (*purpose, 0), replicas, simulation), cls(seed, (*purpose, 1), replicas, target)
@@ -97,12 +100,14 @@ def _first_order(minimum: Minimum, simulation: Columns | None, target: Columns |
     """
     means, linear, prior = minimum.means, minimum.linear, minimum.basis.prior
     pull = minimum.white.T @ (minimum.white @ minimum.point.residual)
-    shifts, tilts = np.zeros((len(pull), 1)), np.zeros(1)
+    shifts = np.zeros((len(pull), 1))
+    tilts = np.zeros(1)
     if target is not None:
         shifts = shifts + means.target_shifts(target)
     if simulation is not None:
         own, slopes = means.simulation_shifts(minimum.state, simulation, pull)
-        shifts, tilts = shifts + own, linear.unseen((prior.of_modes(slopes.T) * linear.variances).T)
+        shifts = shifts + own
+        tilts = linear.unseen((prior.of_modes(slopes.T) * linear.variances).T)
     changes, strengths = minimum.response(shifts)
     return prior.coefficients(changes + tilts), strengths
 
@@ -113,7 +118,8 @@ def fast_bootstrap(problem: Problem, minimum: Minimum, source: Source, count: in
     changes, strengths = _first_order(
         minimum, *(each if each.drawn else None for each in (simulation, target))
     )
-    weights, yields = problem.target.weights, None
+    weights = problem.target.weights
+    yields = None
     if problem.normalise == "data":
         yields = np.sum([weights[rows] @ target[rows] for rows in row_chunks(len(weights), count)], 0)
     counts = simulation if simulation.drawn else None
@@ -122,7 +128,8 @@ def fast_bootstrap(problem: Problem, minimum: Minimum, source: Source, count: in
 
 def mild_reweighting(nominal: Problem, varied: Problem) -> Array | None:
     """A variation as factors of mean 1 on the detector-level weights, if it is only that, and small."""
-    before, after = nominal.reco, varied.reco
+    before = nominal.reco
+    after = varied.reco
     same = varied.gen is nominal.gen and varied.backgrounds is nominal.backgrounds
     if not (
         same

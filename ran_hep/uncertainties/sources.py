@@ -86,7 +86,8 @@ class Sources:
         return found
 
     def _retrained(self, source: str, count: int) -> Array:
-        problem, stage = self.job.problem, f"Retraining: {source}"
+        problem = self.job.problem
+        stage = f"Retraining: {source}"
         factors = np.empty((len(problem.weights), count), dtype=np.float32)
         if source not in SOURCES:
             members = (self.job.reseeded(number + 1) for number in range(count))
@@ -110,7 +111,9 @@ class Sources:
 
     def _varied_fits(self) -> Iterator[tuple[str, Array]]:
         """Each variation's factors on its own weights. Mild members of a family need no further fit."""
-        nominal, varied, job = self.job.problem, dict(self.problem.variations), self.job
+        nominal = self.job.problem
+        varied = dict(self.problem.variations)
+        job = self.job
         if varied and not self.settings.retrain:
             job = replace(job, networks=self.fit.networks, context=digest(nominal))
             members = (name for family in self.problem.families.values() for name in family.members)

@@ -18,7 +18,9 @@ from ran_hep.ran.polish.units import Hats
 from ran_hep.ran.scaling import Scaler
 
 _LEAST_FREE = 0.5
-_MOST_BINS, _MOST_A_FEATURE, _EVENTS_A_BIN = 128, 24, 40
+_MOST_BINS = 128
+_MOST_A_FEATURE = 24
+_EVENTS_A_BIN = 40
 _MOST_PRODUCTS = 28
 _SCALED_EVENTS = 400_000
 
@@ -45,14 +47,18 @@ def goodness(problem: Problem, fit: Fit) -> Goodness:
         level = detector_level(problem, replace(scaler, knots=knots), hats, torch.device("cpu"))
         means = DetectorMeans(problem.with_simulation_scaled(fit.factors), None, level)
         state = means.state(None)
-        residual, covariance, absorbed = means.residual(state), means.covariance(state), None
+        residual = means.residual(state)
+        covariance = means.covariance(state)
+        absorbed = None
     return _chi2(_tested(hats, array(means.reco.centre), problem.size), residual, covariance, absorbed)
 
 
 def _tested(hats: Hats, shares: Array, size: float) -> Array:
     """The sums of units that are tested, (sums, units): neighbouring hats merged until they hold enough."""
     count = int(np.clip(min(_MOST_BINS, size / _EVENTS_A_BIN) // len(hats.knots), 2, _MOST_A_FEATURE))
-    units, rows, first = np.eye(len(shares)), [], 0
+    units = np.eye(len(shares))
+    rows = []
+    first = 0
     for length in hats.knots:
         own = shares[first : first + length].clip(min=0)
         bins = ((np.cumsum(own) - own / 2) * count / (own.sum() + 1e-9)).astype(int)

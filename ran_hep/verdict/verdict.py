@@ -17,9 +17,11 @@ from ran_hep.verdict.goodness import goodness, local_misfit
 FAILED_BELOW = 1e-3
 DOUBTFUL_BELOW = 0.01
 LOW_EFFICIENCY = 0.1
-_UNCOVERED, _BADLY_UNCOVERED = 0.005, 0.05
+_UNCOVERED = 0.005
+_BADLY_UNCOVERED = 0.05
 _FEW_EFFECTIVE = 0.1
-_HEAVY_EVENT, _DOMINANT_EVENT = 0.01, 0.1
+_HEAVY_EVENT = 0.01
+_DOMINANT_EVENT = 0.1
 _FEW_EVENTS = 50
 _SCATTERED = 2.5  # a covariance of very many means is itself uncertain enough to give nearly 2
 _EDGE_EVENTS = 500_000  # that place the bins of the efficiency; all events fill them
@@ -33,7 +35,8 @@ def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None
     own, factors = (spill.take(each, problem.gen_pass) for each in (problem.weights, fit.factors))
     uncovered, _ = _coverage(problem)
     figures = f"χ²/ndf = {test.chi2:.0f}/{test.ndf}, p = {test.p_value:.2g}"
-    rejected, heaviest = not test.p_value >= FAILED_BELOW, _heaviest(own, factors)
+    rejected = not test.p_value >= FAILED_BELOW
+    heaviest = _heaviest(own, factors)
     warnings = []
     if rejected:
         warnings.append(
@@ -145,7 +148,8 @@ def _efficiency(problem: Problem, factors: Array) -> Iterator[str]:
     for name, column in zip(problem.gen_names, problem.gen.T, strict=True):
         values = column[problem.gen_pass]
         edges = np.unique(weighted_quantiles(values[::step], weights[::step], levels))
-        bins, sums = bin_numbers(edges, values), np.zeros((2, len(edges) + 1))
+        bins = bin_numbers(edges, values)
+        sums = np.zeros((2, len(edges) + 1))
         for rows in spill.slices(len(weights)):
             sizes = np.abs(weights[rows])
             sums += [np.bincount(bins[rows], each, len(edges) + 1) for each in (sizes * seen[rows], sizes)]

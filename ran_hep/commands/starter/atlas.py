@@ -26,7 +26,8 @@ from ran_hep.read.files import InputFile, find_files
 _TREES = {"gen": ("particleLevel", "gen", "truth"), "reco": ("reco", "nominal")}
 _NO_VARIATIONS = (*_TREES["gen"], *_TREES["reco"], "sumWeights", "AnalysisTracking")
 _NOMINAL = "_NOSYS"
-_CHANNEL, _EVENT = "mcChannelNumber", ("eventNumber", "event")
+_CHANNEL = "mcChannelNumber"
+_EVENT = ("eventNumber", "event")
 _KEYS = (_CHANNEL, "runNumber", "run", "luminosityBlock", *_EVENT)
 _GENERATED = ("weight_mc_NOSYS", "weight_mc", "genWeight", "weight")
 _FACTOR = re.compile(
@@ -35,7 +36,8 @@ _FACTOR = re.compile(
 _WAY = re.compile(r"(.+?)(?:__1|_)(up|down)", re.IGNORECASE)
 _ENERGY = re.compile(r"(^|_)(pt|e|m|mass|met|ht)$", re.IGNORECASE)
 _USUAL = ("pt", "m", "met", "eta")
-_MOSTLY, _MEV_ABOVE = 0.9, 2000
+_MOSTLY = 0.9
+_MEV_ABOVE = 2000
 
 
 def two_trees(path: str) -> dict[str, str] | None:
@@ -47,21 +49,24 @@ def two_trees(path: str) -> dict[str, str] | None:
 
 def _leading(chunk: Chunk, branch: str) -> tuple[str, ak.Array] | None:
     """An expression for a branch's value, or its first selected object's, with what that gives."""
-    values, text = numbers(chunk, branch), in_expression(branch)
+    values = numbers(chunk, branch)
+    text = in_expression(branch)
     if values is None or values.ndim == 1:
         return None if values is None else (text, values)
     # TopCPToolkit keeps an object that any variation selects, with a flag for each.
     flag = re.compile(rf"{re.escape(branch.partition('_')[0])}_select_\w+{_NOMINAL}")
     flags = [name for name in chunk.columns.names if flag.fullmatch(name)]
     if flags and ak.all(ak.num(chunk[flags[0]]) == ak.num(values)):
-        values, text = values[numbers(chunk, flags[0]) != 0], f"{text}[{flags[0]} != 0]"
+        values = values[numbers(chunk, flags[0]) != 0]
+        text = f"{text}[{flags[0]} != 0]"
     return f"{text}[0]", ak.firsts(values)
 
 
 def _observables(gen: Chunk, reco: Chunk, known: Collection[str], doubts: list[str]) -> dict[str, Keys]:
     """Branches of one name in both trees. One that many events lack would cut these away."""
     found: dict[str, Keys] = {}
-    typical, rare = {}, []
+    typical = {}
+    rare = []
     for branch in gen.columns.names:
         name = re.sub(rf"^(PL|truth|gen)_|{_NOMINAL}$", "", branch)
         partner = next((each for each in (name + _NOMINAL, name, f"reco_{name}") if each in known), None)
@@ -196,7 +201,8 @@ def draft(files: Sequence[str], data: Sequence[str], tree: dict[str, str]) -> Dr
     generated, seen = (find(files, level, "simulation") for level in ("gen", "reco"))
     measured = find(data, "reco", "data") if data else seen
     at_gen, at_reco, in_data = map(shared_names, (generated, seen, measured))
-    first, doubts = first_filled(seen), list[str]()
+    first = first_filled(seen)
+    doubts = list[str]()
     with head(first_filled(generated)) as gen, head(first) as reco:
         match = [name for name in _KEYS if name in at_gen and name in at_reco]
         if not set(match) & set(_EVENT):

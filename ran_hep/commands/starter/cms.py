@@ -76,7 +76,8 @@ def _add_corrected_jets(draft: Draft, names: Collection[str], in_data: Collectio
 def extend(draft: Draft) -> None:
     """Add to the card of one tree."""
     (simulation,) = draft.simulation
-    names, in_data = shared_names(simulation.files), shared_names(draft.data.files)
+    names = shared_names(simulation.files)
+    in_data = shared_names(draft.data.files)
     draft.lines.append(
         "jets: {pairing: nearest}  # the gen jet is the one that matches the leading reco jet in ΔR"
     )

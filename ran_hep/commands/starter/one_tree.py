@@ -36,11 +36,13 @@ def _scalar(level: Level, branch: str) -> str | None:
 
 def _paired_branches(both: Mapping[LevelName, Level]) -> dict[str, Keys]:
     """Branches whose names differ only in a mark of the level."""
-    chunk, pairs = both["gen"].chunk, {}
+    chunk = both["gen"].chunk
+    pairs = {}
     for branch in chunk.columns.names:
         if (found := _GEN.fullmatch(branch)) and not NOT_OBSERVABLES.search(name := found["a"] or found["b"]):
             partner = chunk.first_of(*(pattern.format(name) for pattern in _RECO))
-            gen, reco = _scalar(both["gen"], branch), partner and _scalar(both["reco"], partner)
+            gen = _scalar(both["gen"], branch)
+            reco = partner and _scalar(both["reco"], partner)
             if gen and reco:
                 plain = gen == f"gen_{name}" and reco == f"reco_{name}" and name.isidentifier()
                 pairs[name] = {} if plain else {"gen": gen, "reco": reco}
@@ -75,7 +77,8 @@ def _has_constituents(file: InputFile, levels: Sequence[LevelName]) -> bool:
 
 def _add_weights(draft: Draft) -> None:
     """A table's weights, where they are not under a name that is read by default."""
-    (simulation,), names = draft.simulation, shared_names(draft.simulation[0].files)
+    (simulation,) = draft.simulation
+    names = shared_names(draft.simulation[0].files)
 
     def first(*candidates: str) -> str | None:
         return next((name for name in candidates if name in names), None)
@@ -83,7 +86,8 @@ def _add_weights(draft: Draft) -> None:
     def of(*levels: str) -> str | None:
         return first(*(each.format(level) for level in levels for each in _WEIGHTS))
 
-    gen, reco = of("gen", "truth", "mc"), of("reco")
+    gen = of("gen", "truth", "mc")
+    reco = of("reco")
     default = first(*DEFAULT_WEIGHTS)
     if reco and (gen := gen or default):
         simulation.keys["weight"] = {"gen": gen, "reco": reco}

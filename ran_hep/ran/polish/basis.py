@@ -35,7 +35,9 @@ class Basis:
         rng: np.random.Generator,
         device: torch.device,
     ) -> None:
-        self.units, self._problem, knots = units, problem, scaler.knots
+        self.units = units
+        self._problem = problem
+        knots = scaler.knots
         self.rows = Sampler(problem.weights * problem.reweighted).draw(_PRIOR_EVENTS, rng)
         drawn = spill.pick(problem.gen, self.rows)
         self.level = Level.centred_on(scaler, units, drawn, np.full(len(drawn), 1 / len(drawn)), device)
@@ -49,7 +51,8 @@ class Basis:
         self.prior = Prior(groups, self.covariance)
 
     def _modes(self, units: LevelUnits, knots: Knots) -> Iterator[Modes]:
-        first, shares = 0, array(self.level.centre)
+        first = 0
+        shares = array(self.level.centre)
         for values, period in zip(knots.values, knots.periods, strict=True):
             yield from along_feature(first, values, period, shares[first : first + len(values)])
             first += len(values)
@@ -66,7 +69,8 @@ class Basis:
         if isinstance(self.units, Powers):
             return self.prior
         widths = self.units.hidden.widths
-        first, kept = len(self.covariance) - sum(widths), rng.random(sum(widths)) < 0.5
+        first = len(self.covariance) - sum(widths)
+        kept = rng.random(sum(widths)) < 0.5
         fewer = principal_modes(first, self.covariance[first:, first:] * np.outer(kept, kept), widths)
         groups = [each for each in self.prior.groups if each.kind != "hidden"]
         for whole, half in zip_longest(self.prior.groups[len(groups) :], fewer):

@@ -13,7 +13,8 @@ from ran_hep.ran.knots import Knots, knot_counts, resolutions
 from ran_hep.ran.polish.units import Blobs
 
 _MOST_PATCHES = 4
-_PAIRED_EVENTS, _BOXED_EVENTS = 200_000, 5000
+_PAIRED_EVENTS = 200_000
+_BOXED_EVENTS = 5000
 _BY_CHANCE = 6.0  # generous: a needless patch costs little, since its prior shrinks away
 _GEN_KNOTS, _RECO_KNOTS = (2.0, 20), (1.4, 14)  # to a resolution, and at least
 
@@ -27,9 +28,11 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
     both = problem.reweighted & problem.reco.passes
     some = np.flatnonzero(both)
     some = some[:: len(some) // _PAIRED_EVENTS + 1]
-    gen, reco = spill.pick(problem.gen, some), spill.pick(problem.reco.features, some)
+    gen = spill.pick(problem.gen, some)
+    reco = spill.pick(problem.reco.features, some)
     of_gen, of_reco = resolutions(reco, gen, rng), resolutions(gen, reco, rng)
-    weights, one_event = np.abs(problem.weights) * (1 + factors), 1 / effective_size(problem.target.weights)
+    weights = np.abs(problem.weights) * (1 + factors)
+    one_event = 1 / effective_size(problem.target.weights)
     gen_knots = Knots.place(
         problem.gen,
         weights * problem.reweighted,
@@ -85,7 +88,8 @@ def _patches(knots: Knots, boxes: list[dict[int, tuple[float, float]]]) -> Blobs
     """For each box, blobs of three sizes at its centre and around it."""
     rows = []
     for box in boxes:
-        features, (centre, width) = list(box), np.transpose(list(box.values()))
+        features = list(box)
+        (centre, width) = np.transpose(list(box.values()))
         steps = [np.array(s) for s in product((-1, 0, 1), repeat=len(box))]
         near = [step for step in steps if len(box) < 3 or np.abs(step).sum() <= 1]
         for size, offsets in (1.6, [0 * width]), (0.9, near), (0.45, near):
@@ -93,7 +97,8 @@ def _patches(knots: Knots, boxes: list[dict[int, tuple[float, float]]]) -> Blobs
     blobs = Blobs(len(rows))
     for row, (features, centre, sharpness) in enumerate(rows):
         for k, feature in enumerate(features):
-            blobs.features[row, k], blobs.centres[row, k] = feature, float(centre[k])
+            blobs.features[row, k] = feature
+            blobs.centres[row, k] = float(centre[k])
             blobs.sharpness[row, k] = float(sharpness[k])
             if knots.periods[feature]:
                 blobs.turns[row, k] = knots.counts[feature]

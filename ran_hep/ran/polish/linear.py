@@ -11,7 +11,9 @@ from ran_hep.arrays import Array
 _ROUNDING = 1e-5  # below this share of a unit's variance, single precision decides
 _EVENTS_A_UNIT = 25
 # The median square of a Gaussian, and five times the relative error of one sample of it.
-_MEDIAN_SQUARE, _CLEARLY, _FEWEST_BLIND = 0.455, 12.0, 20
+_MEDIAN_SQUARE = 0.455
+_CLEARLY = 12.0
+_FEWEST_BLIND = 20
 
 
 def whitener(covariance: Array, size: float) -> Array:

@@ -38,7 +38,8 @@ class Modes:
 
 def along_feature(first: int, knots: Array, period: float, shares: Array) -> Iterator[Modes]:
     """A slope and a width, or an angle's first harmonics; then bumps of every size, by factors of two."""
-    count, units = len(knots), slice(first, first + len(knots))
+    count = len(knots)
+    units = slice(first, first + len(knots))
     if count < 2:
         return
     if period:
@@ -50,7 +51,8 @@ def along_feature(first: int, knots: Array, period: float, shares: Array) -> Ite
         square = standard**2 - standard * (shares @ standard**3)
         smooth = np.hstack([standard, _standardised(square, shares)][: count - 1])
     yield Modes(units, smooth, "trend")
-    places, spacing = np.arange(count), 2.0
+    places = np.arange(count)
+    spacing = 2.0
     yield Modes(units, np.eye(count), "local")
     while spacing <= count / 2.5:
         centres = np.linspace(0, count - (not period), round(count / spacing) + 1)[: -1 if period else None]
@@ -99,7 +101,8 @@ class Prior:
     """All modes of a generator, for units of this covariance."""
 
     def __init__(self, groups: list[Modes], covariance: Array) -> None:
-        self.groups, self._units = groups, len(covariance)
+        self.groups = groups
+        self._units = len(covariance)
         sizes = [each.shapes.shape[1] for each in groups]
         self.group = np.repeat(np.arange(len(groups)), sizes)
         self.kinds = np.repeat([each.kind for each in groups], sizes)
@@ -140,7 +143,8 @@ class Prior:
         Each term is scaled by (BᵀS⁻¹y)² over its expectation BᵀS⁻¹B, which is MacKay's update.
         """
         solved = LinearFit(signals, variances.total).leftover(np.c_[observed, signals])
-        seen, expected = np.square(solved[:, 0] @ solved[:, 1:]), np.square(solved[:, 1:]).sum(0)
+        seen = np.square(solved[:, 0] @ solved[:, 1:])
+        expected = np.square(solved[:, 1:]).sum(0)
         above, below = (np.bincount(self.group, variances.shared * each) + 1e-12 for each in (seen, expected))
         shared = variances.shared * (above / below).clip(0.2, 10)[self.group]
         own = variances.own * np.minimum(seen / (_STANDS_OUT * expected + 1e-300), 10)

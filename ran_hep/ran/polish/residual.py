@@ -23,7 +23,8 @@ from ran_hep.shards import Shards, added
 from ran_hep.workers import Workers, silent
 
 _HEAVY_SHARE = 0.3  # of the yield, times √n
-_CENTRE_EVENTS, _FOR_COVARIANCE = 16_384, 80_000
+_CENTRE_EVENTS = 16_384
+_FOR_COVARIANCE = 80_000
 _FEW_KEPT = 5  # to keep less than one part in so many is not worth its memory
 _PREDICTED = 0.85  # the rest is counted, for data that lie where no simulated event does
 _KEPT_VALUES = 115_000_000  # of the units; those of further events are computed anew for each sum
@@ -34,7 +35,8 @@ def detector_level(problem: Problem, scaler: Scaler, units: Units, device: torch
     features, weights = problem.target.features, problem.target.weights
     if len(weights) > 2 * _CENTRE_EVENTS:
         rows = Sampler(weights).draw(_CENTRE_EVENTS * (1 if weights.min() >= 0 else 8), stream(0))
-        features, weights = spill.pick(features, rows), np.sign(weights[rows])
+        features = spill.pick(features, rows)
+        weights = np.sign(weights[rows])
     return Level.centred_on(scaler, units, features, weights / weights.sum(), device)
 
 
@@ -51,8 +53,11 @@ class DetectorMeans:
     ) -> None:
         # The centres stand for the units, which another kind of CPU would place a little differently.
         saved = saved and saved.part(digest_of(*(array(each.centre) for each in (gen or reco, reco))))
-        self.problem, self.reco, self.report = problem, reco, workers.report if workers else silent
-        target, events = problem.target, len(problem.weights)
+        self.problem = problem
+        self.reco = reco
+        self.report = workers.report if workers else silent
+        target = problem.target
+        events = len(problem.weights)
         thinnings = (
             Thinning.of(gen.scaler.knots if gen else None, problem.gen, problem.reweighted),
             Thinning.of(reco.scaler.knots, problem.reco.features, problem.reco.passes),
@@ -68,7 +73,8 @@ class DetectorMeans:
         self._first: tuple[State, list[Array]] | None = None
 
         thinning = Thinning.of(reco.scaler.knots, target.features, target.weights != 0)
-        yield_, reach = float(target.weights.sum()), problem.reco.reach
+        yield_ = float(target.weights.sum())
+        reach = problem.reco.reach
         parts = [
             TargetShard(
                 rows.start, Events(target.features[rows], target.weights[rows]), yield_, reco, thinning, reach
@@ -141,7 +147,8 @@ class DetectorMeans:
 
         The first call sums over all events. Later ones add what has changed since, from fewer.
         """
-        events, rate = len(self.problem.weights), math.inf
+        events = len(self.problem.weights)
+        rate = math.inf
         if self._first:
             changed, size, whole = self._simulation.total(SimulationShard.change, state, self._first[0])
             # Each kept event then stands for a change of at most its own share, which adds little noise.

@@ -19,7 +19,8 @@ from ran_hep.ran.polish.table import Values
 from ran_hep.ran.polish.thinning import Thinning, rate_for, thinned
 from ran_hep.ran.polish.units import LevelUnits
 
-_SKETCH, _EVENTS = 32, 200_000
+_SKETCH = 32
+_EVENTS = 200_000
 _MATRICES = "gain", "posterior", "metric", "centre"
 
 
@@ -49,7 +50,8 @@ class Sensitivity:
         prior, linear, reco = minimum.basis.prior, minimum.linear, minimum.means.reco
         sizes = np.maximum(np.abs(problem.weights), np.abs(problem.reco.selected_weights)) * factors
         sizes *= problem.active
-        rate, least = rate_for(_EVENTS, len(sizes), sizes.sum()), np.zeros(len(sizes), dtype=np.float16)
+        rate = rate_for(_EVENTS, len(sizes), sizes.sum())
+        least = np.zeros(len(sizes), dtype=np.float16)
         if np.isfinite(rate):
             thinning = Thinning.of(model.scaler.knots, problem.gen, problem.reweighted)
             parts = in_threads(lambda rows: thinning.least_chances(problem.gen[rows]), shard_rows(len(sizes)))
@@ -107,7 +109,8 @@ class Sensitivity:
         with own_threads():
             gen, reco, own, mean, leverage = total(part, len(weights))
         content, seen = (members @ fiducial)[:-1], (members @ detector)[:-1]
-        moves, shifts = gen[:-1] - np.outer(content, gen[-1]), reco[:-1] - np.outer(seen, mean)
+        moves = gen[:-1] - np.outer(content, gen[-1])
+        shifts = reco[:-1] - np.outer(seen, mean)
         own -= np.outer(leverage, gen[-1])
         own = own[:-1] - np.outer(seen, own[-1])
         back = (moves @ self.gain * shifts).sum(1) - (moves @ self.posterior * own).sum(1)

@@ -24,7 +24,9 @@ from ran_hep.ran.polish.thinning import Thinning, thinned
 from ran_hep.shards import added
 
 _HEAVY_FACTOR = 10.0
-_FEWEST_CHUNKS, _MOST_CHUNKS, _SHARDS = 2, 64, 128
+_FEWEST_CHUNKS = 2
+_MOST_CHUNKS = 64
+_SHARDS = 128
 _STATES_KEPT = 3
 
 
@@ -62,7 +64,8 @@ class _Table:
 
     def __init__(self, level: Level, features: Array, real: Mask, thinning: Thinning, keep: bool) -> None:
         self.level, self.features, self.real, self.thinning = level, features, real, thinning
-        self.keep, self._kept = keep, dict[int, Values]()
+        self.keep = keep
+        self._kept = dict[int, Values]()
 
     @cached_property
     def least_chances(self) -> Array:
@@ -91,7 +94,8 @@ class _Table:
         return [slice(start, stop) for start, stop in pairwise(ends) if stop > start]
 
     def forget(self) -> None:
-        self.keep, self._kept = False, {}
+        self.keep = False
+        self._kept = {}
 
 
 def _summed(function: Callable[[slice], Sequence[Tensor]], parts: Sequence[slice]) -> list[Array]:
@@ -104,7 +108,10 @@ class TargetShard:
     def __init__(
         self, first: int, events: Events, yield_: float, level: Level, thinning: Thinning, reach: Array
     ) -> None:
-        self._first, self._weights, self._yield, self._reach = first, events.weights, yield_, reach
+        self._first = first
+        self._weights = events.weights
+        self._yield = yield_
+        self._reach = reach
         self._table = _Table(level, events.features, events.weights != 0, thinning, keep=False)
         self._device = level.centre.device
 
@@ -123,7 +130,8 @@ class TargetShard:
         Those beyond one end of a feature, which no factor can match, count as a single event, so that
         they cannot steer the fit.
         """
-        shares, beyond = self._weights / self._yield, np.zeros(len(self._weights))
+        shares = self._weights / self._yield
+        beyond = np.zeros(len(self._weights))
         if unreachable.any():
             beyond = np.abs(self._beyond() * unreachable[:, None]).max(0)
         return np.asarray(np.sqrt(np.maximum(shares * (shares - predicted), 0) + np.abs(shares) * beyond))
@@ -171,7 +179,9 @@ class SimulationShard:
         thinnings: tuple[Thinning, Thinning],
         keep: bool,
     ) -> None:
-        self._first, self._problem, self._device = first, problem, levels[1].centre.device
+        self._first = first
+        self._problem = problem
+        self._device = levels[1].centre.device
         self._chunks = chunks(len(problem.weights))
         self._gen = _Table(levels[0] or levels[1], problem.gen, problem.reweighted, thinnings[0], keep)
         self._responses = [
@@ -230,7 +240,8 @@ class SimulationShard:
 
         The last axis of those three parts the events that the model moves from those that it cannot.
         """
-        problem, raw = self._problem, self._raw(coefficients)
+        problem = self._problem
+        raw = self._raw(coefficients)
         fiducial = problem.weights * problem.gen_pass
         weights = self._weights()[..., None] * np.c_[raw * problem.reweighted, ~problem.reweighted]
         weights = weights if weights[..., 1].any() else weights[..., :1]
@@ -250,7 +261,8 @@ class SimulationShard:
         """Its part of the residual's covariance. A share above `heavy` counts with a limited factor."""
         sizes = np.abs(self._shares(state)).max(0)
         rows, counts = thinned(sizes, rate, self._responses[0].least_chances, self._first)
-        sizes, own = sizes[rows], 1.0
+        sizes = sizes[rows]
+        own = 1.0
         if heavy is not None:
             limit = np.maximum(sizes * _HEAVY_FACTOR / self._factors(state)[rows], heavy)
             own = np.minimum(limit / sizes, 1.0)
@@ -283,7 +295,8 @@ class SimulationShard:
         kept = self._tensor(change[:, rows] * counts)
 
         def part(some: slice) -> list[Tensor]:
-            gen, terms = self._gen[rows[some]], self._values(kept[:-2, some], rows[some])
+            gen = self._gen[rows[some]]
+            terms = self._values(kept[:-2, some], rows[some])
             ones = torch.ones_like(kept[0, some])
             return [terms.summed(ones), terms.products(gen), gen.summed(kept[-2:, some].T.contiguous())]
 
@@ -292,7 +305,8 @@ class SimulationShard:
 
     def nuisance_slopes(self, state: State, metric: Array) -> list[Array]:
         """Σ slope·slope and Σ slope·mean of single events, measured with `metric`·`metric`ᵀ."""
-        shares, root = self._tensor(self._shares(state)), self._tensor(metric)
+        shares = self._tensor(self._shares(state))
+        root = self._tensor(metric)
         mixture = self._tensor(self._problem.mixture(state.strengths))
 
         def part(rows: slice) -> list[Tensor]:
@@ -305,7 +319,8 @@ class SimulationShard:
 
     def slopes(self, state: State, changes: Columns) -> list[Array]:
         """Σs·φ·c and Σs·c for each column c of `changes`."""
-        shares, own = self._mixed_shares(state), _own(changes, self._first, len(self._problem.weights))
+        shares = self._mixed_shares(state)
+        own = _own(changes, self._first, len(self._problem.weights))
         by = self._tensor(shares)
 
         def part(rows: slice) -> list[Tensor]:
@@ -316,15 +331,19 @@ class SimulationShard:
 
     def shifts(self, state: State, counts: Columns, pull: Array) -> list[Array]:
         """The sums for `DetectorMeans.simulation_shifts`."""
-        problem, along = self._problem, self._tensor(pull)
-        own, moves = _own(counts, self._first, len(problem.weights)), self._tensor(problem.reweighted)
+        problem = self._problem
+        along = self._tensor(pull)
+        own = _own(counts, self._first, len(problem.weights))
+        moves = self._tensor(problem.reweighted)
         shares = self._tensor(self._mixed_shares(state))
         norm = self._tensor(self._fiducial_shares(state) * (self._factors(state) - 1))
         detector = self._tensor(self._shares(state)[0]) * moves
 
         def part(rows: slice) -> list[Tensor]:
-            terms, gen = self._values(shares[:, rows], rows), self._gen[rows]
-            extra, pulls = self._tensor(own(rows)) - 1, terms @ along
+            terms = self._values(shares[:, rows], rows)
+            gen = self._gen[rows]
+            extra = self._tensor(own(rows)) - 1
+            pulls = terms @ along
             pulled = extra * (pulls * moves[rows])[:, None]
             direct = terms.summed(extra * (1 + pulls)[:, None])
             moved = [direct, terms.summed(moves[rows]), norm[rows] @ extra]

@@ -23,7 +23,8 @@ from ran_hep.ran.polish.residual import DetectorMeans
 from ran_hep.ran.polish.shard import State
 from ran_hep.ran.polish.units import LevelUnits
 
-_MOST_LINEARISATIONS, _MOST_STEPS = 16, 8
+_MOST_LINEARISATIONS = 16
+_MOST_STEPS = 8
 _ROUNDS = 7  # of the search for the variances; later linearisations add half as many
 _SETTLED = 1.0  # in χ²: a further step would move the result by less than its error
 _FEW_EVENTS = 5  # a hat with fewer may move further before that counts
@@ -116,7 +117,8 @@ def polish(means: DetectorMeans, basis: Basis, start: Array, ridge: float | None
     A residual costs little, and a Jacobian or a covariance much. So each linearisation serves for as
     many steps as it can, and the fit ends when one that was made nearby finds nothing to gain.
     """
-    prior, size = basis.prior, means.problem.size
+    prior = basis.prior
+    size = means.problem.size
     point = _visit(means, basis, basis.nearest(start), None)
     if not (np.isfinite(point.residual).all() and point.state.constant > 0):
         point = _visit(means, basis, np.zeros_like(point.amplitudes), None)
@@ -165,10 +167,12 @@ def _likeliest(
 
 def _descend(at: Minimum) -> Minimum:
     """Step with one Jacobian until nothing is left to gain, no step helps, or the weights have moved far."""
-    origin, length = at.state, 1.0
+    origin = at.state
+    length = 1.0
     for step in range(_MOST_STEPS):
         at, shifted = _with_strengths(at)
-        point, before = at.point, at.objective(at.point)
+        point = at.point
+        before = at.objective(at.point)
         move = at.linear.amplitudes(at.observed) - point.amplitudes
         settled = before - np.square(at.linear.leftover(at.observed)).sum() < max(_SETTLED, 1e-3 * before)
         for length in 0.4 ** np.arange(1 if settled else 2 if step else 8):

@@ -150,7 +150,8 @@ class Level:
         cls, scaler: Scaler, units: Units, features: Array, shares: Array, device: torch.device
     ) -> "Level":
         """The level whose units have the mean 0 on these events."""
-        inputs, weights = tensor(scaler(features), device), tensor(shares, device)
+        inputs = tensor(scaler(features), device)
+        weights = tensor(shares, device)
         with torch.no_grad():
             origin = torch.zeros_like(units(inputs[:1])[0])
         (mean,) = total(

@@ -51,13 +51,17 @@ class Hats(nn.Module):
 
     def __init__(self, inputs: int, knots: Sequence[int]) -> None:
         super().__init__()
-        self.inputs, self.knots, self._multiplied = inputs, list(knots), min(inputs, _MOST_MULTIPLIED)
+        self.inputs = inputs
+        self.knots = list(knots)
+        self._multiplied = min(inputs, _MOST_MULTIPLIED)
         self.widths = [sum(knots), self._multiplied * (self._multiplied - 1) // 2]
 
     def _touched(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The two hats of each feature that an event touches, and their values."""
-        positions, counts = inputs[:, self.inputs :], torch.tensor(self.knots, device=inputs.device)
-        below, first = positions.long(), counts.cumsum(0) - counts
+        positions = inputs[:, self.inputs :]
+        counts = torch.tensor(self.knots, device=inputs.device)
+        below = positions.long()
+        first = counts.cumsum(0) - counts
         columns = torch.cat([first + below % counts, first + (below + 1) % counts], 1)
         return columns, torch.cat([1 - positions + below, positions - below], 1)
 
@@ -88,7 +92,9 @@ class LevelUnits(nn.Module):
 
     def __init__(self, knots: Sequence[int], blobs: Blobs, hidden: HiddenUnits) -> None:
         super().__init__()
-        self.hats, self.blobs, self.hidden = Hats(hidden.inputs, knots), blobs, hidden
+        self.hats = Hats(hidden.inputs, knots)
+        self.blobs = blobs
+        self.hidden = hidden
         self.widths = [sum(self.hats.widths), len(blobs.centres), sum(hidden.widths)]
         self.shape = {"knots": list(knots), "blobs": len(blobs.centres), **hidden.shape}
 

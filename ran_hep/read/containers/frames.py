@@ -77,7 +77,9 @@ def _labels(group: Any, key: str) -> list[str]:
 
 def _fixed(group: Any) -> Iterator[tuple[str, Column]]:
     index = group["axis1" if "axis1" in group else "axis1_label0"]
-    rows, columns, indexes = _length(index), {}, {}
+    rows = _length(index)
+    columns = {}
+    indexes = {}
     for block in range(group.attrs["nblocks"]):
         values = group[f"block{block}_values"]
         refusal = _CODES if _attribute(values, "value_type").startswith(("datetime", "timedelta")) else ""

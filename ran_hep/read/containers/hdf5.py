@@ -67,7 +67,9 @@ class _Hdf5(Source):
     container = "hdf5"
 
     def __init__(self, opened: Any, tree: str | None, file: IO[bytes], size: int) -> None:
-        self._raw, self.size, self.uuid = file, size, made_uuid(file, size, 32)
+        self._raw = file
+        self.size = size
+        self.uuid = made_uuid(file, size, 32)
         node = _choose(opened, tree)
         self.tree = node.name.strip("/") or None
         self._columns: dict[str, Column] = {}

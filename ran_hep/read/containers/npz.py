@@ -25,7 +25,9 @@ class Npz(Source):
     container = "npz"
 
     def __init__(self, file: IO[bytes], size: int) -> None:
-        self._raw, self.size, self.uuid = file, size, made_uuid(file, size)
+        self._raw = file
+        self.size = size
+        self.uuid = made_uuid(file, size)
         self._archive = np.load(file, allow_pickle=False)
         self._headers = {}
         for name in self._archive.files:

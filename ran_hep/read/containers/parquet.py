@@ -31,12 +31,15 @@ class Parquet(Source):
     container = "parquet"
 
     def __init__(self, file: IO[bytes], size: int) -> None:
-        self._raw, self.size, self.uuid = file, size, made_uuid(file, size)
+        self._raw = file
+        self.size = size
+        self.uuid = made_uuid(file, size)
         self._arrow = optional("pyarrow", "parquet")
         self._file = optional("pyarrow.parquet", "parquet").ParquetFile(file, buffer_size=_BUFFER_BYTES)
         metadata, self._schema = self._file.metadata, self._file.schema_arrow
         rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
-        self._starts, self.entries = np.cumsum([0, *rows]), metadata.num_rows
+        self._starts = np.cumsum([0, *rows])
+        self.entries = metadata.num_rows
         self._ways: dict[str, Fields] = {name: (name,) for name in self._schema.names if name}
         for field in self._schema:
             for way in _fields(field.type):  # awkward gives a bare list of records a column without a name
@@ -48,7 +51,8 @@ class Parquet(Source):
         groups = np.flatnonzero((self._starts[:-1] < stop) & (self._starts[1:] > start))
         if start == stop or not len(groups):
             return ak.from_arrow(self._schema.empty_table().select([top]))
-        at, kept = int(self._starts[groups[0]]), []
+        at = int(self._starts[groups[0]])
+        kept = []
         for group in groups.tolist():  # one at a time: pyarrow cannot join nested types across groups
             for batch in self._file.iter_batches(_BATCH_ROWS, [group], [top], use_threads=False):
                 if at + len(batch) > start:

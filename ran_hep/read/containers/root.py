@@ -17,7 +17,8 @@ from ran_hep.read.containers.identity import Span, fingerprint, spread
 _TREES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple"}
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 # A larger file is only sampled: ROOT gives each new file a UUID, and stamps each basket with the time.
-_DIGESTED_BYTES, _SAMPLES = 2**26, 32
+_DIGESTED_BYTES = 2**26
+_SAMPLES = 32
 _BASIC_TYPES = range(1, 60)  # TVirtualStreamerInfo's codes for numbers and arrays of them
 _RECORD = 2  # an RNTuple field's structural role
 _UNREADABLE = (
@@ -29,7 +30,9 @@ _UNREADABLE = (
 
 class _Root(Source):
     def __init__(self, directory: Any, tree: str, file: IO[bytes] | None) -> None:
-        self._tree, self.tree, self._file = directory[tree], tree, file
+        self._tree = directory[tree]
+        self.tree = tree
+        self._file = file
         self.entries, self.size = int(self._tree.num_entries), int(directory.file.fEND)
         self.uuid = str(directory.file.uuid)
 

@@ -21,7 +21,9 @@ from ran_hep.read.containers.dialect import MISSING, Dialect, Row, find_dialect,
 from ran_hep.read.containers.identity import fingerprint, made_uuid
 from ran_hep.read.containers.kinds import HEAD_BYTES, encoding, unpacked
 
-_BLOCK_CELLS, _FIRST_ROWS, _KEPT_TABLES = 2**18, 200, 8
+_BLOCK_CELLS = 2**18
+_FIRST_ROWS = 200
+_KEPT_TABLES = 8
 _WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
 _SPELLING = str.maketrans({",": ".", "−": "-", "d": "e"})
 _GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[,.]\d{3}\s*")
@@ -170,7 +172,9 @@ class Text(Source):
     container = "text"
 
     def __init__(self, file: IO[bytes], size: int, path: str) -> None:
-        self._raw, self.size, self.uuid = file, size, made_uuid(file, size, 32)
+        self._raw = file
+        self.size = size
+        self.uuid = made_uuid(file, size, 32)
         if isinstance(file, io.BufferedReader):
             status = os.fstat(file.fileno())
             key: tuple[object, ...] = path, self.uuid, status.st_ino, status.st_ctime_ns
@@ -180,7 +184,8 @@ class Text(Source):
             self._table = _parsed[key] = _parsed.pop(key) if key in _parsed else _Table(file)
             if len(_parsed) > _KEPT_TABLES:
                 del _parsed[next(iter(_parsed))]
-        self.names, self.entries = self._table.columns.keys(), self._table.starts[-1]
+        self.names = self._table.columns.keys()
+        self.entries = self._table.starts[-1]
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         return ak.Array(self._table.read(name, start, stop))

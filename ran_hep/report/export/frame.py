@@ -35,7 +35,8 @@ def write_frame(
         _describe(
             group.create_dataset(key, data=np.array([each.encode() for each in columns])), kind="string"
         )
-    width, rows = len(columns), max(_CHUNK_CELLS // len(columns), 1)
+    width = len(columns)
+    rows = max(_CHUNK_CELLS // len(columns), 1)
     labels = group.create_dataset("axis1", (0,), np.int64, maxshape=(None,), chunks=(4096,))
     values = group.create_dataset(
         "block0_values", (0, width), np.float64, maxshape=(None, width), chunks=(rows, width)

@@ -23,10 +23,14 @@ from ran_hep.report.histograms import in_joint_covariance
 from ran_hep.report.quantities import Normalisation, Quantity, Summary
 from ran_hep.report.spectra import MAX_CELLS
 
-FOLDER, ARCHIVE = "submission", "submission.tar.gz"
+FOLDER = "submission"
+ARCHIVE = "submission.tar.gz"
 _DIGITS = 7
 # Bytes: a table may have 10 MiB, less room for its headers; then YAML's own for a value, a bin and an error.
-_TABLE_BYTES, _VALUE_BYTES, _BIN_BYTES, _ERROR_BYTES = 10 * 2**20 - 2**16, 12, 110, 29
+_TABLE_BYTES = 10 * 2**20 - 2**16
+_VALUE_BYTES = 12
+_BIN_BYTES = 110
+_ERROR_BYTES = 29
 
 
 def _fits(other_bytes: int, numbers: Array) -> bool:
@@ -63,12 +67,14 @@ class _Writer:
         variable = self.lib.Variable(
             name, is_independent=independent, is_binned=binned, units=units, zero_uncertainties_warning=False
         )
-        variable.values, variable.digits = np.asarray(values).tolist(), _DIGITS
+        variable.values = np.asarray(values).tolist()
+        variable.digits = _DIGITS
         return variable
 
     def _table(self, name: str, description: str, *variables: Any) -> None:
         table = self.lib.Table(name)
-        table.description, table.location = description + self.caveat, "Unfolded with ran-hep"
+        table.description = description + self.caveat
+        table.location = "Unfolded with ran-hep"
         if energy := self.summary["card"]["experiment"]["energy"]:
             table.keywords["cmenergies"] = [1000 * energy]
         for variable in variables:
@@ -107,7 +113,8 @@ class _Writer:
         self._table(quantity.stem[:60], spectrum.description + elsewhere, x, y)
 
     def presence(self) -> None:
-        quantities, rates = self.published.optional, self.published.presence()
+        quantities = self.published.optional
+        rates = self.published.presence()
         # HEPData takes a label such as 1-2 for a badly written bin.
         labels = [f"({q.label})" if re.fullmatch(r"[\d\s.eE+-]+", q.label) else q.label for q in quantities]
         x = self._variable("Quantity", labels, independent=True)

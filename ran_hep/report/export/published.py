@@ -37,7 +37,8 @@ class Published:
 
     def spectrum(self, quantity: Quantity) -> Measured:
         """A particle-level spectrum as it is drawn."""
-        own, scale = below(self.histograms, f"gen/{quantity.key}/"), self._scale(quantity)
+        own = below(self.histograms, f"gen/{quantity.key}/")
+        scale = self._scale(quantity)
         spectator = " It was not trained on." if quantity.role == "spectators" else ""
         absent = " Events without it are in no bin, but count in the total." if quantity.optional else ""
         return Measured(

@@ -16,7 +16,8 @@ from ran_hep.store.stored import Stored
 from ran_hep.store.trees import WEIGHT
 
 SUFFIXES = (".h5", ".hdf5")
-_SIMULATED, _NOMINAL = "weight_mc", "weights_nominal"
+_SIMULATED = "weight_mc"
+_NOMINAL = "weights_nominal"
 _ATLAS_NAMES = {"stat_data": "bootstrap_data", "stat_mc": "bootstrap_mc", "training": "ensemble"}
 _Shapes = Mapping[str, Sequence[int]]
 _RULES = {
@@ -64,7 +65,8 @@ def _members(stem: str, shape: Sequence[int]) -> list[str]:
 def _stems(shapes: _Shapes) -> dict[str, str]:
     """What each branch's columns are called. A variation whose name is taken gets a further _."""
     built_in = {*REPLICATED, CLOSURE, prior_source(shapes)}
-    stems, taken = {}, {_NOMINAL}
+    stems = {}
+    taken = {_NOMINAL}
     for name in sorted(shapes, key=lambda name: (name not in built_in, not shapes[name])):
         stem = f"weights_{_ATLAS_NAMES.get(name, name)}"
         while not taken.isdisjoint(_members(stem, shapes[name])):
@@ -114,7 +116,9 @@ def _sources(
 
 
 def _note(summary: Summary, sources: Iterable[tuple[str, str, str]]) -> str:
-    card, columns, sources = summary["card"], _quantity_columns(summary), list(sources)
+    card = summary["card"]
+    columns = _quantity_columns(summary)
+    sources = list(sources)
     used = {rule.split()[0] for _, rule, _ in sources}
     predicted = card["luminosity"] and card["simulation"][0]["cross_section"]
     return _NOTE.format(

@@ -22,7 +22,8 @@ _Parts = Iterator[dict[str, Array]]
 
 def selected_events(stored: Stored) -> _Parts:
     """The columns of the table, a chunk of entries at a time."""
-    keys, shapes = stored.feature_keys, stored.summary["branches"].values()
+    keys = stored.feature_keys
+    shapes = stored.summary["branches"].values()
     width = 2 * (len(keys) + 8) + sum(shape[0] if shape else 2 for shape in shapes)
     for rows in row_chunks(sum(each.entries for each in stored.trees()), width):
         branches = stored.branches(rows)
@@ -47,9 +48,11 @@ def _flat(columns: dict[str, Array]) -> dict[str, Array]:
 def _write_npz(file: IO[bytes], parts: _Parts, scratch: Path) -> None:
     """An archive takes one column after the other, so the chunks wait in a file for each."""
     with tempfile.TemporaryDirectory(dir=scratch) as folder, zipfile.ZipFile(file, "w") as archive:
-        count, empty = 0, {}
+        count = 0
+        empty = {}
         for part in parts:
-            count, empty = count + len(part["entry"]), {name: x[:0] for name, x in part.items()}
+            count = count + len(part["entry"])
+            empty = {name: x[:0] for name, x in part.items()}
             for number, values in enumerate(part.values()):
                 with Path(folder, str(number)).open("ab") as waiting:
                     waiting.write(values.tobytes())
@@ -63,7 +66,9 @@ def _write_npz(file: IO[bytes], parts: _Parts, scratch: Path) -> None:
 
 
 def _write_parquet(file: IO[bytes], parts: _Parts) -> None:
-    arrow, parquet, writer = optional("pyarrow", "parquet"), optional("pyarrow.parquet", "parquet"), None
+    arrow = optional("pyarrow", "parquet")
+    parquet = optional("pyarrow.parquet", "parquet")
+    writer = None
     with ExitStack() as stack:
         for part in parts:
             table = arrow.table(_flat(part))

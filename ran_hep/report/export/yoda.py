@@ -56,11 +56,13 @@ def _cells(matrix: Array) -> Iterator[str]:
 
 def _estimates(published: Published, notes: list[str]) -> Iterator[_Estimate]:
     for quantity in published.quantities:
-        spectrum, norm = published.spectrum(quantity), Normalisation.of(published.summary, quantity)
+        spectrum = published.spectrum(quantity)
+        norm = Normalisation.of(published.summary, quantity)
         labels = {"Title": spectrum.description, "XLabel": quantity.title, "YLabel": norm.title(quantity)}
         yield labels, [published.edges(quantity)], _with_errors(spectrum)
     if published.optional:
-        rates, names = published.presence(), ", ".join(each.name for each in published.optional)
+        rates = published.presence()
+        names = ", ".join(each.name for each in published.optional)
         labels = {"Title": f"{rates.description} The bins are, from 1: {names}.", "YLabel": "Share of events"}
         yield labels, [_numbered(len(rates.values))], _with_errors(rates)
     joint = in_joint_covariance(published.quantities)
@@ -87,7 +89,8 @@ def write_yoda(path: Path, analysis: str, summary: Summary, histograms: Histogra
     notes: list[str] = []
     with path.open("w", encoding="utf-8") as file:
         for number, (labels, axes, content) in enumerate(_estimates(published, notes), 1):
-            place, kind = f"/REF/{analysis}/d{number:02}-x01-y01", f"Estimate{len(axes)}D"
+            place = f"/REF/{analysis}/d{number:02}-x01-y01"
+            kind = f"Estimate{len(axes)}D"
             file.write(f"BEGIN YODA_{kind.upper()}_V3 {place}\nIsRef: 1\nPath: {place}\nType: {kind}\n")
             for key, text in {**labels, "Title": labels["Title"] + published.caveat}.items():
                 file.write(f"{key}: {_quoted(text)}\n")

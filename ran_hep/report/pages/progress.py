@@ -14,7 +14,8 @@ import rich.text
 from ran_hep.workers import Reporter
 
 # A log gets a line after a fifth of the stage's age, but within these bounds in seconds.
-_LEAST_GAP, _MOST_GAP = 30, 1800
+_LEAST_GAP = 30
+_MOST_GAP = 1800
 
 
 class Stage:

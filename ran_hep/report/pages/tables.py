@@ -34,7 +34,8 @@ _STEPS = {
     "reco_selected": "Pass the reco selection",
     "both_selected": "Pass both",
 }
-_MOST_VARIED, _MOST_SOURCES = 4, 12
+_MOST_VARIED = 4
+_MOST_SOURCES = 12
 _MARKS = {"observables": "", "auxiliary": " (auxiliary)", "spectators": " (spectator)"}
 
 
@@ -104,7 +105,8 @@ def distances(summary: Summary) -> Table:
 
 def _misfit(summary: Summary) -> Iterator[list[str]]:
     if misfit := summary["diagnostics"].get("misfit"):  # format version 1 has none
-        size, p_value = abs(misfit["significance"] or 0), _number(misfit["p_value"], ".2g")
+        size = abs(misfit["significance"] or 0)
+        p_value = _number(misfit["p_value"], ".2g")
         yield ["Largest local misfit", f"{misfit['place']}: locally {size:.1f}σ, global p = {p_value}"]
 
 
@@ -194,7 +196,8 @@ def budget(summary: Summary) -> Iterator[Table]:
     )
     if fiducial.get(value) and summary["branches"]:
         shares = {k: 100 * np.array(v, dtype=float) / fiducial[value] for k, v in fiducial[errors].items()}
-        shown, named = largest(shares, _MOST_SOURCES), titles(summary)
+        shown = largest(shares, _MOST_SOURCES)
+        named = titles(summary)
         order = sorted(shown, key=lambda name: (name == TOTAL, name not in shares, -shown[name]))
         rows = [[named.get(name, name), f"{shown[name]:.2f}"] for name in order]
         yield Table(f"Uncertainty of the fiducial {what}", ["Source", "%"], rows)
@@ -282,7 +285,8 @@ def inputs(summary: Summary) -> Table:
 
 def root_lines(summary: Summary, folder: Path, macro: Path) -> list[str]:
     """C++ that reads the weights beside the simulation, if that is in TTrees."""
-    files, weights = summary["inputs"]["simulation"], json.dumps(str(folder / WEIGHTS), ensure_ascii=False)
+    files = summary["inputs"]["simulation"]
+    weights = json.dumps(str(folder / WEIGHTS), ensure_ascii=False)
     two = any(map(_two_trees, files))
     if any(file["container"] != "ttree" for file in files):
         return [f'ROOT::RDataFrame frame("RAN", {weights});']

@@ -53,7 +53,8 @@ def show_warnings(warnings: Iterable[str]) -> None:
 
 def _relative_errors(summary: Summary) -> tables.Table:
     """What the page shows bin by bin, in one figure for each observable and source."""
-    found, named = summary["relative_errors"], titles(summary)
+    found = summary["relative_errors"]
+    named = titles(summary)
     sources = next(iter(found.values()))
     shown = largest(
         {k: np.array([each[k] for each in found.values()], float) for k in sources}, _MOST_SOURCES

@@ -149,7 +149,8 @@ def key(
         note(axes, *notes)
         legend(axes, entries)
         return max(len(notes), len(entries))
-    columns, lines = 1 + (len(more) > 10), "\n".join(str(each.get_label()) for each in more).split("\n")
+    columns = 1 + (len(more) > 10)
+    lines = "\n".join(str(each.get_label()) for each in more).split("\n")
     size = 10 if columns > 1 else 16 if max(map(len, lines)) < 28 else 13
     titled = {"alignment": "left", "title_fontsize": 17}
     axes.add_artist(legend(axes, more, title=title, fontsize=size, ncols=columns, **titled))
@@ -172,7 +173,8 @@ def numbers(axes: Axes, values: Array, form: str) -> bool:
     image = axes.images[0]
     shades = np.asarray(image.to_rgba(np.ma.asarray(image.get_array())))[..., :3].mean(-1).T
     for i, j in np.argwhere(np.isfinite(values)):
-        words, colour = form.format(float(f"{values[i, j]:.2g}")), "white" if shades[i, j] < 0.5 else "black"
+        words = form.format(float(f"{values[i, j]:.2g}"))
+        colour = "white" if shades[i, j] < 0.5 else "black"
         axes.text(i + 0.5, j + 0.5, words, color=colour, fontsize=16, ha="center", va="center")
     return True
 
@@ -192,8 +194,10 @@ def _join_minor_ticks(figure: Figure) -> None:
     for axis in plain:
         places = np.asarray(axis.get_minorticklocs())
         low, high = np.sort(axis.get_transform().transform(axis.get_view_interval()))
-        along, slack = axis.get_transform().transform(places), 1e-10 * (high - low)
-        places, tick = places[(along >= low - slack) & (along <= high + slack)], axis.minorTicks[0]
+        along = axis.get_transform().transform(places)
+        slack = 1e-10 * (high - low)
+        places = places[(along >= low - slack) & (along <= high + slack)]
+        tick = axis.minorTicks[0]
         for side, like in enumerate((tick.tick1line, tick.tick2line)):
             points = places, np.full(len(places), side)
             line = Line2D(*(points if axis is axis.axes.xaxis else points[::-1]))

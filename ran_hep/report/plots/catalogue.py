@@ -17,7 +17,8 @@ def _predictions(
 ) -> Iterator[tuple[str, dict[str, Histogram]]]:
     """The predictions of a spectrum, a few for each plot, with what ends that plot's name."""
     keys = list(safe_names(summary["card"].get("predictions", {})).items())
-    own, most = below(histograms, f"{folder}/predictions/"), len(PREDICTIONS)
+    own = below(histograms, f"{folder}/predictions/")
+    most = len(PREDICTIONS)
     for start in range(0, len(keys) or 1, most):
         shown = {name: own[key] for name, key in keys[start : start + most] if key in own}
         if shown or not start:
@@ -60,7 +61,8 @@ def _all(summary: Summary, histograms: Histograms) -> _Plots:
             (f"{quantity.stem}_{kind}", draw) for kind, draw in _of_quantity(summary, quantity, histograms)
         )
     for folder, (x, y) in stored_pairs(summary, histograms).items():
-        own, stem = below(histograms, f"{folder}/"), f"{x.stem}_{y.stem}"
+        own = below(histograms, f"{folder}/")
+        stem = f"{x.stem}_{y.stem}"
         yield f"{stem}_cells", Plot("pairs.cells", summary, x, y, own)
         for number, shown in _predictions(summary, histograms, folder):
             yield f"{stem}_slices{number}", Plot("pairs.slices", summary, x, y, own, shown)

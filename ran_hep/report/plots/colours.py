@@ -3,7 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-BLUE, ORANGE, RED, GREY = "#5790fc", "#f89c20", "#e42536", "#9c9ca1"
+BLUE = "#5790fc"
+ORANGE = "#f89c20"
+RED = "#e42536"
+GREY = "#9c9ca1"
 MORE_COLOURS = ("#964a8b", "#92dadd", "#b9ac70", "#a96b59", "#7a21dd", "#717581", "#e76300")
 _DASHES = ("-", "--", "-.", ":")
 
@@ -35,7 +38,8 @@ _VARIED = [Pen(colour, dash) for dash in _DASHES for colour in _OF_SOURCES]
 
 def of_sources(every: Sequence[str], shown: Iterable[str]) -> dict[str, Pen]:
     """A source's pen follows from its place among all. It takes the next if two shown would match."""
-    varied, pens = [name for name in every if name not in _BUILT_IN], dict[str, Pen]()
+    varied = [name for name in every if name not in _BUILT_IN]
+    pens = dict[str, Pen]()
     for name in shown:
         if name in varied:
             first = varied.index(name) % len(_VARIED)

@@ -45,7 +45,8 @@ def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> F
     }
     for name, each in fractions.items():
         label, colour, marker = styles[name]
-        values, errors = np.where(each.values() != 0, each.values(), np.nan), np.sqrt(each.variances())
+        values = np.where(each.values() != 0, each.values(), np.nan)
+        errors = np.sqrt(each.variances())
         on = each.axes[0]
         axes.errorbar(
             on.centers, values, errors, on.widths / 2, marker, color=colour, label=label, markersize=8
@@ -62,7 +63,8 @@ def presence(summary: Summary, quantity: Quantity) -> Figure:
     """The share of the selected events that have an optional quantity, in each sample."""
     figure, axes = canvas.single(summary)
     pens = {"simulation": BEFORE, "generation": BEFORE, "reweighted": AFTER, "truth": TRUTH}
-    place, ticks = 0.0, {}
+    place = 0.0
+    ticks = {}
     for level, rates in summary["presence"][quantity.name].items():
         start = place
         for sample, each in rates.items():
@@ -104,7 +106,9 @@ def training(summary: Summary, series: Histograms) -> Figure:
     """The two terms of the loss over the training."""
     figure, upper, lower = canvas.double(summary, (1, 1))
     for axes, (name, each) in zip((upper, lower), series.items(), strict=True):
-        cycles, values, errors = each.axes[0].centers, each.values(), np.sqrt(each.variances())
+        cycles = each.axes[0].centers
+        values = each.values()
+        errors = np.sqrt(each.variances())
         axes.plot(cycles, values, color=BLUE, linewidth=2, marker="o" if len(cycles) < 20 else "")
         axes.fill_between(cycles, values - errors, values + errors, color=BLUE, alpha=0.3, linewidth=0)
         axes.set_ylabel(_SERIES[name], fontsize=22)

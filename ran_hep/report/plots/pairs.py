@@ -39,7 +39,8 @@ def _ranges(on: Axis) -> list[str]:
 def cells(summary: Summary, x: Quantity, y: Quantity, histograms: Histograms) -> Figure:
     """The result as a map, with each cell's total relative error."""
     figure, axes = canvas.single(summary, colour_bar=True)
-    unfolded, (scales, title) = histograms["unfolded"], _density(summary, x, y, histograms)
+    unfolded = histograms["unfolded"]
+    (scales, title) = _density(summary, x, y, histograms)
     values = np.where(unfolded.values() > 0, unfolded.values(), np.nan)
     density = values * scales["unfolded"]
     steep = np.isfinite(density).any() and np.nanmax(density) > 30 * np.nanmin(density)
@@ -60,17 +61,16 @@ def slices(
     """The spectrum of x in each bin of y, side by side. All bins are drawn equally wide."""
     scales, title = _density(summary, x, y, histograms)
     plot, drawn = result(summary, histograms, scales)
-    (across, count), (x_bins, y_bins) = (
-        histograms["unfolded"].shape,
-        map(_ranges, histograms["unfolded"].axes),
-    )
+    (across, count) = histograms["unfolded"].shape
+    (x_bins, y_bins) = map(_ranges, histograms["unfolded"].axes)
     others = predicted(plot, summary, predictions, scales["unfolded"], {})
     notes = "Particle level", f"In bins of {canvas.labels([y.title], 20)[0]}", *warning(summary)
     rows = canvas.key(plot.upper, notes, drawn, others, "Predictions")
     plot.finish(
         canvas.text(x.title), title, "Ratio to unfolded", log=True, rows=rows + (2 if count <= 5 else 3.5)
     )
-    height, where = 0.92 - 0.058 * rows, plot.upper.get_xaxis_transform()
+    height = 0.92 - 0.058 * rows
+    where = plot.upper.get_xaxis_transform()
     for number, words in enumerate(y_bins):
         style = {"fontsize": 16} if count <= 5 else {"fontsize": 11, "rotation": 90}
         plot.upper.text(

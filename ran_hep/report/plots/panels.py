@@ -103,7 +103,8 @@ class Comparison:
     def points(self, curve: Curve, label: str) -> Any:
         """Black points with bars."""
         for axes, each in self._both(curve, MEASURED.colour):
-            errors, size = each.errors if self._errors else None, 7 if len(each.values) < 60 else 3
+            errors = each.errors if self._errors else None
+            size = 7 if len(each.values) < 60 else 3
             style: dict[str, Any] = {
                 "color": MEASURED.colour,
                 "markersize": size,
@@ -115,7 +116,8 @@ class Comparison:
 
     def finish(self, x_label: str, y_label: str, ratio_label: str, *, log: bool, rows: float) -> None:
         """Set ranges that show every curve with its errors, below so many rows of text."""
-        curves, free = [curve for curve, _ in self._drawn], max(0.93 - 0.058 * rows, 0.25)
+        curves = [curve for curve, _ in self._drawn]
+        free = max(0.93 - 0.058 * rows, 0.25)
         values = np.concatenate([each.values for each in curves])
         top = max(float((each.values + each.errors).max()) for each in curves) or 1.0
         if log and (values > 0).any():

@@ -27,7 +27,8 @@ def _presence(summary: Summary, quantity: Quantity, level: str, sample: str) -> 
 
 def detector(summary: Summary, quantity: Quantity, histograms: Histograms) -> Figure:
     """Data against the simulation before and after, both scaled to the data less the backgrounds."""
-    yields, widths = summary["yields"], histograms["data"].axes[0].widths
+    yields = summary["yields"]
+    widths = histograms["data"].axes[0].widths
     even = np.allclose(widths, widths[0])
     per = 1.0 if even else 1 / widths
     signal = yields["data"] - sum(yields["backgrounds"].values())
@@ -87,7 +88,8 @@ def predicted(
     plot: Comparison, summary: Summary, predictions: Histograms, scale: Array, figures: Mapping[str, str]
 ) -> list[Artist]:
     """Draw predictions, some with figures after their names. Each has one pen and one label in all plots."""
-    every, drawn = summary["card"].get("predictions", {}), []
+    every = summary["card"].get("predictions", {})
+    drawn = []
     for name, label, pen in zip(every, canvas.labels(every, 50), cycle(colours.PREDICTIONS)):
         if name in predictions:
             shape = summary["predictions"][name][ALL]["normalised"] == "shape"
@@ -100,7 +102,8 @@ def predicted(
 
 def particle(summary: Summary, quantity: Quantity, histograms: Histograms, predictions: Histograms) -> Figure:
     """The result against the generation, truth if there is one, and a few predictions."""
-    norm, widths = Normalisation.of(summary, quantity), histograms["unfolded"].axes[0].widths
+    norm = Normalisation.of(summary, quantity)
+    widths = histograms["unfolded"].axes[0].widths
     scales = {name: factor / widths for name, factor in norm.factors.items()}
     plot, drawn = result(summary, histograms, scales)
     if guessed := summary.get("recovered", {}).get(quantity.name, {}).get("guessed"):

@@ -35,15 +35,15 @@ def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources
         _recovered(lower, found)
     else:
         figure, axes = canvas.single(summary)
-    edges, values = unfolded.axes[0].edges, np.where(unfolded.values() > 0, unfolded.values(), np.nan)
+    edges = unfolded.axes[0].edges
+    values = np.where(unfolded.values() > 0, unfolded.values(), np.nan)
     errors = {
         name: 100 * np.sqrt(np.diag(each.values()).clip(min=0)) / values for name, each in sources.items()
     }
-    shown, named = largest(errors, _MOST_SOURCES), titles(summary)
-    pens, labels = (
-        colours.of_sources(list(errors), shown),
-        canvas.labels([named.get(k, k) for k in shown], 30),
-    )
+    shown = largest(errors, _MOST_SOURCES)
+    named = titles(summary)
+    pens = colours.of_sources(list(errors), shown)
+    labels = canvas.labels([named.get(k, k) for k in shown], 30)
     drawn = [
         steps(
             axes, each, edges, label=label, color=pen.colour, ls=pen.dash, lw=3.5 if name == "total" else 2.5
@@ -83,7 +83,8 @@ def correlation(summary: Summary, bins: Sequence[tuple[Quantity, Array]], covari
     for end in np.cumsum(counts)[:-1]:
         axes.axhline(end, color="black", linewidth=1)
         axes.axvline(end, color="black", linewidth=1)
-    middles, labels = np.cumsum(counts) - counts / 2, canvas.labels([each.label for each, _ in bins], 14)
+    middles = np.cumsum(counts) - counts / 2
+    labels = canvas.labels([each.label for each, _ in bins], 14)
     size = 22 if all(len(label) < 6 or "$" in label for label in labels) else 15
     axes.set_xticks(middles, labels, fontsize=size, rotation=0 if size > 20 else 30)
     axes.set_yticks(middles, labels, fontsize=size)

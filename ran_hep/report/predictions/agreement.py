@@ -56,7 +56,9 @@ class Agreement:
 
     def _joined(self, bins: Array) -> tuple[_Groups, bool]:
         """Runs of bins that hold enough events, and whether enough lie outside them all."""
-        content, groups, start = self._content(), list[Array](), 0
+        content = self._content()
+        groups = list[Array]()
+        start = 0
 
         def enough(part: Array) -> bool:
             above_rounding = part[0] > 1e-12 * content[-1, 0]
@@ -78,10 +80,13 @@ class Agreement:
             total_is_known |= bool(groups) and not outside
 
     def _test(self, groups: _Groups) -> Chi2:
-        size, columns = len(self.squares), np.concatenate(groups)
+        size = len(self.squares)
+        columns = np.concatenate(groups)
         starts = np.cumsum([0, *map(len, groups)])
         matrix = sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(len(groups), size))
-        own, scale, varied = matrix @ self.result.nominal, 1.0, matrix
+        own = matrix @ self.result.nominal
+        scale = 1.0
+        varied = matrix
         if self.shape:  # a change of the yield alone changes no shape
             scale = self.result.nominal[-1] / self.prediction.whole
             shares = sparse.csr_array(own[:, None] / self.result.nominal[-1])
@@ -108,7 +113,8 @@ class Agreement:
         filled = np.asarray(self._content().any((1, 2)))
         if any(filled[group].sum() > 1 for groups, _ in joined for group in groups):
             entry["joined"] = "few events"
-        most, finest = max(len(groups) for groups, _ in joined), len(list(self._independent(joined)))
+        most = max(len(groups) for groups, _ in joined)
+        finest = len(list(self._independent(joined)))
         while all(groups for groups, _ in joined) and most:
             groups = list(self._independent([(_coarser(own, most), outside) for own, outside in joined]))
             if not groups or (most == 1 and entry["needs"]):

@@ -66,16 +66,19 @@ def _add_spectra(summary: Summary, histograms: Histograms, name: str, events: Li
 
 
 def _warnings(summary: Summary, name: str) -> Iterator[str]:
-    place, entries = f"predictions.{name}", summary["predictions"][name]
+    place = f"predictions.{name}"
+    entries = summary["predictions"][name]
     for key in ("bootstrap", "ensemble"):
         if needs := {k: each["needs"][key] for k, each in entries.items() if key in each["needs"]}:
             lost = [k for k in needs if entries[k]["p_value"] is None]
             joined = [k for k in needs if k not in lost]
             effects = [f"the χ² of {', '.join(joined)} is of wider bins"] * bool(joined)
             effects += [f"there is no χ² for {', '.join(lost)}"] * bool(lost)
-            cause, remedy = "there is no bootstrap", f"{{{key}: {min(max(needs.values()), MAX_REPLICAS)}}}'"
+            cause = "there is no bootstrap"
+            remedy = f"{{{key}: {min(max(needs.values()), MAX_REPLICAS)}}}'"
             if bootstrapped(summary):
-                cause, remedy = "the replicas are too few for the bins", f"{remedy}, or use fewer bins"
+                cause = "the replicas are too few for the bins"
+                remedy = f"{remedy}, or use fewer bins"
             yield f"{place}: {cause}, so {' and '.join(effects)}. Unfold with 'uncertainties: {remedy}."
     if empty := [k for k, each in entries.items() if each["p_value"] is None and not each["needs"]]:
         yield (
@@ -103,7 +106,8 @@ def add_predictions(
     axes = {name: each.axes[0] for name, each in unfolded.items()}
     ends = np.cumsum([len(on) for on in axes.values()])
     bins = dict(zip(axes, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
-    found, diagnostics = summary.setdefault("predictions", {}), summary["diagnostics"]
+    found = summary.setdefault("predictions", {})
+    diagnostics = summary["diagnostics"]
     squares = np.concatenate([*(np.asarray(each.variances()) for each in unfolded.values()), [0]])
     if predictions:
         weights = result.weights

@@ -38,8 +38,10 @@ class Chi2:
 def hotelling(difference: Array, total: Array, estimated: Mapping[str, tuple[Array, int]]) -> Chi2:
     """Test a difference. `estimated` has the parts of `total` that come from replicas, with their number."""
     white = whitening(total)
-    ndf, raw = len(white), float(np.sum(np.square(white @ difference)))
-    loads, excess = {}, 0.0
+    ndf = len(white)
+    raw = float(np.sum(np.square(white @ difference)))
+    loads = {}
+    excess = 0.0
     for source, (covariance, replicas) in estimated.items():
         share = white @ covariance @ white.T
         if (directions := float(np.trace(share))) > 0:
