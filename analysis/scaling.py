@@ -108,7 +108,7 @@ def cluster(setup: Setup) -> None:
         for workers in 1, 2:
             options = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
             with LocalCluster(**options) as made, Client(made) as client:
-                client.run(lambda: bool(importlib.import_module("ran_hep.ran.polish.shard")))
+                client.run(lambda: bool(importlib.import_module("ran_hep.polish.shard")))
                 sums.clear()
                 start = time.perf_counter()
                 setup.unfold(case, 0, client=client)

@@ -7,10 +7,10 @@ from ran_hep.baselines.ibu import ibu
 from ran_hep.baselines.moment_unfolding import moment_unfolding
 from ran_hep.baselines.omnifold import omnifold
 from ran_hep.cache import Cache, Checkpoint, digest_of
+from ran_hep.compute import own_threads, pick_device
 from ran_hep.errors import InputError
+from ran_hep.fit.fit import Fit, Networks
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import own_threads, pick_device
-from ran_hep.ran.fit import Fit, Networks
 from ran_hep.ran.recipe import fit_with_networks, train_networks
 from ran_hep.ran.settings import Method, Training
 from ran_hep.workers import Workers, silent

@@ -1,83 +1,31 @@
-"""The whole method: `solve` takes a problem, and `unfold` takes arrays."""
+"""`unfold`: the whole method, for arrays."""
 
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.cache import Cache
 from ran_hep.card.model import Analysis, check_source_name
 from ran_hep.errors import InputError, warn
+from ran_hep.large import spill
 from ran_hep.methods import Fitter
 from ran_hep.problem.arguments import Background, Varied, flags, matrix, vector
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
-from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Result
 from ran_hep.problem.sums import of_lists
-from ran_hep.ran.compute import own_threads
-from ran_hep.ran.polish.sensitivity import Sensitivity
 from ran_hep.ran.settings import Method, Training
-from ran_hep.uncertainties.closure import stress_functions
-from ran_hep.uncertainties.hidden import hidden_source
-from ran_hep.uncertainties.jobs import FitJob
-from ran_hep.uncertainties.settings import Replicas
-from ran_hep.uncertainties.sources import Sources, check_replicas
-from ran_hep.verdict.verdict import judge
+from ran_hep.solving import solve
 from ran_hep.workers import Reporter, Workers, silent
 
 Periods = Mapping[int, float]
 Columns = Sequence[int | str]
-
-
-def solve(
-    problem: Problem, fitter: Fitter, settings: Replicas, workers: Workers, parts: Cache | None = None
-) -> Result:
-    """The fit, its verdict, and every uncertainty that was asked for. `parts` keeps the work done."""
-    check_replicas(fitter, settings, problem.nuisances, len(problem.weights))
-    if problem.hidden and not (fitter.method == "ran" and fitter.is_linear):
-        raise InputError(
-            "uncertainties: 'hidden' needs the method ran with training.polish. Use that, or drop it."
-        )
-    if problem.hidden and "hidden" in {*problem.variations, *problem.nuisances}:
-        raise InputError("uncertainties: a variation is named 'hidden', like the source. Rename it.")
-    fit = fitter(problem, workers, parts=parts)
-    hidden = None
-    if problem.hidden and fit.minimum:
-        with own_threads():
-            hidden = hidden_source(problem, fit.minimum, fit.factors, fitter.seed)
-    verdict = judge(problem, fit, hidden.quantities if hidden else None)
-    tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
-    job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
-    model = fit.model
-    sensitivity = None
-    if fit.minimum and fit.networks and fit.networks.units:
-        with own_threads():
-            sensitivity = Sensitivity.of(problem, fit.minimum, fit.factors, model, fit.networks.units[1])
-    return Result(
-        fit.factors,
-        problem.weights,
-        problem.gen_pass,
-        Sources(problem, settings, fit, job, workers).factors(tests)
-        | ({"hidden": hidden.factors} if hidden else {}),
-        combine={name: each.combine for name, each in problem.families.items()},
-        model=model,
-        sensitivity=sensitivity,
-        verdict=verdict,
-        method=fitter.method,
-        history=fit.history,
-        nuisances=fit.nuisances,
-        closure_tests=tuple(tests),
-        ridge=fit.minimum.ridge if fit.minimum else None,
-        hidden=hidden.quantities if hidden else {},
-    )
 
 
 def unfold(

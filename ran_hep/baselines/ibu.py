@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.basis.scaling import Scaler
+from ran_hep.compute import tensor
 from ran_hep.errors import InputError
+from ran_hep.fit.fit import Fit, normalised_model
+from ran_hep.fit.model import Binned
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.statistics import weighted_quantiles
-from ran_hep.ran.compute import tensor
-from ran_hep.ran.fit import Fit, normalised_model
-from ran_hep.ran.model import Binned
-from ran_hep.ran.scaling import Scaler
 from ran_hep.ran.settings import IbuSettings
 
 _SWEEPS = 50

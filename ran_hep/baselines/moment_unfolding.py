@@ -3,14 +3,14 @@
 import numpy as np
 import torch
 
+from ran_hep.basis.networks import Powers
+from ran_hep.basis.scaling import Scaler
+from ran_hep.compute import stream
+from ran_hep.fit.fit import Fit, normalised_model, readout
+from ran_hep.polish.generator import Basis
+from ran_hep.polish.sharded import DetectorMeans, detector_level
+from ran_hep.polish.solver import polish
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import stream
-from ran_hep.ran.fit import Fit, normalised_model, readout
-from ran_hep.ran.networks import Powers
-from ran_hep.ran.polish.basis import Basis
-from ran_hep.ran.polish.residual import DetectorMeans, detector_level
-from ran_hep.ran.polish.solver import polish
-from ran_hep.ran.scaling import Scaler
 
 _RIDGE = 1e-2  # only keeps the solution unique where features repeat
 

@@ -7,15 +7,16 @@ import numpy as np
 import torch
 
 from ran_hep.arrays import Array
+from ran_hep.basis.networks import Perceptron
+from ran_hep.basis.scaling import Scaler
+from ran_hep.basis.values import from_log
 from ran_hep.cache import Checkpoint
+from ran_hep.compute import Progress, evaluate, seeded, stream, tensor
 from ran_hep.errors import InputError, TrainingError
+from ran_hep.fit.fit import Fit, normalised_model
+from ran_hep.fit.model import Ensemble
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import Progress, evaluate, seeded, stream, tensor
-from ran_hep.ran.fit import Fit, normalised_model
-from ran_hep.ran.model import Ensemble, from_log
-from ran_hep.ran.networks import Perceptron
 from ran_hep.ran.optimiser import Part, restore, state_of
-from ran_hep.ran.scaling import Scaler
 from ran_hep.ran.settings import OmniFoldSettings
 
 _HELD_OUT = 0.2

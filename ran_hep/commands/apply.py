@@ -17,8 +17,8 @@ from ran_hep.events.names import names_at, shadowed
 from ran_hep.events.reading import Reading, read
 from ran_hep.events.selection import broken_notes, filler_notes, select
 from ran_hep.events.variations import Changes
+from ran_hep.fit.model import Model
 from ran_hep.observables.extract import Job
-from ran_hep.ran.model import Model
 from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats, refuse_unmatched, with_format
 from ran_hep.store.alignment import Alignment
 from ran_hep.store.model import load

@@ -17,8 +17,8 @@ from ran_hep.events.assembly import read_samples
 from ran_hep.events.plan import ReadingPlan, make_plan
 from ran_hep.events.reading import is_light
 from ran_hep.events.samples import Samples
+from ran_hep.large.factors import Factors
 from ran_hep.methods import Fitter
-from ran_hep.problem.factors import Factors
 from ran_hep.problem.result import Result, Weights
 from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import Binned, make_histograms, write_histograms
@@ -27,6 +27,7 @@ from ran_hep.report.predictions.comparison import add_predictions
 from ran_hep.report.quantities import listed
 from ran_hep.report.summary import add_chi2, add_recovered, add_relative_errors, summarise, to_json
 from ran_hep.report.weighted import MOST_SORTED
+from ran_hep.solving import solve
 from ran_hep.store import stored
 from ran_hep.store.alignment import Alignment, taken
 from ran_hep.store.model import save
@@ -34,7 +35,6 @@ from ran_hep.store.sensitivity import lined_up, save_sensitivity
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted, parts_folder, staged_folder
 from ran_hep.store.trees import ENDING, root_file, weight_branches, write_tree, write_weights
 from ran_hep.uncertainties.sources import check_replicas
-from ran_hep.unfolding import solve
 from ran_hep.workers import Reporter, Workers, silent
 
 

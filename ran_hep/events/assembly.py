@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import HIDDEN, LEVELS, LUMINOSITY, Background, Card, Variation
 from ran_hep.errors import InputError
@@ -16,6 +15,7 @@ from ran_hep.events.samples import Listed, Predicted, Samples
 from ran_hep.events.selection import broken_notes, cut_flow, filler_notes, lacking_notes, refuse_empty, select
 from ran_hep.events.units import unit_notes
 from ran_hep.events.weights import SampleWeights
+from ran_hep.large import spill
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum

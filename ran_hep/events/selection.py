@@ -8,12 +8,12 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import Analysis, LevelName
 from ran_hep.errors import InputError
 from ran_hep.events.answers import from_filler
 from ran_hep.events.requests import SUMS, key
+from ran_hep.large import spill
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Rows
 from ran_hep.problem.checks import LEAST_EVENTS, tolerate

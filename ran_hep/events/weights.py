@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import (
     PB_TIMES_INVERSE_FB,
@@ -21,6 +20,7 @@ from ran_hep.events.answers import from_filler
 from ran_hep.events.reading import Reading, Tables
 from ran_hep.events.requests import WEIGHT, WEIGHTS
 from ran_hep.events.selection import locate
+from ran_hep.large import spill
 from ran_hep.observables.extract import Table
 from ran_hep.problem.checks import check_sum
 from ran_hep.problem.fillers import finite_rows

@@ -9,12 +9,12 @@ from functools import reduce
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.cache import Cache
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import LEVELS, Format, LevelName
 from ran_hep.errors import InputError
+from ran_hep.large import spill
 from ran_hep.observables.level import Level, Remember, VariedLevel
 from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read.chunk import Chunk

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
+from ran_hep.large import spill
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
+from ran_hep.large import spill
 from ran_hep.problem.checks import check_problem, tolerate
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.fillers import finite_rows, real_rows

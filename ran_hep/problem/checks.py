@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
+from ran_hep.large import spill
 from ran_hep.problem.problem import Problem
 
 LEAST_EVENTS = 4

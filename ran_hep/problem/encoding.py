@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
+from ran_hep.large import spill
 from ran_hep.problem.fillers import is_absent
 
 

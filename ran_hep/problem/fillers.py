@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
+from ran_hep.large import spill
 from ran_hep.problem.statistics import extremes
 
 SENTINELS = tuple(sign * size for size in (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0) for sign in (-1, 1))

@@ -9,8 +9,8 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
+from ran_hep.large import spill
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.statistics import effective_size, extremes
 

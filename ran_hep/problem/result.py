@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.problem.factors import row_chunks
+from ran_hep.large.chunks import chunks
 
 if TYPE_CHECKING:
-    from ran_hep.ran.model import Model
-    from ran_hep.ran.polish.sensitivity import Sensitivity
+    from ran_hep.fit.model import Model
+    from ran_hep.fit.sensitivity import Sensitivity
 
 
 @dataclass(frozen=True)
@@ -123,8 +123,8 @@ class Result(Weights):
     def fiducial_yield(self) -> float:
         """The sum of weights at particle level: the measured yield, with `normalise="data"`."""
         own = self.own_weights
-        chunks = row_chunks(len(self.weights), 8)
-        return float(sum((own[rows] * self.weights[rows])[self.selected[rows]].sum() for rows in chunks))
+        parts = chunks(len(own))
+        return float(sum((own[rows] * self.weights[rows])[self.selected[rows]].sum() for rows in parts))
 
     def __repr__(self) -> str:
         verdict, test = self.verdict, self.verdict.goodness

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
+from ran_hep.large import spill
 
 _CELLS = 2**14
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
+from ran_hep.large import spill
 
 _SPECIES = "charged", "photons", "neutrals"
 _LOG_SHARES = np.log([0.001, 0.005, 0.025, 0.125, 0.6])

@@ -8,8 +8,9 @@ from itertools import combinations, product
 import numpy as np
 from scipy.special import ndtr, xlogy
 
-from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.large import spill
+from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Events, Response
 from ran_hep.problem.statistics import bin_numbers
 
@@ -91,7 +92,7 @@ class _Sample:
     def sums(self, numbers: Sequence[Array], shape: tuple[int, ...], only: Array | None) -> Array:
         """Σw and Σw², (2, *shape), given the bins along each axis. `only` lists the events that count."""
         sums = np.zeros((2, math.prod(shape)))
-        for part in spill.slices(len(self.weights if only is None else only)):
+        for part in chunks(len(self.weights if only is None else only)):
             rows = part if only is None else only[part]
             cells = numbers[0][rows]
             if len(numbers) == 2:

@@ -14,15 +14,15 @@ import torch
 from torch import Tensor
 
 from ran_hep.arrays import Array
+from ran_hep.basis.networks import Perceptron, output_function
+from ran_hep.basis.scaling import Scaler
 from ran_hep.cache import Checkpoint
+from ran_hep.compute import Sampler, evaluate, seeded, tensor
 from ran_hep.errors import TrainingError
 from ran_hep.problem.problem import Problem
 from ran_hep.ran import objective
-from ran_hep.ran.compute import Sampler, evaluate, seeded, tensor
 from ran_hep.ran.held_out import HeldOut
-from ran_hep.ran.networks import Perceptron, output_function
 from ran_hep.ran.optimiser import Optimiser, Part, restore, state_of
-from ran_hep.ran.scaling import Scaler
 from ran_hep.ran.settings import Training
 
 _WARM_UP = 30

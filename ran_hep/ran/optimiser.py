@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from ran_hep.arrays import Array
-from ran_hep.ran.model import under
-from ran_hep.ran.networks import Dropout
+from ran_hep.basis.networks import Dropout
+from ran_hep.fit.model import under
 
 _SQUARES_DECAY = 0.99
 _EPSILON = 1e-8

@@ -7,22 +7,23 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.basis.functions import LevelUnits
+from ran_hep.basis.networks import HiddenUnits, Perceptron
+from ran_hep.basis.placement import local_units
+from ran_hep.basis.scaling import Scaler
+from ran_hep.basis.values import from_log
 from ran_hep.cache import Checkpoint
+from ran_hep.compute import Progress, evaluate, gather, in_threads, seeded, stream, tensor
+from ran_hep.fit.fit import Fit, Networks, normalised_model, readout
+from ran_hep.fit.model import Ensemble
+from ran_hep.large import spill
+from ran_hep.polish.generator import Basis
+from ran_hep.polish.sharded import DetectorMeans, detector_level
+from ran_hep.polish.solver import Minimum, polish
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Strength
-from ran_hep.ran.compute import Progress, evaluate, gather, in_threads, seeded, stream, tensor
-from ran_hep.ran.fit import Fit, Networks, normalised_model, readout
 from ran_hep.ran.game import Game, Inputs, training_length
-from ran_hep.ran.model import Ensemble, from_log
-from ran_hep.ran.networks import HiddenUnits, Perceptron
-from ran_hep.ran.polish.basis import Basis
-from ran_hep.ran.polish.design import local_units
-from ran_hep.ran.polish.residual import DetectorMeans, detector_level
-from ran_hep.ran.polish.solver import Minimum, polish
-from ran_hep.ran.polish.units import LevelUnits
-from ran_hep.ran.scaling import Scaler
 from ran_hep.ran.settings import Training
 from ran_hep.workers import Workers
 

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import HIDDEN
-from ran_hep.problem.factors import Factors, row_chunks
+from ran_hep.large.chunks import chunks
+from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
 
 REPLICATED = ("stat_data", "stat_mc", "training")
@@ -182,7 +183,7 @@ class Tally:
         weights = self._weights
         nominal = np.zeros(self._bins)
         squares = None if "stat_mc" in weights.variations else sparse.csr_array((self._bins, self._bins))
-        for rows in row_chunks(len(weights.weights), max([64, *(x.shape[1] for x in self._sums.values())])):
+        for rows in chunks(len(weights.weights), max([64, *(x.shape[1] for x in self._sums.values())])):
             matrix = self._columns(rows)
             nominal += matrix @ weights.weights[rows]
             if squares is not None:

@@ -14,6 +14,7 @@ from ran_hep.arrays import Array
 from ran_hep.card.model import Card, Observable
 from ran_hep.card.pairs import Pair
 from ran_hep.events.samples import Samples
+from ran_hep.large.chunks import chunks
 from ran_hep.problem.result import Result
 from ran_hep.report import binning, covariances, weighted
 from ran_hep.report.binning import Axis, Histogram, Histograms, bin_numbers
@@ -183,7 +184,7 @@ class _Maker:
         sums = {level: np.zeros((5, on.extent)) for level, on in axes.items()}
         shape = tuple(on.extent for on in axes.values())
         response = np.zeros((2, int(np.prod(shape))))
-        for rows in weighted.chunks(len(problem.weights)):
+        for rows in chunks(len(problem.weights)):
             factors = self.result.weights[rows]
             passes = problem.gen_pass[rows]
             seen = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * factors

@@ -27,7 +27,7 @@ from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
 
 if TYPE_CHECKING:
-    from ran_hep.ran.polish.sensitivity import Sensitivity
+    from ran_hep.fit.sensitivity import Sensitivity
 
 MAX_CELLS = 3000
 Values = str | ArrayLike

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ran_hep.card.model import PB_TIMES_INVERSE_FB
+from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Problem
 from ran_hep.read.files import InputFile
 from ran_hep.report import covariances, metrics, presence, recovery
@@ -18,7 +19,7 @@ from ran_hep.report.binning import Histograms
 from ran_hep.report.covariances import Sums
 from ran_hep.report.histograms import Binned, below, in_joint_covariance
 from ran_hep.report.quantities import Summary, listed
-from ran_hep.report.weighted import Sample, at_particle_level, chunks
+from ran_hep.report.weighted import Sample, at_particle_level
 from ran_hep.store.stored import FORMAT_VERSION
 
 _PACKAGES = ("ran-hep", "numpy", "torch", "uproot", "awkward", "vector", "fastjet", "hist", "mplhep")

@@ -10,18 +10,12 @@ import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.events.samples import Columns, Listed, Samples
-from ran_hep.problem.factors import row_chunks
+from ran_hep.large.chunks import chunks
 from ran_hep.problem.result import Result
 
 MOST_SORTED = 1_000_000  # a sample with more events is never held or sorted whole
 _DRAWN = 200_000
-_WORKING_COLUMNS = 64
 Chunk = tuple[Array, Array]
-
-
-def chunks(events: int) -> Iterator[slice]:
-    """Slices that are small enough for the temporary arrays of a histogram."""
-    return row_chunks(events, _WORKING_COLUMNS)
 
 
 @dataclass(frozen=True)

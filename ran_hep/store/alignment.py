@@ -9,7 +9,7 @@ import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import LEVELS, LevelName
-from ran_hep.problem.factors import Factors
+from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile
 

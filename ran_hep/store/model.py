@@ -1,8 +1,8 @@
 """Models on disk."""
 
 from ran_hep.errors import InputError
+from ran_hep.fit.model import Model
 from ran_hep.problem.result import Result
-from ran_hep.ran.model import Model
 from ran_hep.store.staging import PathLike, absolute, finish_interrupted, staged_file
 from ran_hep.store.stored import MODEL
 from ran_hep.store.tensors import packed, unpacked

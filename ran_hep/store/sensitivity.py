@@ -8,8 +8,8 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
+from ran_hep.fit.sensitivity import Sensitivity
 from ran_hep.problem.result import Weights
-from ran_hep.ran.polish.sensitivity import Sensitivity
 from ran_hep.store.model import load
 from ran_hep.store.stored import SENSITIVITY, WEIGHTS, Stored
 from ran_hep.store.tensors import packed, unpacked

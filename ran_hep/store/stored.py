@@ -13,7 +13,7 @@ import uproot
 from ran_hep.arrays import Array
 from ran_hep.card.model import LEVELS, Card, LevelName
 from ran_hep.errors import InputError, suggestion, warn
-from ran_hep.problem import factors as large
+from ran_hep.large import factors as large
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile, Paths, expand, inspect, same_events
 from ran_hep.read.sources import damage_reported, is_url

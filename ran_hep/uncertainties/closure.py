@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.compute import stream
+from ran_hep.large import spill
 from ran_hep.problem.problem import Events, Problem
-from ran_hep.ran.compute import stream
 
 _CLOSURE = 12
 _STRESS = 0.2  # the spread of a stress function's logarithm

@@ -13,10 +13,10 @@ from scipy import linalg
 from torch import Tensor
 
 from ran_hep.arrays import Array
+from ran_hep.compute import stream, total
+from ran_hep.polish.solver import Minimum
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Hidden
-from ran_hep.ran.compute import stream, total
-from ran_hep.ran.polish.solver import Minimum
 from ran_hep.uncertainties.moved import moved_factors
 
 _HIDDEN = 14

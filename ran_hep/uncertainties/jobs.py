@@ -8,9 +8,9 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.cache import Cache, digest_of
+from ran_hep.fit.fit import Networks
 from ran_hep.methods import Fitter, digest
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.fit import Networks
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,14 @@ import numpy as np
 import torch
 
 from ran_hep.arrays import Array
-from ran_hep.problem import factors as large
+from ran_hep.basis.values import LOG_LIMIT
+from ran_hep.compute import in_threads, own_threads
+from ran_hep.large import factors as large
+from ran_hep.large.chunks import BLOCK, blocks
+from ran_hep.polish.shard import Columns
+from ran_hep.polish.solver import Minimum
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import CHUNK, in_threads, own_threads
-from ran_hep.ran.model import LOG_LIMIT
-from ran_hep.ran.polish.shard import Columns
-from ran_hep.ran.polish.solver import Minimum
 from ran_hep.shards import added
-
-
-def _chunks(rows: slice) -> list[slice]:
-    return [slice(start, min(start + CHUNK, rows.stop)) for start in range(rows.start, rows.stop, CHUNK)]
 
 
 def moved_factors(
@@ -67,10 +64,10 @@ def moved_factors(
     def shown(parts: Iterator[list[Array]]) -> Iterator[list[Array]]:
         for done, part in enumerate(parts, 1):
             if held is None:
-                minimum.means.report("Normalising replicas", min(done * CHUNK, shape[0]), shape[0])
+                minimum.means.report("Normalising replicas", min(done * BLOCK, shape[0]), shape[0])
             yield part
 
-    before, (after,), detector = added(shown(in_threads(sums, _chunks(everything))))
+    before, (after,), detector = added(shown(in_threads(sums, blocks(everything))))
     constants = before / after
     if problem.normalise == "shape":
         scales = problem.weights[problem.gen_pass].sum() / before * np.ones(shape[1])
@@ -91,10 +88,10 @@ def moved_factors(
 
     def computed(rows: slice) -> Array:
         with own_threads():
-            return np.vstack(list(in_threads(lambda part: scaled(part, unscaled(part)[1]), _chunks(rows))))
+            return np.vstack(list(in_threads(lambda part: scaled(part, unscaled(part)[1]), blocks(rows))))
 
     if held is None:
         return cast("Array", large.Factors(shape, computed))
-    for rows in _chunks(everything):
+    for rows in blocks(everything):
         scaled(rows, held[rows])
     return held

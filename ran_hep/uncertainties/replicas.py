@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import pdtr
 
 from ran_hep.arrays import Array
-from ran_hep.problem.factors import row_chunks
+from ran_hep.basis.values import from_log
+from ran_hep.compute import in_threads, stream
+from ran_hep.large.chunks import BLOCK, chunks
+from ran_hep.polish.shard import Columns
+from ran_hep.polish.solver import Minimum
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import CHUNK, in_threads, stream
-from ran_hep.ran.model import from_log
-from ran_hep.ran.polish.shard import Columns
-from ran_hep.ran.polish.solver import Minimum
 from ran_hep.uncertainties.moved import moved_factors
 
 Source = Literal["stat_data", "stat_mc"]
@@ -43,12 +43,12 @@ class Counts:
 
     def __getitem__(self, rows: slice) -> Array:
         blocks = []
-        for block in range(rows.start // CHUNK, -(-rows.stop // CHUNK)):
+        for block in range(rows.start // BLOCK, -(-rows.stop // BLOCK)):
             bits = stream(self.seed, *self.purpose, block).bit_generator
             assert isinstance(bits, np.random.PCG64)
-            raw = bits.advance(self.replicas.start * CHUNK // 4).random_raw(len(self.replicas) * CHUNK // 4)
-            blocks.append(_POISSON[raw.astype("<u8", copy=False).view("<u2")].reshape(-1, CHUNK))
-        counts = np.hstack(blocks)[:, rows.start % CHUNK :][:, : rows.stop - rows.start]
+            raw = bits.advance(self.replicas.start * BLOCK // 4).random_raw(len(self.replicas) * BLOCK // 4)
+            blocks.append(_POISSON[raw.astype("<u8", copy=False).view("<u2")].reshape(-1, BLOCK))
+        counts = np.hstack(blocks)[:, rows.start % BLOCK :][:, : rows.stop - rows.start]
         counts[:, : max(self.drawn.start - rows.start, 0)] = 1
         counts[:, max(self.drawn.stop - rows.start, 0) :] = 1
         return np.ascontiguousarray(counts.T)
@@ -121,7 +121,7 @@ def fast_bootstrap(problem: Problem, minimum: Minimum, source: Source, count: in
     weights = problem.target.weights
     yields = None
     if problem.normalise == "data":
-        yields = np.sum([weights[rows] @ target[rows] for rows in row_chunks(len(weights), count)], 0)
+        yields = np.sum([weights[rows] @ target[rows] for rows in chunks(len(weights), count)], 0)
     counts = simulation if simulation.drawn else None
     return moved_factors(problem, minimum, changes, strengths, counts=counts, yields=yields)
 

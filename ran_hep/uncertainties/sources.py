@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.compute import own_threads
 from ran_hep.errors import InputError
+from ran_hep.fit.fit import Fit
+from ran_hep.large import spill
 from ran_hep.methods import Fitter, digest
 from ran_hep.problem.problem import Events, Problem, Response
-from ran_hep.ran.compute import own_threads
-from ran_hep.ran.fit import Fit
 from ran_hep.uncertainties import closure, replicas
 from ran_hep.uncertainties.jobs import FitJob
 from ran_hep.uncertainties.replicas import SOURCES, Replica

@@ -7,15 +7,15 @@ import torch
 from scipy.special import chdtrc
 
 from ran_hep.arrays import Array
+from ran_hep.basis.functions import Hats
+from ran_hep.basis.knots import Knots
+from ran_hep.basis.scaling import Scaler
+from ran_hep.compute import array, in_threads, stream
+from ran_hep.fit.fit import Fit
+from ran_hep.polish.sharded import DetectorMeans, detector_level
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Goodness, Misfit
 from ran_hep.problem.windows import Comparison
-from ran_hep.ran.compute import array, in_threads, stream
-from ran_hep.ran.fit import Fit
-from ran_hep.ran.knots import Knots
-from ran_hep.ran.polish.residual import DetectorMeans, detector_level
-from ran_hep.ran.polish.units import Hats
-from ran_hep.ran.scaling import Scaler
 
 _LEAST_FREE = 0.5
 _MOST_BINS = 128

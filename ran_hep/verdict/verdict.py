@@ -4,14 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
+from ran_hep.compute import own_threads
+from ran_hep.fit.fit import Fit
+from ran_hep.large import spill
+from ran_hep.large.chunks import chunks
 from ran_hep.problem.fillers import is_sentinel
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Hidden, Verdict
 from ran_hep.problem.statistics import bin_numbers, effective_size, weighted_quantiles
-from ran_hep.ran.compute import own_threads
-from ran_hep.ran.fit import Fit
 from ran_hep.verdict.goodness import goodness, local_misfit
 
 FAILED_BELOW = 1e-3
@@ -108,7 +109,7 @@ def input_warnings(problem: Problem) -> list[str]:
 def _coverage(problem: Problem) -> tuple[float, list[str]]:
     """The largest share of the data beyond the simulation's range, if it is more than chance."""
     target, (low, high) = problem.target, problem.reco.reach
-    parts = ((target.features[rows], target.weights[rows]) for rows in spill.slices(len(target.weights)))
+    parts = ((target.features[rows], target.weights[rows]) for rows in chunks(len(target.weights)))
     outside = np.sum([weights @ ((some < low) | (some > high)) for some, weights in parts], axis=0)
     shares = outside / target.weights.sum()
     chance = 12 / np.count_nonzero(problem.reco.selected_weights) + 5 / len(problem.data.weights)
@@ -150,7 +151,7 @@ def _efficiency(problem: Problem, factors: Array) -> Iterator[str]:
         edges = np.unique(weighted_quantiles(values[::step], weights[::step], levels))
         bins = bin_numbers(edges, values)
         sums = np.zeros((2, len(edges) + 1))
-        for rows in spill.slices(len(weights)):
+        for rows in chunks(len(weights)):
             sizes = np.abs(weights[rows])
             sums += [np.bincount(bins[rows], each, len(edges) + 1) for each in (sizes * seen[rows], sizes)]
         low = sums[0] < LOW_EFFICIENCY * sums[1]

@@ -9,10 +9,10 @@ import psutil
 import pytest
 
 import ran_hep
-from ran_hep import spill
 from ran_hep.errors import RunError
 from ran_hep.events.assembly import read_samples
 from ran_hep.events.plan import make_plan
+from ran_hep.large import spill
 from ran_hep.problem.statistics import bin_numbers
 from ran_hep.workers import Workers
 from tests.conftest import full_card

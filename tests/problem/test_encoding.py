@@ -6,8 +6,8 @@ import pytest
 
 import ran_hep
 from analysis import problems
+from ran_hep.fit.model import Model
 from ran_hep.problem.sums import SUM_NAMES, of_lists
-from ran_hep.ran.model import Model
 from tests.helpers import QUICK
 
 

@@ -11,9 +11,9 @@ from torch.overrides import TorchFunctionMode
 
 import ran_hep
 from ran_hep import methods
-from ran_hep.ran.networks import HiddenUnits, Perceptron
-from ran_hep.ran.polish.table import Values
-from ran_hep.ran.polish.units import Blobs, LevelUnits
+from ran_hep.basis.functions import Blobs, LevelUnits
+from ran_hep.basis.networks import HiddenUnits, Perceptron
+from ran_hep.basis.values import Values
 from ran_hep.uncertainties.jobs import FitJob
 from tests.helpers import QUICK
 from tests.ran.test_resuming import OMNIFOLD, PAPER, cut_off

@@ -8,8 +8,8 @@ import torch
 from scipy import stats
 
 import ran_hep
+from ran_hep.basis.networks import output_function
 from ran_hep.ran import objective
-from ran_hep.ran.networks import output_function
 from ran_hep.ran.optimiser import Optimiser
 from ran_hep.ran.settings import Training
 from ran_hep.report import metrics

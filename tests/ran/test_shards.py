@@ -10,10 +10,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 import ran_hep
+from ran_hep.large import factors
 from ran_hep.methods import Fitter
-from ran_hep.problem import factors
+from ran_hep.polish import sharded as residual
 from ran_hep.problem.problem import Events, Nuisance, Problem, Response
-from ran_hep.ran.polish import residual
 from ran_hep.ran.settings import Training
 from ran_hep.shards import Shards
 from ran_hep.uncertainties.replicas import Counts

@@ -10,8 +10,8 @@ import pytest
 import uproot
 
 import ran_hep
-from ran_hep.problem import factors
-from ran_hep.problem.factors import Factors
+from ran_hep.large import chunks, factors
+from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
 from ran_hep.report import metrics, weighted
 from ran_hep.report.covariances import Tally, summing
@@ -20,8 +20,9 @@ from tests.helpers import QUICK, read, write
 
 
 def in_chunks(patch, rows=256):
-    for name, value in {"MOST_HELD": 100, "_CELLS": 256, "_ALIGNED": rows}.items():
-        patch.setattr(factors, name, value)
+    patch.setattr(factors, "MOST_HELD", 100)
+    patch.setattr(chunks, "CELLS", 256)
+    patch.setattr(chunks, "STEP", rows)
     patch.setattr(trees, "_MOST_ENTRIES", 2 * rows)
 
 
@@ -157,7 +158,7 @@ def test_writing_and_summing_share_one_pass(monkeypatch, tmp_path):
 
 
 def test_a_histogram_never_holds_the_replicas(monkeypatch):
-    monkeypatch.setattr(factors, "_CELLS", 1)
+    monkeypatch.setattr(chunks, "CELLS", 1)
     ones = np.ones(200_000)
     source = Factors((len(ones), 100), lambda rows: np.ones((rows.stop - rows.start, 100), np.float32))
     histogram = ran_hep.histogram

@@ -8,7 +8,7 @@ import pytest
 import uproot
 
 import ran_hep
-from ran_hep.ran.polish.sensitivity import Sensitivity
+from ran_hep.fit.sensitivity import Sensitivity
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.plots.catalogue import drawings
 from ran_hep.store.stored import Stored

@@ -11,8 +11,8 @@ from ran_hep.methods import Fitter
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.problem import Family
 from ran_hep.ran.settings import Training
+from ran_hep.solving import solve
 from ran_hep.uncertainties.settings import Replicas
-from ran_hep.unfolding import solve
 from ran_hep.workers import Workers
 from tests.helpers import QUICK
 

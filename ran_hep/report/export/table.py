@@ -12,7 +12,7 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import optional
-from ran_hep.problem.factors import row_chunks
+from ran_hep.large.chunks import chunks
 from ran_hep.store.stored import Stored
 from ran_hep.store.trees import WEIGHT, root_file, write_tree
 
@@ -25,7 +25,7 @@ def selected_events(stored: Stored) -> _Parts:
     keys = stored.feature_keys
     shapes = stored.summary["branches"].values()
     width = 2 * (len(keys) + 8) + sum(shape[0] if shape else 2 for shape in shapes)
-    for rows in row_chunks(sum(each.entries for each in stored.trees()), width):
+    for rows in chunks(sum(each.entries for each in stored.trees()), width):
         branches = stored.branches(rows)
         selected = branches.pop("ran_selected")
         columns = {

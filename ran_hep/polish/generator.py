@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from scipy import linalg
 
-from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.basis.functions import LevelUnits
+from ran_hep.basis.knots import Knots
+from ran_hep.basis.networks import Powers
+from ran_hep.basis.scaling import Scaler
+from ran_hep.basis.values import Level, Values, from_log
+from ran_hep.compute import Sampler, array, gather, in_threads, tensor, total
+from ran_hep.large import spill
+from ran_hep.large.chunks import BLOCK, blocks
+from ran_hep.polish.prior import Modes, Prior, along_feature, principal_modes
+from ran_hep.polish.shard import State
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import CHUNK, Sampler, array, chunks, gather, in_threads, tensor, total
-from ran_hep.ran.knots import Knots
-from ran_hep.ran.model import from_log
-from ran_hep.ran.networks import Powers
-from ran_hep.ran.polish.prior import Modes, Prior, along_feature, principal_modes
-from ran_hep.ran.polish.shard import State
-from ran_hep.ran.polish.table import Level, Values
-from ran_hep.ran.polish.units import LevelUnits
-from ran_hep.ran.scaling import Scaler
 
 _PRIOR_EVENTS = 16_384
 
@@ -41,8 +41,8 @@ class Basis:
         self.rows = Sampler(problem.weights * problem.reweighted).draw(_PRIOR_EVENTS, rng)
         drawn = spill.pick(problem.gen, self.rows)
         self.level = Level.centred_on(scaler, units, drawn, np.full(len(drawn), 1 / len(drawn)), device)
-        self._sample = list(in_threads(lambda rows: self.level(drawn[rows]), chunks(len(drawn))))
-        (sums,) = total(lambda rows: [self._sample[rows.start // CHUNK].squared()], _PRIOR_EVENTS)
+        self._sample = list(in_threads(lambda rows: self.level(drawn[rows]), blocks(len(drawn))))
+        (sums,) = total(lambda rows: [self._sample[rows.start // BLOCK].squared()], _PRIOR_EVENTS)
         self.covariance = sums / _PRIOR_EVENTS
         if isinstance(units, Powers) or knots is None:
             groups = list(principal_modes(0, self.covariance, units.widths))
@@ -101,7 +101,7 @@ class Basis:
         """Small amplitudes that nearly give these log factors of `rows`."""
         wanted = self.tensor(log_factors - log_factors.mean())
         (overlap,) = total(
-            lambda rows: [self._sample[rows.start // CHUNK].summed(wanted[rows])], _PRIOR_EVENTS
+            lambda rows: [self._sample[rows.start // BLOCK].summed(wanted[rows])], _PRIOR_EVENTS
         )
         curvature = self.prior.of_modes(self.prior.of_modes(self.covariance).T)
         curvature += np.diag(1e-6 / self.prior.start)

@@ -4,13 +4,13 @@ from itertools import product
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.basis.functions import Blobs
+from ran_hep.basis.knots import Knots, knot_counts, resolutions
+from ran_hep.large import spill
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.statistics import effective_size
 from ran_hep.problem.windows import Comparison, Window, within
-from ran_hep.ran.knots import Knots, knot_counts, resolutions
-from ran_hep.ran.polish.units import Blobs
 
 _MOST_PATCHES = 4
 _PAIRED_EVENTS = 200_000

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ran_hep.ran.networks import HiddenUnits, Perceptron
+from ran_hep.basis.networks import HiddenUnits, Perceptron
 
 _MOST_MULTIPLIED = 24
 _NO_TURN = 1e6

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array
-from ran_hep.ran.compute import in_threads
+from ran_hep.compute import in_threads
+from ran_hep.large import spill
 
 _SORTED_EVENTS = 200_000
 _PAIRED_EVENTS = 8000

@@ -14,14 +14,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.basis.functions import LevelUnits
+from ran_hep.polish.generator import Basis
+from ran_hep.polish.linear import LinearFit, whitener
+from ran_hep.polish.nuisance import Strengths, fit_strengths
+from ran_hep.polish.prior import Prior, Variances
+from ran_hep.polish.shard import State
+from ran_hep.polish.sharded import DetectorMeans
 from ran_hep.problem.statistics import weighted_quantiles
-from ran_hep.ran.polish.basis import Basis
-from ran_hep.ran.polish.linear import LinearFit, whitener
-from ran_hep.ran.polish.nuisance import Strengths, fit_strengths
-from ran_hep.ran.polish.prior import Prior, Variances
-from ran_hep.ran.polish.residual import DetectorMeans
-from ran_hep.ran.polish.shard import State
-from ran_hep.ran.polish.units import LevelUnits
 
 _MOST_LINEARISATIONS = 16
 _MOST_STEPS = 8

@@ -10,14 +10,14 @@ import torch
 from scipy import sparse
 
 from ran_hep.arrays import Array
+from ran_hep.basis.functions import LevelUnits
+from ran_hep.basis.values import Values
+from ran_hep.compute import array, in_threads, own_threads, tensor, total
+from ran_hep.fit.model import Model, Readout, restored, under
+from ran_hep.polish.shard import shard_rows
+from ran_hep.polish.solver import Minimum
+from ran_hep.polish.subsampling import Thinning, rate_for, thinned
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.compute import array, in_threads, own_threads, tensor, total
-from ran_hep.ran.model import Model, Readout, restored, under
-from ran_hep.ran.polish.shard import shard_rows
-from ran_hep.ran.polish.solver import Minimum
-from ran_hep.ran.polish.table import Values
-from ran_hep.ran.polish.thinning import Thinning, rate_for, thinned
-from ran_hep.ran.polish.units import LevelUnits
 
 _SKETCH = 32
 _EVENTS = 200_000

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,21 +11,10 @@ from typing import Any
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.large.chunks import chunks
 
 MOST_HELD = 40_000_000  # a source with more factors than this is not held in memory
-_CELLS = 8_000_000
-_ALIGNED = 4096
 _MOST_PASSES = 4  # rows in an order that would cost more are put in order on disk
-
-
-def _chunk_size(columns: int) -> int:
-    return max(_CELLS // max(columns, 1) // _ALIGNED, 1) * _ALIGNED
-
-
-def row_chunks(events: int, columns: int = 1) -> Iterator[slice]:
-    """Slices that cover the events, each of a few tens of megabytes at so many columns."""
-    size = _chunk_size(columns)
-    return (slice(start, min(start + size, events)) for start in range(0, events, size))
 
 
 class Factors:
@@ -54,7 +43,7 @@ class Factors:
         if isinstance(rows, slice) and rows.step in {None, 1}:
             start, stop, _ = rows.indices(len(self))
             found = np.empty((max(stop - start, 0), *width), self.dtype)
-            for part in row_chunks(len(found), self.shape[1]):
+            for part in chunks(len(found), self.shape[1]):
                 found[part] = self._rows(slice(start + part.start, start + part.stop))[:, columns]
             return found
         wanted = np.asarray(rows)
@@ -66,7 +55,7 @@ class Factors:
         order = np.argsort(flat, kind="stable")
         found = np.empty((len(flat), *width), self.dtype)
         ascending = flat[order]
-        for part in row_chunks(*self.shape):
+        for part in chunks(*self.shape):
             first, last = np.searchsorted(ascending, [part.start, part.stop])
             if last > first:
                 span = slice(int(ascending[first]), int(ascending[last - 1]) + 1)
@@ -79,8 +68,8 @@ class Factors:
             return self
         chosen = np.arange(len(self))[rows] if isinstance(rows, slice) else rows
         shape = (len(chosen), self.shape[1])
-        size = _chunk_size(self.shape[1])
-        visits = sum(np.count_nonzero(np.bincount(chosen[part] // size)) for part in row_chunks(*shape))
+        size = chunks(*self.shape)[0].stop or 1
+        visits = sum(np.count_nonzero(np.bincount(chosen[part] // size)) for part in chunks(*shape))
         if visits > _MOST_PASSES * -(-max(len(self), len(chosen)) // size):
             return Factors(shape, _Shuffled(self, chosen, scratch))
         return Factors(shape, lambda part: self[chosen[part]])
@@ -94,7 +83,7 @@ class _Shuffled:
 
     def __init__(self, source: Factors, chosen: Array, scratch: Path | None) -> None:
         self._source, self._chosen, self._scratch = source, chosen, scratch
-        self._size = _chunk_size(source.shape[1])
+        self._size = chunks(*source.shape)[0].stop or 1
         self._bytes = source.shape[1] * source.dtype.itemsize
 
     @cached_property
@@ -102,11 +91,11 @@ class _Shuffled:
         """In the file, each chunk has its rows in the order of the source."""
         file = tempfile.TemporaryFile(dir=self._scratch)  # noqa: SIM115
         weakref.finalize(self, file.close)
-        chunks = list(row_chunks(len(self._chosen), self._source.shape[1]))
-        wanted = [np.sort(self._chosen[each]) for each in chunks]
-        for part in row_chunks(*self._source.shape):
+        parts = chunks(len(self._chosen), self._source.shape[1])
+        wanted = [np.sort(self._chosen[each]) for each in parts]
+        for part in chunks(*self._source.shape):
             block = self._source[part]
-            for chunk, rows in zip(chunks, wanted, strict=True):
+            for chunk, rows in zip(parts, wanted, strict=True):
                 first, last = np.searchsorted(rows, [part.start, part.stop])
                 file.seek((chunk.start + first) * self._bytes)
                 file.write(block[rows[first:last] - part.start].tobytes())

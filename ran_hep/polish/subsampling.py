@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ran_hep import spill
 from ran_hep.arrays import Array, Mask
-from ran_hep.ran.compute import stream
-from ran_hep.ran.knots import Knots
+from ran_hep.basis.knots import Knots
+from ran_hep.compute import stream
+from ran_hep.large import spill
 
 _KEPT_OF_A_CELL = 300
 _COUNTED_EVENTS = 50_000

@@ -25,10 +25,10 @@ from numpy.typing import DTypeLike
 from ran_hep.arrays import Array, Mask
 from ran_hep.cache import default_folder
 from ran_hep.errors import RunError
+from ran_hep.large.chunks import chunks
 
 Key = TypeVar("Key", bound=Hashable)
 MOST_IN_MEMORY = 500_000  # rows
-_ROWS_AT_ONCE = 65_536
 _RESIDENT_SECONDS = 0.02
 
 
@@ -127,12 +127,6 @@ def on_disk(values: Array) -> bool:
     return isinstance(base, mmap.mmap) and base in _pages.maps
 
 
-def slices(rows: int) -> list[slice]:
-    """Slices that cover the rows: a single one, unless they are many."""
-    size = max(rows, 1) if rows <= MOST_IN_MEMORY else min(_ROWS_AT_ONCE, MOST_IN_MEMORY)
-    return [slice(start, min(start + size, rows)) for start in range(0, max(rows, 1), size)]
-
-
 def zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """An array to fill."""
     if shape[0] <= MOST_IN_MEMORY:
@@ -166,7 +160,7 @@ def by_rows(function: Callable[..., Array], *arrays: Any) -> Array:
     rows = len(arrays[0])
     if rows <= MOST_IN_MEMORY:
         return function(*arrays)
-    return _stacked((function(*(each[part] for each in arrays)) for part in slices(rows)), rows)
+    return _stacked((function(*(each[part] for each in arrays)) for part in chunks(rows)), rows)
 
 
 def kept(values: Array) -> Array:
@@ -179,8 +173,8 @@ def concatenate(parts: Sequence[Array]) -> Array:
     if len(parts) == 1 and on_disk(parts[0]):
         return parts[0]
     dtype = np.result_type(*parts)
-    chunks = (each[rows].astype(dtype, copy=False) for each in parts for rows in slices(len(each)))
-    return _stacked(chunks, sum(map(len, parts)))
+    pieces = (each[rows].astype(dtype, copy=False) for each in parts for rows in chunks(len(each)))
+    return _stacked(pieces, sum(map(len, parts)))
 
 
 def take(values: Array, keep: Mask) -> Array:
@@ -189,7 +183,7 @@ def take(values: Array, keep: Mask) -> Array:
         return values[keep]
     if on_disk(values) and keep.all():
         return values
-    return _stacked((values[rows][keep[rows]] for rows in slices(len(values))), int(np.count_nonzero(keep)))
+    return _stacked((values[rows][keep[rows]] for rows in chunks(len(values))), int(np.count_nonzero(keep)))
 
 
 def pick(features: Array, rows: Array | slice) -> Array:

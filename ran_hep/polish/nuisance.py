@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.ran.polish.linear import LinearFit
-from ran_hep.ran.polish.residual import DetectorMeans
-from ran_hep.ran.polish.shard import State
+from ran_hep.polish.linear import LinearFit
+from ran_hep.polish.shard import State
+from ran_hep.polish.sharded import DetectorMeans
 
 # The prior is a wish for smooth weights, not knowledge, so it must not be what fixes a strength.
 _LOOSER = 100.0

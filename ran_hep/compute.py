@@ -13,13 +13,13 @@ from threadpoolctl import threadpool_limits
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError, suggestion
+from ran_hep.large.chunks import blocks
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 Progress = Callable[[int, int], None]
 Units = Callable[[torch.Tensor], torch.Tensor]
 
-CHUNK = 4096
 DEVICES = ("auto", "cpu", "cuda", "mps")
 # torch's thread count and its global generator belong to the process, and Dask runs tasks in threads.
 _TORCH_STATE = threading.RLock()
@@ -83,11 +83,6 @@ def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iter
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def chunks(length: int) -> list[slice]:
-    """Slices that cover `length` rows, each small enough for its features to stay in cache."""
-    return [slice(start, start + CHUNK) for start in range(0, length, CHUNK)]
-
-
 def tensor(values: Array, device: torch.device | str = "cpu") -> torch.Tensor:
     """A single-precision copy of an array."""
     return torch.from_numpy(np.array(values, dtype=np.float32)).to(device)
@@ -112,7 +107,7 @@ def gather(function: Callable[[slice], torch.Tensor], length: int) -> Array:
         with torch.no_grad():
             return array(function(rows))
 
-    return np.concatenate(list(in_threads(part, chunks(max(length, 1)))))
+    return np.concatenate(list(in_threads(part, blocks(length))))
 
 
 def total(function: Callable[[slice], Sequence[torch.Tensor]], length: int) -> list[Array]:
@@ -122,7 +117,7 @@ def total(function: Callable[[slice], Sequence[torch.Tensor]], length: int) -> l
         with torch.no_grad():
             return [array(value) for value in function(rows)]
 
-    parts = in_threads(part, chunks(length))
+    parts = in_threads(part, blocks(length))
     sums = next(parts)
     for values in parts:
         for so_far, value in zip(sums, values, strict=True):

@@ -9,16 +9,16 @@ import math
 import numpy as np
 import torch
 
-from ran_hep import spill
 from ran_hep.arrays import Array
+from ran_hep.basis.scaling import Scaler
+from ran_hep.basis.values import Level, Values
 from ran_hep.cache import Checkpoint, digest_of
+from ran_hep.compute import Sampler, Units, array, in_threads, stream
+from ran_hep.large import spill
+from ran_hep.polish.shard import Columns, SimulationShard, State, TargetShard, shard_rows
+from ran_hep.polish.subsampling import Thinning, rate_for
 from ran_hep.problem.problem import Events, Problem
 from ran_hep.problem.statistics import effective_size
-from ran_hep.ran.compute import Sampler, Units, array, in_threads, stream
-from ran_hep.ran.polish.shard import Columns, SimulationShard, State, TargetShard, shard_rows
-from ran_hep.ran.polish.table import Level, Values
-from ran_hep.ran.polish.thinning import Thinning, rate_for
-from ran_hep.ran.scaling import Scaler
 from ran_hep.shards import Shards, added
 from ran_hep.workers import Workers, silent
 

@@ -11,11 +11,17 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.ran.compute import Units, products, tensor, total
-from ran_hep.ran.polish.units import Hats, LevelUnits
-from ran_hep.ran.scaling import Scaler
+from ran_hep.basis.functions import Hats, LevelUnits
+from ran_hep.basis.scaling import Scaler
+from ran_hep.compute import Units, products, tensor, total
 
 _WIDE = 64  # from so many columns on, torch multiplies by a sparse matrix faster than SciPy does
+LOG_LIMIT = 30.0  # keeps every factor positive and finite in single precision
+
+
+def from_log(log_factors: Array) -> Array:
+    """Factors from their logarithms."""
+    return np.asarray(np.exp(np.clip(log_factors, -LOG_LIMIT, LOG_LIMIT)))
 
 
 def _sparse_times(matrix: sparse.csr_array | sparse.csc_array, columns: Tensor) -> Tensor:

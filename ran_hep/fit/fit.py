@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.basis.functions import LevelUnits
+from ran_hep.basis.scaling import Scaler
+from ran_hep.compute import tensor
 from ran_hep.errors import TrainingError
+from ran_hep.fit.model import Body, Ensemble, Model, Readout
+from ran_hep.polish.solver import Minimum
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Strength
 from ran_hep.problem.statistics import extremes
-from ran_hep.ran.compute import tensor
-from ran_hep.ran.model import Body, Ensemble, Model, Readout
-from ran_hep.ran.polish.solver import Minimum
-from ran_hep.ran.polish.units import LevelUnits
-from ran_hep.ran.scaling import Scaler
 
 
 @dataclass(frozen=True)

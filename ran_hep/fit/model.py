@@ -12,23 +12,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ran_hep.arrays import Array, Mask
+from ran_hep.basis.functions import LevelUnits
+from ran_hep.basis.networks import HiddenUnits, Perceptron, Powers, output_function
+from ran_hep.basis.scaling import Scaler
+from ran_hep.basis.values import Values, from_log
+from ran_hep.compute import gather, own_threads, seeded, stream, tensor
 from ran_hep.errors import InputError
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.fillers import is_absent
 from ran_hep.problem.sums import of_lists
-from ran_hep.ran.compute import gather, own_threads, seeded, stream, tensor
-from ran_hep.ran.networks import HiddenUnits, Perceptron, Powers, output_function
-from ran_hep.ran.polish.table import Values
-from ran_hep.ran.polish.units import LevelUnits
-from ran_hep.ran.scaling import Scaler
 
 Module = TypeVar("Module", bound=nn.Module)
-LOG_LIMIT = 30.0  # keeps every factor positive and finite in single precision
-
-
-def from_log(log_factors: Array) -> Array:
-    """Factors from their logarithms."""
-    return np.asarray(np.exp(np.clip(log_factors, -LOG_LIMIT, LOG_LIMIT)))
 
 
 class Ensemble(nn.Module):

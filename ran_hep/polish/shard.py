@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 
 from ran_hep.arrays import Array, Mask
+from ran_hep.basis.values import Level, Values, from_log
+from ran_hep.compute import array, tensor
+from ran_hep.large.chunks import BLOCK, blocks
+from ran_hep.polish.subsampling import Thinning, thinned
 from ran_hep.problem.problem import Events, Problem
-from ran_hep.ran.compute import CHUNK, array, chunks, tensor
-from ran_hep.ran.model import from_log
-from ran_hep.ran.polish.table import Level, Values
-from ran_hep.ran.polish.thinning import Thinning, thinned
 from ran_hep.shards import added
 
 _HEAVY_FACTOR = 10.0
@@ -38,7 +38,7 @@ class Columns(Protocol):
 
 def shard_rows(events: int) -> list[slice]:
     """How a sample is cut. That depends on its size alone, so that sums do not depend on the machines."""
-    size = CHUNK * int(np.clip(events // (_SHARDS * CHUNK), _FEWEST_CHUNKS, _MOST_CHUNKS))
+    size = BLOCK * int(np.clip(events // (_SHARDS * BLOCK), _FEWEST_CHUNKS, _MOST_CHUNKS))
     return [slice(start, min(start + size, events)) for start in range(0, events, size)]
 
 
@@ -75,9 +75,9 @@ class _Table:
         torch.set_num_threads(1)  # also in a worker's thread
         if not self.keep:
             return self.level(self.features[rows], self.real[rows])
-        start = rows.start if isinstance(rows, slice) else rows[0] // CHUNK * CHUNK
+        start = rows.start if isinstance(rows, slice) else rows[0] // BLOCK * BLOCK
         if start not in self._kept:
-            chunk = slice(start, start + CHUNK)
+            chunk = slice(start, start + BLOCK)
             self._kept[start] = self.level(self.features[chunk], self.real[chunk])
         return self._kept[start] if isinstance(rows, slice) else self._kept[start].take(rows - start)
 
@@ -89,8 +89,8 @@ class _Table:
     def batches(self, rows: Array) -> list[slice]:
         """Some ascending rows, in parts that can be looked up at once."""
         if not self.keep:
-            return chunks(len(rows))
-        ends = [0, *(np.flatnonzero(np.diff(rows // CHUNK)) + 1), len(rows)]
+            return blocks(len(rows)) if len(rows) else []
+        ends = [0, *(np.flatnonzero(np.diff(rows // BLOCK)) + 1), len(rows)]
         return [slice(start, stop) for start, stop in pairwise(ends) if stop > start]
 
     def forget(self) -> None:
@@ -139,7 +139,7 @@ class TargetShard:
     def means(self, predicted: float, unreachable: Array) -> list[Array]:
         """The shard's part of the means of the units, and the sum of its spreads."""
         shares = tensor(self._weights / self._yield, self._device)
-        sums = _summed(lambda rows: [self._table[rows].summed(shares[rows])], chunks(len(shares)))
+        sums = _summed(lambda rows: [self._table[rows].summed(shares[rows])], blocks(len(shares)))
         return [*sums, self._spreads(predicted, unreachable).sum()]
 
     def covariance(self, predicted: float, unreachable: Array, rate: float) -> list[Array]:
@@ -161,7 +161,7 @@ class TargetShard:
             by = (tensor(extra(rows), self._device) - 1) * tensor(shares[rows, None], self._device)
             return [self._table[rows].summed(by)]
 
-        return _summed(part, chunks(len(shares)))
+        return _summed(part, blocks(len(shares)))
 
 
 def _own(columns: Columns, first: int, length: int) -> Callable[[slice], Array]:
@@ -182,7 +182,7 @@ class SimulationShard:
         self._first = first
         self._problem = problem
         self._device = levels[1].centre.device
-        self._chunks = chunks(len(problem.weights))
+        self._chunks = blocks(len(problem.weights))
         self._gen = _Table(levels[0] or levels[1], problem.gen, problem.reweighted, thinnings[0], keep)
         self._responses = [
             _Table(levels[1], each.features, each.passes, thinnings[1], keep) for each in problem.responses

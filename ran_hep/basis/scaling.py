@@ -8,9 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.basis.knots import Knots
+from ran_hep.compute import in_threads
+from ran_hep.large.chunks import blocks
 from ran_hep.problem.statistics import weighted_quantiles
-from ran_hep.ran.compute import chunks, in_threads
-from ran_hep.ran.knots import Knots
 
 _TAIL = 0.002
 _THINNEST = 1e-3  # keeps a duplicated feature from being stretched into noise
@@ -73,7 +74,7 @@ class Scaler:
 
     def __call__(self, features: Array) -> Array:
         """The transformed rows."""
-        parts = in_threads(lambda rows: self.transform(features[rows]), chunks(max(len(features), 1)))
+        parts = in_threads(lambda rows: self.transform(features[rows]), blocks(len(features)))
         return np.concatenate(list(parts))
 
     def transform(self, features: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.ran.polish.linear import LinearFit
+from ran_hep.polish.linear import LinearFit
 
 Kind = Literal["trend", "local", "hidden"]
 _START = {

@@ -1,0 +1,1 @@
+"""What every method gives back: the factors, the model that makes them, and its sensitivity."""

@@ -1,0 +1,1 @@
+"""Samples too large for memory: one way of cutting them into chunks, and arrays that lie on disk."""
