@@ -1,5 +1,6 @@
 import os
 from collections import namedtuple
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import settings
 
 import ran_hep
 from ran_hep.cli import main
-from tests.helpers import DEMO, QUICK, REPO, SIX, card, detector_only, toy, write
+from tests.helpers import CUTS, DEMO, QUICK, REPO, SIX, card, detector_only, toy, write
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -23,11 +24,25 @@ def _own_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def shared():
-    folder = REPO.parent / "shared"
+    """The folder with the project's full samples in `data`, and other people's files in `public`."""
+    folder = Path(os.environ.get("RAN_HEP_SAMPLES") or REPO.parent / "shared")
     if not (folder / "data").is_dir():
-        reason = "needs the full samples in a folder 'shared' beside the checkout"
+        reason = "needs the full samples or other people's files: see tests/samples/README.md"
         pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
     return folder
+
+
+@pytest.fixture
+def sample(request):
+    """Finds `data/NAME` among the cuts in the repository, and `public/NAME` or `full/NAME` in `shared`."""
+
+    def find(path):
+        folder, name = path.split("/")
+        if folder == "data":
+            return CUTS / name
+        return request.getfixturevalue("shared") / {"full": "data", "public": "public"}[folder] / name
+
+    return find
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ import uproot
 REPO = Path(__file__).parents[1]
 DEMO = REPO / "ran_hep" / "demo"
 SAMPLES = REPO / "data_cards" / "samples"
+CUTS = REPO / "tests" / "samples"
 SIX = ["m", "M", "w", "tau21", "zg", "lnrho"]
 QUICK = {"steps": 20, "batch_size": 256, "random_units": 24}
 COMMAND = [sys.executable, "-m", "ran_hep"]

@@ -11,7 +11,7 @@ import uproot
 REPO = Path(__file__).parents[1]
 SHIPPED = sorted(
     path
-    for folder in ("ran_hep", "data_cards", "docs")
+    for folder in ("ran_hep", "data_cards", "docs", "tests/samples")
     for path in (REPO / folder).rglob("*")
     if path.is_file() and "__pycache__" not in path.parts and not path.name.startswith(".")
 )

@@ -80,10 +80,10 @@ def test_the_processor_feeds_unfold_as_a_card_would(delphes):
     ],
     ids=["delphes", "slim-delphes", "nanoaod", "pfnano"],
 )
-def test_the_processor_agrees_with_the_readers(shared, tmp_path, path, schema, tree, names):
+def test_the_processor_agrees_with_the_readers(sample, tmp_path, path, schema, tree, names):
     instance = ran_hep.coffea.Observables(names, data="simulation")
-    arrays = instance.arrays(run({"simulation": [shared / path]}, instance, schema, tree))
-    ran_hep.write_observables(shared / path, tmp_path / "flat.root")
+    arrays = instance.arrays(run({"simulation": [sample(path)]}, instance, schema, tree))
+    ran_hep.write_observables(sample(path), tmp_path / "flat.root")
     flat = read(tmp_path / "flat.root", "jets")
     assert np.array_equal(arrays["weights"], flat["weight"])
     for level in "gen", "reco":

@@ -9,7 +9,7 @@ import ran_hep
 from ran_hep.card.jets import Jets
 from ran_hep.observables.extract import Job, Request
 from ran_hep.read.files import inspect
-from tests.helpers import SAMPLES
+from tests.helpers import CUTS, SAMPLES
 
 
 def values(path, level, names, change=None, **jets):
@@ -80,9 +80,9 @@ def test_particles_without_hadrons_are_refused(write):
 
 
 @pytest.mark.parametrize("sample", ["data", "mumu"])
-def test_thinned_particles_are_refused_and_skims_are_not(shared, write, sample):
+def test_thinned_particles_are_refused_and_skims_are_not(write, sample):
     def collection(name, *leaves):
-        with uproot.open(shared / "data" / f"delphes_{sample}.root") as file:
+        with uproot.open(CUTS / f"delphes_{sample}.root") as file:
             leaves = ("PT", "Eta", "Phi", *leaves)
             return ak.zip({x: file["Delphes"][f"{name}.{x}"].array(entry_stop=40) for x in leaves})
 

@@ -10,7 +10,7 @@ from analysis.observables import plain_fastjet
 from ran_hep.card.jets import Jets
 from ran_hep.observables.extract import Job, Request, Table
 from ran_hep.read.files import inspect
-from tests.helpers import DEMO, SIX, read, write
+from tests.helpers import CUTS, DEMO, SIX, read, write
 
 NAMES = [*SIX, "pt", "eta"]
 
@@ -50,9 +50,10 @@ def reference(path, branch):
     return {name: np.asarray(ak.fill_none(each, np.nan)) for name, each in values.items()}
 
 
-@pytest.mark.parametrize("sample", ["simulation", "data"])
-def test_agrees_with_cpp_fastjet(shared, tmp_path, sample):
-    path = shared / "data" / f"delphes_{sample}.root"
+@pytest.mark.parametrize("folder", ["data", "full"], ids=["cut", "full"])
+@pytest.mark.parametrize("kind", ["simulation", "data"])
+def test_agrees_with_cpp_fastjet(sample, tmp_path, folder, kind):
+    path = sample(f"{folder}/delphes_{kind}.root")
     ours = flattened(tmp_path, path)
     for level, branch in {"gen": "RefGenJet", "reco": "RefJet"}.items():
         theirs = reference(path, branch)
@@ -63,8 +64,8 @@ def test_agrees_with_cpp_fastjet(shared, tmp_path, sample):
 
 
 @pytest.mark.parametrize(("axes", "branch"), [("wta_kt", "RefJetWTA"), ("one_pass_kt", "RefJetOnePass")])
-def test_other_axes(shared, tmp_path, axes, branch):
-    path = shared / "data" / "delphes_simulation.root"
+def test_other_axes(tmp_path, axes, branch):
+    path = CUTS / "delphes_simulation.root"
     with uproot.open(path) as file:
         tau = np.asarray(ak.firsts(file["Delphes"][branch][f"{branch}.Tau[5]"].array()))
     with np.errstate(all="ignore"):
@@ -81,8 +82,8 @@ def test_the_packaged_skim_agrees_with_the_flat_file(tmp_path):
         assert agreement(ours[key], theirs[key][:10_000]) >= 0.99, key
 
 
-def test_z_pt_from_neutrinos(shared, tmp_path):
-    path = shared / "data" / "delphes_simulation.root"
+def test_z_pt_from_neutrinos(tmp_path):
+    path = CUTS / "delphes_simulation.root"
     ours = flattened(tmp_path, path)
     with uproot.open(path) as file:
         missing = ak.firsts(file["Delphes"]["MissingET.MET"].array())
@@ -95,8 +96,8 @@ def test_z_pt_from_neutrinos(shared, tmp_path):
     assert agreement(ours["reco_z_pt"], np.asarray(missing)) >= 0.99
 
 
-def test_no_muon_leads_and_the_z_is_found(shared, tmp_path):
-    path = shared / "data" / "delphes_mumu.root"
+def test_no_muon_leads_and_the_z_is_found(tmp_path):
+    path = CUTS / "delphes_mumu.root"
     ours = flattened(tmp_path, path)
     with uproot.open(path) as file:
         pid, status, pt, eta, phi = (

@@ -14,7 +14,7 @@ import uproot
 
 import ran_hep
 from ran_hep.read.sources import kept_open, open_source
-from tests.helpers import DEMO, SAMPLES, SIX, card, detector_only, read, root_tool, toy, write
+from tests.helpers import CUTS, DEMO, SAMPLES, SIX, card, detector_only, read, root_tool, toy, write
 
 EVENTS = {name: np.round(50 * values) for name, values in toy(0, 600).items()}
 
@@ -155,8 +155,8 @@ def test_pass_flags_hide_fillers_from_every_histogram(plain, tmp_path):
             assert file[key].values(flow=True)[0] < 20
 
 
-def test_delphes_3_4_without_track_masses(shared, tmp_path):
-    source = shared / "data" / "delphes_data.root"
+def test_delphes_3_4_without_track_masses(tmp_path):
+    source = CUTS / "delphes_data.root"
     leaves = {"EFlowTrack": ["PT", "Eta", "Phi", "PID"], "EFlowPhoton": ["ET", "Eta", "Phi"]}
     leaves["EFlowNeutralHadron"] = leaves["EFlowPhoton"]
     with uproot.open(source) as old, uproot.recreate(tmp_path / "old.root") as new:
@@ -165,7 +165,7 @@ def test_delphes_3_4_without_track_masses(shared, tmp_path):
         new.mktree("Delphes", types, field_name=lambda outer, inner: f"{outer}.{inner}").extend(lists)
     ran_hep.write_observables([tmp_path / "old.root", source], tmp_path / "flat.root")
     found = read(tmp_path / "flat.root", "jets")
-    assert not found["gen_pass"][:1000].any()
+    assert not np.split(found["gen_pass"], 2)[0].any()
     for name in SIX:
         assert np.isclose(*np.split(found[f"reco_{name}"], 2), rtol=1e-3, atol=1e-3).mean() > 0.99
 

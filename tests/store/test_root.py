@@ -9,7 +9,7 @@ import uproot
 
 import ran_hep
 from ran_hep.store.copies import MACROS
-from tests.helpers import QUICK, SIX, in_root, read, save, toy, write
+from tests.helpers import CUTS, QUICK, SIX, in_root, read, save, toy, write
 
 MACRO = MACROS / "ran_weights.C"
 
@@ -91,13 +91,13 @@ def test_attach_and_friends_with_repeated_names(plain, tmp_path):
     assert np.array_equal(ran_hep.load_weights(done.folder, tmp_path / "False/*.root").weights, done.weights)
 
 
-def test_attach_keeps_a_whole_delphes_file_intact(shared, tmp_path, cli):
-    source = shutil.copyfile(shared / "data" / "delphes_mumu.root", tmp_path / "mumu.root")
+def test_attach_keeps_a_whole_delphes_file_intact(tmp_path, cli):
+    source = shutil.copyfile(CUTS / "delphes_mumu.root", tmp_path / "mumu.root")
     in_root(f'TFile file("{source}", "UPDATE"); TNamed("note", "kept").Write();')
     before = source.read_bytes()
     content = {
         "simulation": source,
-        "data": shared / "data/delphes_data.root",
+        "data": CUTS / "delphes_data.root",
         "observables": SIX,
         "training": QUICK,
     }
