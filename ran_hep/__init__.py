@@ -3,8 +3,10 @@
 Names are loaded when they are first used, so that importing the package costs nothing.
 """
 
+import ast
 import gc
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -26,25 +28,6 @@ if TYPE_CHECKING:
     from ran_hep.store.stored import load_weights
     from ran_hep.unfolding import unfold
 
-_HOMES = {
-    "errors": ("InputError", "RunError", "TrainingError", "UnfoldingWarning"),
-    "commands.apply": ("apply",),
-    "commands.attach": ("attach",),
-    "commands.check": ("check",),
-    "commands.compare": ("compare",),
-    "commands.export": ("export",),
-    "commands.observables": ("write_observables",),
-    "commands.plot": ("plot",),
-    "commands.unfold": ("run",),
-    "observables.substructure": ("jet_observables",),
-    "problem.arguments": ("Background", "Varied"),
-    "problem.result": ("Result",),
-    "report.recovery": ("recovered",),
-    "report.spectra": ("covariance", "histogram"),
-    "store.model": ("load", "save"),
-    "store.stored": ("load_weights",),
-    "unfolding": ("unfold",),
-}
 __all__ = [
     "Background", "InputError", "Result", "RunError", "TrainingError", "UnfoldingWarning", "Varied",
     "apply", "attach", "check", "compare", "covariance", "export", "histogram", "jet_observables", "load",
@@ -53,7 +36,7 @@ __all__ = [
 
 
 def _loaded(module: str) -> Any:
-    """Loading torch makes a million objects and no garbage, so the collector waits until it is over."""
+    """Import a module with the garbage collector off: torch makes a million objects, and no garbage."""
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -68,9 +51,11 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("ran-hep")
     if name == "coffea":
         return import_module("ran_hep.coffea")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(_loaded(f"ran_hep.{home}"), name)
+    # The imports under TYPE_CHECKING are the one list of which module defines which name.
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes())) if name in __all__ else ():
+        if isinstance(node, ast.ImportFrom) and name in (each.name for each in node.names):
+            globals()[name] = getattr(_loaded(str(node.module)), name)
+            return globals()[name]
     raise AttributeError(f"module 'ran_hep' has no attribute '{name}'")
 
 

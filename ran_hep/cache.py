@@ -19,13 +19,13 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
+from ran_hep.large.chunks import chunks
 
 # The folder may be one of the user's own, so no file of another name is ever removed.
 _ENTRY, _PARTIAL = re.compile(r"[0-9a-f]{40}\.npz"), re.compile(r"[0-9a-f]{32}\.partial")
 _ABANDONED = 3600  # seconds after which nobody is still writing a partial file
 _SLACK = 0.01  # the share of the limit that is written, on average, between two evictions
 _WORTH_SAVING = 0.1  # of the time between two saves of a training
-_ROWS = 2**16
 _visited: set[Path] = set()
 
 
@@ -43,15 +43,9 @@ def digest_of(*arrays: Array) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(f"{array.shape} {array.dtype}".encode())
-        for start in range(0, len(array), _ROWS):
-            digest.update(np.ascontiguousarray(array[start : start + _ROWS]).data)
+        for rows in chunks(len(array)):
+            digest.update(np.ascontiguousarray(array[rows]).data)
     return digest.hexdigest()
-
-
-def default_folder() -> Path:
-    """`RAN_HEP_CACHE`, or `ran-hep` in the user's cache folder."""
-    base = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return Path(os.environ.get("RAN_HEP_CACHE") or Path(base, "ran-hep")).expanduser().absolute()
 
 
 def _setting(name: str, unit: str, default: float) -> float:
@@ -60,11 +54,6 @@ def _setting(name: str, unit: str, default: float) -> float:
         if float(text) >= 0:
             return float(text)
     raise InputError(f"{name} is '{text}'. Give a number of {unit}, such as {default}.")
-
-
-def default_limit() -> float:
-    """`RAN_HEP_CACHE_GB`, in bytes."""
-    return 1e9 * _setting("RAN_HEP_CACHE_GB", "gigabytes", 20)
 
 
 @dataclass(frozen=True)
@@ -76,7 +65,7 @@ class Cache:
     """
 
     folder: Path
-    limit: float = field(default_factory=default_limit)
+    limit: float = field(default_factory=lambda: 1e9 * _setting("RAN_HEP_CACHE_GB", "gigabytes", 20))
 
     def remember(self, key: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
         """What is kept under `key`; if nothing is, compute it and keep it."""

@@ -5,10 +5,9 @@ import gc
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 from typer import Argument, Option
@@ -25,39 +24,39 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Card = Annotated[Path, Argument(metavar="CARD", help="The data card.")]
-Result = Annotated[Path, Argument(metavar="DIR", help="The folder that 'unfold' wrote.")]
+Returned = TypeVar("Returned")
+CardPath = Annotated[Path, Argument(metavar="CARD", help="The data card.")]
+ResultPath = Annotated[Path, Argument(metavar="DIR", help="The folder that 'unfold' wrote.")]
 Files = Annotated[list[str], Argument(metavar="FILE...", help="Paths, globs or URLs.")]
 _FOLDER = Option("--output", "-o", metavar="DIR", help="The folder to write to.")
 Folder = Annotated[Path, _FOLDER]
 RootFile = Annotated[Path, Option("--output", "-o", metavar="OUT.root", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier output.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Replaces the card's seed.")]
-Method = Annotated[str | None, Option(metavar="ran|omnifold|ibu|moments", help="Replaces the card's method.")]
-Workers = Annotated[int | None, Option(metavar="N", help="Local processes. Default: one a core, up to 8.")]
+Fitter = Annotated[str | None, Option(metavar="ran|omnifold|ibu|moments", help="Replaces the card's method.")]
+Cores = Annotated[int | None, Option(metavar="N", help="Local processes. Default: one a core, up to 8.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")]
 Device = Annotated[str, Option(metavar="auto|cpu|cuda|mps", help="Where the fit runs.")]
-Tree = Annotated[str | None, Option(metavar="NAME", help="The tree to read, if there are several.")]
+TreeName = Annotated[str | None, Option(metavar="NAME", help="The tree to read, if there are several.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Neither keep nor reuse clustered observables.")]
 NoPlots = Annotated[bool, Option("--no-plots", help="Leave the plots to a later 'ran-hep plot'.")]
 Strict = Annotated[bool, Option("--strict", help="Exit with status 3 if the verdict is 'failed'.")]
 
 
-@contextmanager
-def _watched() -> Iterator[dict[str, Any]]:
-    """The option that shows a job's progress."""
+def _with_progress(job: Callable[..., Returned], *arguments: Any, **options: Any) -> Returned:
+    """Call one of the package's functions, and show its progress in the terminal."""
     from ran_hep.report.pages.progress import progress
 
     with progress() as report:
-        yield {"progress": report}
+        return job(*arguments, **options, progress=report)
 
 
 def _run(card: Path, output: Path | None, *, strict: bool, **options: Any) -> None:
     from ran_hep.report.pages.terminal import show_run
 
-    with warnings.catch_warnings(), _watched() as watched:
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnfoldingWarning)  # the verdict lists them
-        done = ran_hep.run(card, output, **options, **watched)
+        done = _with_progress(ran_hep.run, card, output, **options)
     show_run(done.summary, done.folder)
     if strict and done.verdict.status == "failed":
         print("Error: the verdict is 'failed', and --strict was given. See the warnings.", file=sys.stderr)
@@ -83,7 +82,7 @@ def _options(
 def demo(
     output: Folder = Path("ran-hep-demo"),
     overwrite: Overwrite = False,
-    workers: Workers = None,
+    workers: Cores = None,
     strict: Strict = False,
 ) -> None:
     """Unfold the Delphes sample that comes with the package."""
@@ -95,7 +94,7 @@ def demo(
 def init(
     files: Files,
     data: Annotated[list[str] | None, Option(metavar="FILE...", help="The data files.")] = None,
-    tree: Tree = None,
+    tree: TreeName = None,
 ) -> None:
     """Print a working card for these simulated files."""
     from ran_hep.commands.init import starter_card
@@ -105,24 +104,23 @@ def init(
 
 @app.command()
 def check(
-    card: Card, workers: Workers = None, scheduler: Scheduler = None, no_cache: NoCache = False
+    card: CardPath, workers: Cores = None, scheduler: Scheduler = None, no_cache: NoCache = False
 ) -> None:
     """Check a card and its files, and count the events."""
     from ran_hep.report.pages.terminal import show_check
 
-    with _watched() as watched:
-        found = ran_hep.check(card, workers=workers, client=scheduler, cache=not no_cache, **watched)
+    found = _with_progress(ran_hep.check, card, workers=workers, client=scheduler, cache=not no_cache)
     show_check(found.card, found.files, found.cut_flow, found.warnings)
 
 
 def _add_unfolding(name: str, summary: str, default_output: Any, **fixed: Any) -> None:
     @app.command(name, help=summary)
     def command(
-        card: Card,
+        card: CardPath,
         output: Annotated[Path | None, _FOLDER] = default_output,
         seed: Seed = None,
-        method: Method = None,
-        workers: Workers = None,
+        method: Fitter = None,
+        workers: Cores = None,
         scheduler: Scheduler = None,
         device: Device = "auto",
         overwrite: Overwrite = False,
@@ -144,42 +142,39 @@ def observables(
     files: Files,
     output: RootFile,
     card: Annotated[Path | None, Option(metavar="CARD", help="Jet settings and more quantities.")] = None,
-    tree: Tree = None,
-    workers: Workers = None,
+    tree: TreeName = None,
+    workers: Cores = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     no_cache: NoCache = False,
 ) -> None:
     """Write the jet observables as a flat tree."""
-    options: dict[str, Any] = {"workers": workers, "client": scheduler, "cache": not no_cache}
-    with _watched() as watched:
-        count = ran_hep.write_observables(
-            files, output, card=card, tree=tree, overwrite=overwrite, **options, **watched
-        )
+    where = {"workers": workers, "client": scheduler, "cache": not no_cache}
+    write = ran_hep.write_observables
+    count = _with_progress(write, files, output, card=card, tree=tree, overwrite=overwrite, **where)
     print(f"Wrote {count:,} entries to the tree 'jets' in {output}")
 
 
 @app.command()
 def apply(
-    result: Result,
+    result: ResultPath,
     files: Files,
     output: RootFile,
-    tree: Tree = None,
-    workers: Workers = None,
+    tree: TreeName = None,
+    workers: Cores = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     no_cache: NoCache = False,
 ) -> None:
     """Write a trained model's weights for other simulated files."""
-    options: dict[str, Any] = {"workers": workers, "client": scheduler, "cache": not no_cache}
-    with _watched() as watched:
-        factors = ran_hep.apply(result, files, output, tree=tree, overwrite=overwrite, **options, **watched)
+    where = {"workers": workers, "client": scheduler, "cache": not no_cache}
+    factors = _with_progress(ran_hep.apply, result, files, output, tree=tree, overwrite=overwrite, **where)
     print(f"Wrote {len(factors):,} entries to the tree 'RAN' in {output}")
 
 
 @app.command()
 def attach(
-    result: Result,
+    result: ResultPath,
     output: Folder,
     files: Annotated[
         list[str] | None, Argument(metavar="[FILE...]", help="The inputs, if they moved.")
@@ -188,26 +183,25 @@ def attach(
     overwrite: Overwrite = False,
 ) -> None:
     """Write copies of the simulated files that carry the weights."""
-    with _watched() as watched:
-        paths = ran_hep.attach(result, output, files, friends=friends, overwrite=overwrite, **watched)
+    paths = _with_progress(ran_hep.attach, result, output, files, friends=friends, overwrite=overwrite)
     for path in paths:
         print(f"Wrote {output / path.name}")
 
 
 @app.command()
 def compare(
-    result: Result,
+    result: ResultPath,
     files: Annotated[
         list[str] | None, Argument(metavar="[FILE...]", help="One prediction's paths, globs or URLs.")
     ] = None,
     name: Annotated[str | None, Option(help="What to call it. Default: its first file's name.")] = None,
-    tree: Tree = None,
+    tree: TreeName = None,
     weight: Annotated[str | None, Option(metavar="EXPRESSION", help="The events' weight.")] = None,
     cross_section: Annotated[float | None, Option(metavar="PB", help="Before any selection.")] = None,
     sum_of_weights: Annotated[str | None, Option(metavar="SUM", help="As in a card, if skimmed.")] = None,
     events: Annotated[float | None, Option(metavar="N", help="The yield before any selection.")] = None,
     card: Annotated[Path | None, Option(help="Take this card's 'predictions' instead.")] = None,
-    workers: Workers = None,
+    workers: Cores = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a prediction of the same name.")] = False,
     no_cache: NoCache = False,
 ) -> None:
@@ -223,22 +217,20 @@ def compare(
     if not (card or files):
         raise InputError("compare: there is no prediction. Give its files, or --card.")
     given = card or {name or Path((files or [""])[0]).stem: sample}
-    with _watched() as watched:
-        ran_hep.compare(result, given, overwrite=overwrite, workers=workers, cache=not no_cache, **watched)
+    _with_progress(ran_hep.compare, result, given, overwrite=overwrite, workers=workers, cache=not no_cache)
     show_predictions(result)
 
 
 @app.command()
-def plot(result: Result, workers: Workers = None) -> None:
+def plot(result: ResultPath, workers: Cores = None) -> None:
     """Draw the plots and the report again, without training."""
-    with _watched() as watched:
-        ran_hep.plot(result, workers=workers, **watched)
+    _with_progress(ran_hep.plot, result, workers=workers)
     print(f"Wrote {result / 'plots'} and {result / 'report.html'}")
 
 
 @app.command()
 def export(
-    result: Result,
+    result: ResultPath,
     output: Annotated[
         Path,
         Option(
@@ -258,7 +250,7 @@ def export(
 
 
 def _with_data_repeated(words: Sequence[str]) -> list[str]:
-    """`--data a b` as `--data a --data b`: a shell's glob gives the first, and typer reads the second."""
+    """Rewrite `--data a b`, as a shell expands a glob, to `--data a --data b`, as typer needs it."""
     rewritten: list[str] = []
     for word in words:
         if rewritten[-2:-1] == ["--data"] and not word.startswith("-"):
@@ -270,16 +262,13 @@ def _with_data_repeated(words: Sequence[str]) -> list[str]:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: 0 when done, 2 on bad input, 3 on a strict failure, 1 on anything else."""
 
-    def terminated(*_: object) -> None:
-        raise KeyboardInterrupt
-
     def show(message: Warning | str, *_: object, **__: object) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
-    # Python would search the million objects of the libraries for garbage, only to exit.
+    # Skip the last garbage collection, which would go through the libraries' million objects.
     atexit.register(gc.freeze)
     command = typer.main.get_command(app)
-    before = signal.signal(signal.SIGTERM, terminated)
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show

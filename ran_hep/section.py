@@ -2,7 +2,8 @@
 
 import reprlib
 from collections.abc import Mapping
-from typing import Any, Self
+from types import UnionType
+from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
@@ -38,10 +39,10 @@ class Section(BaseModel):
                 raise ValueError(f"unknown key '{key}'. {suggestion(name, cls.model_fields)}")
             if name in given:
                 raise ValueError(f"the key '{key}' is given twice, in different case. Keep one.")
-            kind = str(cls.model_fields[name].annotation)
-            if isinstance(item, bool) and "bool" not in kind:
+            kinds = _alternatives(cls.model_fields[name].annotation)
+            if isinstance(item, bool) and bool not in kinds:
                 raise ValueError(f"'{key}' is {item}, but it is no switch. Give it a value.")
-            given[name] = item.lower() if isinstance(item, str) and "Literal" in kind else item
+            given[name] = item.lower() if isinstance(item, str) and Literal in kinds else item
         return cls.defaults(given) | given
 
     @classmethod
@@ -51,6 +52,13 @@ class Section(BaseModel):
             return cls.model_validate(value)
         except ValidationError as error:
             raise InputError(f"{place}: {_describe(error)}") from None
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    """The kinds of value that a key takes: `[tuple, bool]` for `Annotated[tuple[str, ...], ...] | bool`."""
+    if (origin := get_origin(annotation)) in {Annotated, Union, UnionType}:
+        return [kind for each in get_args(annotation) for kind in _alternatives(each)]
+    return [origin or annotation]
 
 
 def _describe(error: ValidationError) -> str:

@@ -15,19 +15,8 @@ import numpy as np
 
 from ran_hep.card.expressions import Node
 from ran_hep.card.operators import DECIDING, applied
-from ran_hep.card.values import (
-    BROKEN,
-    SOUND,
-    Values,
-    aligned,
-    flattened,
-    magnitude,
-    masked,
-    narrowed,
-    picked,
-    reduced,
-)
-from ran_hep.errors import InputError
+from ran_hep.card.values import BROKEN, SOUND, Jagged, aligned, flattened, masked, picked, reduced, summed
+from ran_hep.errors import InputError, located
 from ran_hep.problem.fillers import is_absent
 
 _MAX_INDEX = 100_000
@@ -42,19 +31,17 @@ def evaluate(tree: Node, column: Callable[[str], Any], events: int) -> ak.Array:
         return _values(tree, column, events).array()
 
 
-def _values(tree: Node, column: Callable[[str], Any], events: int) -> Values:
+def _values(tree: Node, column: Callable[[str], Any], events: int) -> Jagged:
     if tree.operation == "name":
-        return Values.of(column(tree.name), tree.name)
+        return Jagged.of(column(tree.name), tree.name)
     if tree.operation in {"number", "pi"}:
-        return Values.constant(np.pi if tree.operation == "pi" else tree.value, events)
+        return Jagged.constant(np.pi if tree.operation == "pi" else tree.value, events)
     if _asks_for_filler(tree):
         tree = _as_stored(tree)
     operands = [_values(each, column, events) for each in tree.operands]
-    try:
+    names = f" of {', '.join(sorted(tree.names))}" if tree.names else ""
+    with located(f"in '{tree.operation}'{names}"):
         return _apply(tree, operands)
-    except InputError as error:
-        names = f" of {', '.join(sorted(tree.names))}" if tree.names else ""
-        raise InputError(f"in '{tree.operation}'{names}: {error}") from None
 
 
 def _constant(tree: Node) -> float:
@@ -74,7 +61,7 @@ def _as_stored(tree: Node) -> Node:
     return replace(tree, operands=tuple(map(_as_stored, tree.operands)))
 
 
-def _apply(tree: Node, operands: list[Values]) -> Values:
+def _apply(tree: Node, operands: list[Jagged]) -> Jagged:
     operation = tree.operation
     first = operands[0]
     last = operands[-1]
@@ -100,15 +87,15 @@ def _apply(tree: Node, operands: list[Values]) -> Values:
     return applied(operation, aligned(operands, spread=operation in DECIDING))
 
 
-def _as_list(values: Values) -> Values:
+def _as_list(values: Jagged) -> Jagged:
     """One value an event as a list of one."""
     if values.depth:
         return values
     events = len(values.data)
-    return Values(values.data, (np.zeros(events, np.int8), *values.states), (np.ones(events, np.int64),))
+    return Jagged(values.data, (np.zeros(events, np.int8), *values.states), (np.ones(events, np.int64),))
 
 
-def _element(values: Values, index: Values, written: Node, level: int) -> Values:
+def _element(values: Jagged, index: Jagged, written: Node, level: int) -> Jagged:
     """`x[2]`, `x[-1]` and `x[][2]`, whose index is the same in every event."""
     number = _constant(written)
     if not number.is_integer() or abs(number) > _MAX_INDEX or index.is_flag:
@@ -118,12 +105,12 @@ def _element(values: Values, index: Values, written: Node, level: int) -> Values
         if number or level:
             raise InputError(f"[{number:g}] follows one value, not a list. Remove it.")
         return values
-    same = Values.constant(int(number), len(values.counts[level]))
-    index = Values(same.data, (*values.states[:level], *same.states), values.counts[:level])
+    index = Jagged.constant(int(number), len(values.counts[level]))
+    index = index.within(values.states[:level], values.counts[:level])
     return picked(values, index, from_end=True, level=level)
 
 
-def _indexed(values: Values, index: Values) -> Values:
+def _indexed(values: Jagged, index: Jagged) -> Jagged:
     """A list of flags is a mask. An integer, or a list of them, names entries, and -1 names none."""
     if values.depth < max(index.depth, 1):
         what = "lists that are less deep than it" if values.depth else "one value an event, not a list"
@@ -147,19 +134,15 @@ def _indexed(values: Values, index: Values) -> Values:
     return picked(values, index, from_end=False)
 
 
-def _reduce(operation: str, values: Values, empty: int | None = None) -> Values:
+def _reduce(operation: str, values: Jagged, empty: int | None = None) -> Jagged:
     if operation == "len":
-        return Values(values.counts[-1], values.states[:-1], values.counts[:-1])
+        return Jagged(values.counts[-1], values.states[:-1], values.counts[:-1])
     if operation in {"any", "all"}:
         # One entry that is true decides `any`, and one that is false `all`, whatever is NaN beside it.
         decides = (values.state == SOUND) & (values.true == (operation == "any"))
         found = reduced(values.holding(decides, values.state), np.logical_or, empty=0)
         state = np.where(found.data & (found.state == BROKEN), SOUND, found.state)
         return found.holding(found.data == (operation == "any"), state)
-    if operation != "sum":
-        return reduced(values, np.minimum if operation == "min" else np.maximum, empty=empty)
-    if not values.is_exact:
-        return reduced(values, np.add, empty=0)
-    fits = magnitude(values.data) * magnitude(values.counts[-1]) < 2**63
-    total = reduced(values.holding(values.data.astype(np.int64 if fits else object)), np.add, empty=0)
-    return total.holding(narrowed(total.data))
+    if operation == "sum":
+        return summed(values)
+    return reduced(values, np.minimum if operation == "min" else np.maximum, empty=empty)

@@ -117,19 +117,18 @@ class _Parser:
         if not self.take(symbol):
             raise self.unexpected(repr(symbol))
 
-    def too_deep(self) -> InputError:
-        return self.error(f"it is nested more than {MAX_DEPTH} deep. Store a part as a branch.")
+    def limited(self, depth: int) -> int:
+        if depth > MAX_DEPTH:
+            raise self.error(f"it is nested more than {MAX_DEPTH} deep. Store a part as a branch.")
+        return depth
 
     def node(self, operation: str, *operands: Node) -> Node:
         depth = 1 + max((each.depth for each in operands), default=0)
-        if depth > MAX_DEPTH:
-            raise self.too_deep()
-        return Node(operation, operands, depth=depth)
+        return Node(operation, operands, depth=self.limited(depth))
 
     def expression(self, floor: int, depth: int) -> Node:
-        if depth > MAX_DEPTH:
-            raise self.too_deep()
-        left = self.operand(depth)
+        """Parse by precedence climbing: take operators as long as they bind more tightly than `floor`."""
+        left = self.operand(self.limited(depth))
         comparisons = 0
         while _BINDING.get(symbol := self.symbol(), 0) > floor:
             self.at += 1

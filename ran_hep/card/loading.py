@@ -1,6 +1,5 @@
 """From the bytes of a card, as people save them, to a checked card with absolute paths."""
 
-import codecs
 import json
 import os
 import re
@@ -16,15 +15,9 @@ from ran_hep.errors import InputError
 MAX_BYTES = 4 * 2**20
 MAX_NESTING = 20
 MAX_VALUES = 100_000
-Kind = TypeVar("Kind", bound=Analysis)
+CardModel = TypeVar("CardModel", bound=Analysis)
 CardLike = str | os.PathLike[str] | Mapping[str, Any]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -59,9 +52,7 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value)
 
 
 def _decode(raw: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    encoding = json.detect_encoding(raw)  # by a byte order mark, or by the zeros of the first letter
     try:
         return re.sub(r"\r\n?", "\n", raw.decode(encoding))
     except UnicodeDecodeError as error:
@@ -139,7 +130,7 @@ def read_text(text: str, path: str) -> Any:
         raise InputError(f"{path}: {reason}. Save the card as plain YAML text.") from None
 
 
-def load_card(card: CardLike, kind: type[Kind]) -> tuple[Kind, Path]:
+def load_card(card: CardLike, kind: type[CardModel]) -> tuple[CardModel, Path]:
     """A checked card, from a file or a mapping, and the folder that its paths start from."""
     if isinstance(card, Mapping):
         return kind.parse(card, "card"), Path.cwd()

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ran_hep.card.values import BROKEN, MISSING, SOUND, Flat, Values, magnitude, narrowed
+from ran_hep.arrays import Array
+from ran_hep.card.values import BROKEN, MISSING, SOUND, Jagged, magnitude, narrowed
 from ran_hep.errors import InputError
 from ran_hep.problem.fillers import is_absent
 
@@ -15,13 +16,13 @@ _COMPARE = {
     "==": operator.eq, "!=": operator.ne,
 }  # fmt: skip
 # Those that make integers of integers.
-_EXACT: dict[str, Callable[..., Flat]] = {
+_EXACT: dict[str, Callable[..., Array]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "negative": np.negative, "abs": np.abs,
     "min": np.minimum, "max": np.maximum, "floor": np.positive, "ceil": np.positive,
     "square": lambda x: x * x, "//": np.floor_divide, "mod": np.mod,
     "fmod": lambda x, y: np.where(x < 0, -1, 1) * (abs(x) % abs(y)),
 }  # fmt: skip
-_OF_DOUBLES: dict[str, Callable[..., Flat]] = _EXACT | {
+_OF_DOUBLES: dict[str, Callable[..., Array]] = _EXACT | {
     "/": np.divide, "floor": np.floor, "ceil": np.ceil, "fmod": np.fmod,
     "delta_phi": lambda x, y: (x - y + np.pi) % (2 * np.pi) - np.pi,
 }  # fmt: skip
@@ -30,14 +31,14 @@ DECIDING = frozenset((*_COMPARE, "&&", "||", "&", "|", "where"))
 _WHOLE_DOUBLES = 2**53
 
 
-def applied(operation: str, operands: list[Values]) -> Values:
+def applied(operation: str, operands: list[Jagged]) -> Jagged:
     """The result, number by number."""
     result = _applied(operation, operands)
     doubtful = operation == "&" or any(each.is_flag or each.flag_like for each in operands)
     return replace(result, flag_like=doubtful) if operation in {"+", "-", "*", "&", "|"} else result
 
 
-def _applied(operation: str, operands: list[Values]) -> Values:
+def _applied(operation: str, operands: list[Jagged]) -> Jagged:
     first, last = operands[0], operands[-1]
     match operation:
         case _ if operation in _COMPARE:
@@ -67,15 +68,15 @@ def _applied(operation: str, operands: list[Values]) -> Values:
     return _arithmetic(operation, operands)
 
 
-def _state(*operands: Values) -> Flat:
+def _state(*operands: Jagged) -> Array:
     return np.asarray(np.maximum.reduce([each.state for each in operands]))
 
 
-def _integers(values: Values) -> Flat:
+def _integers(values: Jagged) -> Array:
     return values.data.astype(np.int64) if values.is_flag else values.data
 
 
-def _arithmetic(operation: str, operands: list[Values]) -> Values:
+def _arithmetic(operation: str, operands: list[Jagged]) -> Jagged:
     first = operands[0]
     state = _state(*operands)
     if operation not in _EXACT or not all(each.is_exact for each in operands):
@@ -95,7 +96,7 @@ def _arithmetic(operation: str, operands: list[Values]) -> Values:
     return first.holding(narrowed(_EXACT[operation](*numbers)), state)
 
 
-def _power(base: Values, exponent: Values) -> Values:
+def _power(base: Jagged, exponent: Jagged) -> Jagged:
     if base.is_flag and exponent.is_flag:
         raise InputError("'^' is a power, as in ROOT, but stands between two flags. For 'either', use '!='.")
     state = _state(base, exponent)
@@ -109,7 +110,7 @@ def _power(base: Values, exponent: Values) -> Values:
     return base.holding(rough, (state == MISSING) * MISSING)
 
 
-def _remainder(left: Values, right: Values) -> Values:
+def _remainder(left: Jagged, right: Jagged) -> Jagged:
     """C's for whole numbers, which is ROOT's; else NumPy's, since ROOT would cut the fractions off."""
     result = _arithmetic("fmod", [left, right])
     if result.is_exact:
@@ -124,7 +125,7 @@ def _remainder(left: Values, right: Values) -> Values:
     return result.holding(np.where(bottom % 1 > 0, np.mod(top, bottom), result.data))
 
 
-def _compared(operation: str, left: Values, right: Values) -> Values:
+def _compared(operation: str, left: Jagged, right: Jagged) -> Jagged:
     sides = [left.data, right.data]
     if left.is_exact != right.is_exact and magnitude(sides[right.is_exact]) > _WHOLE_DOUBLES:
         sides = [each.astype(object) for each in sides]
@@ -132,7 +133,7 @@ def _compared(operation: str, left: Values, right: Values) -> Values:
     return left.holding(_COMPARE[operation](*sides) & (state == SOUND), (state == BROKEN) * BROKEN)
 
 
-def _logical(operation: str, left: Values, right: Values) -> Values:
+def _logical(operation: str, left: Jagged, right: Jagged) -> Jagged:
     broken = [each.state == BROKEN for each in (left, right)]
     if operation[0] == "&":
         true = left.true & right.true
@@ -143,7 +144,7 @@ def _logical(operation: str, left: Values, right: Values) -> Values:
     return left.holding(true, (possible & ~true) * BROKEN)
 
 
-def _check_precise(values: Values) -> None:
+def _check_precise(values: Jagged) -> None:
     if not values.is_exact:
         size = np.abs(values.doubles())
         if (rounded := (size > _WHOLE_DOUBLES) & np.isfinite(size)).any():
@@ -153,7 +154,7 @@ def _check_precise(values: Values) -> None:
             )
 
 
-def _whole(values: Values) -> Values:
+def _whole(values: Jagged) -> Jagged:
     """Rounded towards zero, as in C."""
     if values.is_exact:
         return values.holding(_integers(values))
@@ -162,7 +163,7 @@ def _whole(values: Values) -> Values:
     return values.holding(np.where(state == SOUND, values.data, 0).astype(np.int64), state)
 
 
-def _bits(operation: str, left: Values, right: Values) -> Values:
+def _bits(operation: str, left: Jagged, right: Jagged) -> Jagged:
     if left.is_flag and right.is_flag:
         return _logical(operation, left, right)
     left, right = _whole(left), _whole(right)
@@ -171,7 +172,7 @@ def _bits(operation: str, left: Values, right: Values) -> Values:
     return logical.holding(narrowed(first & second if operation == "&" else first | second))
 
 
-def _shifted(operation: str, left: Values, right: Values) -> Values:
+def _shifted(operation: str, left: Jagged, right: Jagged) -> Jagged:
     left, right = _whole(left), _whole(right)
     state = _state(left, right)
     places = np.where(state == SOUND, right.data, 0)
@@ -185,7 +186,7 @@ def _shifted(operation: str, left: Values, right: Values) -> Values:
     return left.holding(narrowed(np.where(wide < 0, (wide + 2**63) % 2**64 - 2**63, wide % 2**64)), state)
 
 
-def _inverted(operation: str, values: Values) -> Values:
+def _inverted(operation: str, values: Jagged) -> Jagged:
     """`complement` is a `~` that clears bits, as in `word & ~4`."""
     if operation == "complement" and not values.is_flag:
         whole = _whole(values)
@@ -199,7 +200,7 @@ def _inverted(operation: str, values: Values) -> Values:
     return values.holding(~values.true & ~broken, broken * BROKEN)
 
 
-def _chosen(condition: Values, yes: Values, no: Values) -> Values:
+def _chosen(condition: Jagged, yes: Jagged, no: Jagged) -> Jagged:
     state = np.where(condition.state == BROKEN, BROKEN, np.where(condition.true, yes.state, no.state))
     if yes.is_flag and no.is_flag:
         sides = yes.data, no.data

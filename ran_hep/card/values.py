@@ -12,17 +12,16 @@ from typing import Any
 
 import awkward as ak
 import numpy as np
-from numpy.typing import NDArray
 
+from ran_hep.arrays import Array
 from ran_hep.errors import InputError
 
-Flat = NDArray[Any]
 # The states of an entry. Where two meet, the greater holds.
 SOUND, BROKEN, MISSING = np.arange(3, dtype=np.int8)
 
 
 @dataclass(frozen=True)
-class Values:
+class Jagged:
     """Flags (bool), integers (int64, or Python's where they are wider) or doubles.
 
     `states[0]` has an entry for each event and `states[-1]` for each of `data`. `counts[k]` are the
@@ -30,13 +29,13 @@ class Values:
     that is `BROKEN` stands for NaN. `flag_like` marks integers that were computed from flags or bits.
     """
 
-    data: Flat
-    states: tuple[Flat, ...]
-    counts: tuple[Flat, ...] = ()
+    data: Array
+    states: tuple[Array, ...]
+    counts: tuple[Array, ...] = ()
     flag_like: bool = False
 
     @classmethod
-    def of(cls, column: Any, name: str) -> Values:
+    def of(cls, column: Any, name: str) -> Jagged:
         """From anything that makes an awkward array of numbers."""
         array = ak.Array(column)
         kind = str(array.type.content)
@@ -59,7 +58,7 @@ class Values:
         return cls(data, (*states, np.ma.getmaskarray(leaves) * MISSING), tuple(counts))
 
     @classmethod
-    def constant(cls, value: float, events: int) -> Values:
+    def constant(cls, value: float, events: int) -> Jagged:
         """The same number in each event."""
         one = narrowed(np.array([value], dtype=object)) if type(value) is int else np.array([value])
         return cls(one.repeat(events), (np.zeros(events, np.int8),))
@@ -80,27 +79,37 @@ class Values:
         return self.data.dtype.kind != "f"
 
     @property
-    def state(self) -> Flat:
+    def state(self) -> Array:
         """The state of each number; NaN is `BROKEN`."""
         return self.states[-1] if self.is_exact else np.maximum(self.states[-1], np.isnan(self.data) * BROKEN)
 
     @property
-    def missing(self) -> Flat:
+    def missing(self) -> Array:
         """Which numbers are missing."""
         return np.asarray(self.states[-1] == MISSING)
 
     @property
-    def true(self) -> Flat:
+    def true(self) -> Array:
         """Which numbers are known and not 0."""
         return np.asarray((self.data != 0) & (self.state == SOUND))
 
-    def doubles(self) -> Flat:
+    def doubles(self) -> Array:
         """The numbers, with NaN for those that are broken or missing."""
         return np.where(self.states[-1] == SOUND, self.data.astype(np.float64, copy=False), np.nan)
 
-    def holding(self, data: Flat, state: Flat | None = None) -> Values:
+    def holding(self, data: Array, state: Array | None = None) -> Jagged:
         """The same lists with other numbers."""
-        return Values(data, (*self.states[:-1], self.states[-1] if state is None else state), self.counts)
+        return Jagged(data, (*self.states[:-1], self.states[-1] if state is None else state), self.counts)
+
+    def within(self, states: Sequence[Array], counts: Sequence[Array]) -> Jagged:
+        """These values as the entries of outer lists, which have the given `states` and `counts`."""
+        return replace(self, states=(*states, *self.states), counts=(*counts, *self.counts))
+
+    def along(self, lists: Jagged, level: int) -> Jagged:
+        """Broadcast: each number is repeated for every entry of the corresponding list at `level`."""
+        lengths = lists.counts[level]
+        inner = Jagged(self.data.repeat(lengths), (self.states[-1].repeat(lengths),), (), self.flag_like)
+        return inner.within(lists.states[: level + 1], lists.counts[: level + 1])
 
     def array(self) -> ak.Array:
         """As flags or 64-bit integers where these can hold the numbers, and else as doubles."""
@@ -118,26 +127,22 @@ class Values:
         return ak.Array(layout)
 
 
-def narrowed(integers: Flat) -> Flat:
+def narrowed(integers: Array) -> Array:
     """As int64 if sums of two fit in it, else as Python's integers, and far beyond 64 bits as doubles."""
     size = magnitude(integers)
     return integers.astype(np.int64 if size < 2**62 else object if size < 2**256 else np.float64, copy=False)
 
 
-def magnitude(integers: Flat) -> int:
+def magnitude(integers: Array) -> int:
     """The greatest absolute value."""
     return max(int(integers.max(initial=0)), -int(integers.min(initial=0)))
 
 
-def _offsets(counts: Flat) -> Flat:
+def _offsets(counts: Array) -> Array:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
-def _owners(counts: Flat) -> Flat:
-    return np.repeat(np.arange(len(counts)), counts)
-
-
-def _taken(values: Values, level: int, places: Flat) -> Values:
+def _taken(values: Jagged, level: int, places: Array) -> Jagged:
     """The entries at these places of a level, as if they were events. -1 gives a missing one."""
     states, counts = [], []
     for each in range(level, values.depth):
@@ -148,21 +153,17 @@ def _taken(values: Values, level: int, places: Flat) -> Values:
         places = np.repeat(shifts, lengths) + np.arange(lengths.sum())
     data = np.append(values.data, np.zeros(1, values.data.dtype))[places]
     states.append(np.append(values.states[-1], MISSING)[places])
-    return Values(data, tuple(states), tuple(counts), values.flag_like)
+    return Jagged(data, tuple(states), tuple(counts), values.flag_like)
 
 
-def _kept(values: Values, level: int, keep: Flat) -> Values:
+def _kept(values: Jagged, level: int, keep: Array) -> Jagged:
     """Without some of the entries of the lists at a level."""
     inner = _taken(values, level + 1, np.flatnonzero(keep))
     counts = np.diff(_offsets(keep)[_offsets(values.counts[level])])
-    return replace(
-        inner,
-        states=(*values.states[: level + 1], *inner.states),
-        counts=(*values.counts[:level], counts, *inner.counts),
-    )
+    return inner.within(values.states[: level + 1], (*values.counts[:level], counts))
 
 
-def _matched(lists: Sequence[Values], level: int, missing: Flat) -> list[Values]:
+def _matched(lists: Sequence[Jagged], level: int, missing: Array) -> list[Jagged]:
     """Lists of the same lengths at a level. Each is missing where another is, and at `missing`."""
     missing = np.logical_or.reduce([missing, *(each.states[level] == MISSING for each in lists)])
     if missing.any():
@@ -178,7 +179,7 @@ def _matched(lists: Sequence[Values], level: int, missing: Flat) -> list[Values]
     return [replace(v, states=(*v.states[:level], state, *v.states[level + 1 :])) for v in lists]
 
 
-def aligned(operands: Sequence[Values], *, spread: bool) -> list[Values]:
+def aligned(operands: Sequence[Jagged], *, spread: bool) -> list[Jagged]:
     """All in one shape: a single value is repeated along a list.
 
     A missing value makes the whole list missing; or if `spread`, each of its entries.
@@ -190,57 +191,45 @@ def aligned(operands: Sequence[Values], *, spread: bool) -> list[Values]:
             if each.depth == level and not spread:
                 missing |= each.missing
         lists = _matched([each for each in done if each.depth > level], level, missing)
-        counts, states = lists[0].counts[: level + 1], lists[0].states[: level + 1]
-        done = [
-            lists.pop(0)
-            if each.depth > level
-            else Values(
-                each.data.repeat(counts[-1]),
-                (*states, each.states[-1].repeat(counts[-1])),
-                counts,
-                each.flag_like,
-            )
-            for each in done
-        ]
+        shape = lists[0]
+        done = [lists.pop(0) if each.depth > level else each.along(shape, level) for each in done]
     return done
 
 
-def masked(values: Values, mask: Values) -> Values:
+def masked(values: Jagged, mask: Jagged) -> Jagged:
     """The entries for which a list of flags is true."""
     for level in range(mask.depth):
         values, mask = _matched([values, mask], level, mask.states[level] == MISSING)
     return _kept(values, mask.depth - 1, mask.true)
 
 
-def picked(values: Values, index: Values, *, from_end: bool, level: int = 0) -> Values:
+def picked(values: Jagged, index: Jagged, *, from_end: bool, level: int = 0) -> Jagged:
     """The entries that one whole number or a list of them names; missing where there is none.
 
     The lists are those at `level`, and the index has the shape of what lies above them.
     """
     lists = np.arange(len(values.counts[level]))
-    outer = index.states[:-1]
     if index.depth > level:
-        lists = _owners(index.counts[level])
+        lists = np.repeat(lists, index.counts[level])
     lengths = values.counts[level][lists]
     at = np.where(index.state == SOUND, np.clip(index.data, -(2**53), 2**53), 2**53).astype(np.int64)
     if from_end:
         at = np.where(at < 0, at + lengths, at)
     places = np.where((at >= 0) & (at < lengths), _offsets(values.counts[level])[lists] + at, -1)
-    inner = _taken(values, level + 1, places)
-    return replace(inner, states=(*outer, *inner.states), counts=(*index.counts, *inner.counts))
+    return _taken(values, level + 1, places).within(index.states[:-1], index.counts)
 
 
-def flattened(values: Values) -> Values:
+def flattened(values: Jagged) -> Jagged:
     """One list for each event, of all the numbers in it, as ROOT loops over them."""
     sound = np.zeros(len(values.states[0]), np.int8)
     offsets = np.arange(len(sound) + 1)
     for counts in values.counts:
         offsets = _offsets(counts)[offsets]
-    flat = Values(values.data, (sound, values.states[-1]), (np.diff(offsets),))
+    flat = Jagged(values.data, (sound, values.states[-1]), (np.diff(offsets),))
     return flat if values.depth else _kept(flat, 0, ~flat.missing)
 
 
-def reduced(values: Values, function: np.ufunc, *, empty: int | None) -> Values:
+def reduced(values: Jagged, function: np.ufunc, *, empty: int | None) -> Jagged:
     """Each innermost list folded, without its missing entries. An empty one gives `empty`."""
     if values.missing.any():
         values = _kept(values, values.depth - 1, ~values.missing)
@@ -251,4 +240,13 @@ def reduced(values: Values, function: np.ufunc, *, empty: int | None) -> Values:
     state = np.maximum(values.states[-2], (~filled & (empty is None)) * MISSING)
     data[filled] = function.reduceat(values.data, starts)
     state[filled] = np.maximum.reduceat(values.state, starts)
-    return Values(data, (*values.states[:-2], state), values.counts[:-1])
+    return Jagged(data, (*values.states[:-2], state), values.counts[:-1])
+
+
+def summed(values: Jagged) -> Jagged:
+    """The sum of each innermost list. Sums of integers are exact, and do not wrap around."""
+    if not values.is_exact:
+        return reduced(values, np.add, empty=0)
+    fits = magnitude(values.data) * magnitude(values.counts[-1]) < 2**63
+    total = reduced(values.holding(values.data.astype(np.int64 if fits else object)), np.add, empty=0)
+    return total.holding(narrowed(total.data))

@@ -7,17 +7,15 @@ from ran_hep.card.loading import read_text
 from ran_hep.card.model import Sample
 from ran_hep.commands.starter import atlas, cms, one_tree
 from ran_hep.commands.starter.draft import Draft, text
-from ran_hep.errors import InputError, warn
+from ran_hep.errors import located, warn
 from ran_hep.events.plan import make_plan
 from ran_hep.read.files import expand, find_files
 from ran_hep.read.sources import kept_open
 
 
 def _draft(files: Sequence[str], data: Sequence[str], tree: str | None) -> Draft:
-    try:
+    with located("simulation"):
         first = expand(files, Path.cwd())[0]
-    except InputError as error:
-        raise InputError(f"simulation: {error}") from None
     if tree is None and (trees := atlas.two_trees(first)):
         return atlas.draft(files, data, trees)
     simulated = find_files(Sample(files=tuple(files), tree=tree), Path.cwd(), "simulation")

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
-from ran_hep.cache import Cache, default_folder
+from ran_hep.cache import Cache
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import Sample
 from ran_hep.errors import InputError
 from ran_hep.events.answers import QueryJob, full_answer, no_answer
+from ran_hep.large.scratch import default_folder
 from ran_hep.observables.extract import Job, Request, Table
 from ran_hep.read.files import InputFile
 from ran_hep.workers import Workers

@@ -5,27 +5,22 @@ column is contiguous. For smaller samples, every function here is the plain NumP
 """
 
 import contextlib
-import errno
 import math
 import mmap
 import os
-import shutil
 import sys
-import tempfile
 import threading
 import time
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.cache import default_folder
-from ran_hep.errors import RunError
 from ran_hep.large.chunks import chunks
+from ran_hep.large.scratch import scratch_file
 
 Key = TypeVar("Key", bound=Hashable)
 MOST_IN_MEMORY = 500_000  # rows
@@ -81,32 +76,12 @@ def _allow_open_files() -> None:
 
 
 def _mapped(size: int) -> mmap.mmap:
-    """So many bytes of zeros on disk: in the cache's folder, or else in that for temporary files."""
+    """`size` bytes of zeros in a scratch file, mapped into memory."""
     _allow_open_files()
-    failures = []
-    for folder in default_folder(), Path(tempfile.gettempdir()):
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            if (free := shutil.disk_usage(folder).free) < size:
-                raise OSError(errno.ENOSPC, f"{free / 1e9:.2g} GB free")
-            with tempfile.TemporaryFile(dir=folder) as file:
-                # Reserved now, because a full disk would later end the process without a word.
-                if hasattr(os, "posix_fallocate"):
-                    os.posix_fallocate(file.fileno(), 0, size)
-                else:
-                    for start in range(0, size, 2**24):
-                        file.write(bytes(min(2**24, size - start)))
-                    file.flush()
-                mapped = mmap.mmap(file.fileno(), size)
-        except OSError as error:
-            failures.append(f"{folder} ({error.strerror})")
-        else:
-            _pages.add(mapped)
-            return mapped
-    raise RunError(
-        f"A sample this large is kept on disk, but a further {size / 1e9:.2g} GB cannot be written to "
-        f"{' or to '.join(failures)}. Set RAN_HEP_CACHE to a folder on a local disk with more room."
-    )
+    with scratch_file(size) as file:
+        mapped = mmap.mmap(file.fileno(), size)
+    _pages.add(mapped)
+    return mapped
 
 
 def _in_one_file(rows: int, like: Mapping[Key, Array]) -> dict[Key, Array]:

@@ -13,14 +13,14 @@ from ran_hep.observables.comparison import SKIP, as_stored, common
 from ran_hep.observables.particles import Particles, as_vectors, direction, distance, mass_squared, transverse
 from ran_hep.read import nanoaod
 from ran_hep.read.chunk import Chunk
-from ran_hep.read.nanoaod import AK4, AK8, Family
+from ran_hep.read.nanoaod import AK4, AK8, JetFamily
 
 _ROUNDING = 1e-3  # NanoAOD keeps ten bits of most numbers
 _TOLERANCE = 0.1
 _NEARLY_ALL = 0.9
 
 
-def _family(jets: Jets) -> Family | None:
+def _family(jets: Jets) -> JetFamily | None:
     """The stored jets that the settings describe."""
     return next((f for f in (AK4, AK8) if (jets.algorithm, jets.radius) == ("antikt", f.radius)), None)
 
@@ -29,7 +29,7 @@ def _asked(jets: Jets) -> str:
     return f"'jets' asks for {jets.algorithm} with radius {jets.radius:g}"
 
 
-def stored_family(chunk: Chunk, level: LevelName, jets: Jets) -> Family | None:
+def stored_family(chunk: Chunk, level: LevelName, jets: Jets) -> JetFamily | None:
     """The stored jets to offer where there are no particles. `stored_jet` refuses the wrong ones."""
     return next((each for each in (_family(jets), AK4) if each and each.is_in(chunk, level)), None)
 
@@ -54,7 +54,7 @@ def _eta_phi(momenta: Array) -> Array:
     return np.stack([vectors.eta, vectors.phi])
 
 
-def _choose(chunk: Chunk, level: LevelName, jets: Jets, family: Family) -> tuple[Array, Array, Array]:
+def _choose(chunk: Chunk, level: LevelName, jets: Jets, family: JetFamily) -> tuple[Array, Array, Array]:
     """The index and four-momentum of each event's chosen stored jet, and which events are broken."""
     lists = family.jets(chunk, level)
     # Each jet's index rides in the place of a PDG code, through the removal of unusable jets.
@@ -80,13 +80,13 @@ def _at(lists: ak.Array, index: Array) -> Array:
     return np.asarray(ak.sum(lists[ak.local_index(lists) == index], axis=1), dtype=np.float64)
 
 
-def jet_index(chunk: Chunk, level: LevelName, jets: Jets, family: Family) -> dict[str, Array]:
+def jet_index(chunk: Chunk, level: LevelName, jets: Jets, family: JetFamily) -> dict[str, Array]:
     """The chosen jet's place among the stored ones of a family."""
     index, _, broken = _choose(chunk, level, jets, family)
     return substructure.spoil({family.index: index, "has_jet": index >= 0}, broken)
 
 
-def stored_jet(chunk: Chunk, level: LevelName, jets: Jets, family: Family) -> dict[str, Array]:
+def stored_jet(chunk: Chunk, level: LevelName, jets: Jets, family: JetFamily) -> dict[str, Array]:
     """What the file says of the chosen jet."""
     if jets.check and family is not _family(jets):
         raise InputError(
@@ -104,7 +104,7 @@ def stored_jet(chunk: Chunk, level: LevelName, jets: Jets, family: Family) -> di
 
 
 def _members(
-    chunk: Chunk, level: LevelName, family: Family, index: Array, *, puppi: bool
+    chunk: Chunk, level: LevelName, family: JetFamily, index: Array, *, puppi: bool
 ) -> tuple[Particles, Mask]:
     names = family.links(chunk, level)
     assert names
@@ -131,7 +131,7 @@ def _misfit(found: Array, stored: Array, *, raw: bool) -> float:
     return float(np.minimum(np.nan_to_num(apart, nan=1.0), _TOLERANCE).mean())
 
 
-def _linked_puppi(chunk: Chunk, level: LevelName, jets: Jets, family: Family) -> bool:
+def _linked_puppi(chunk: Chunk, level: LevelName, jets: Jets, family: JetFamily) -> bool:
     """Whether the stored jets were made with PUPPI weights. Refuses links that do not give those jets."""
     index, stored, broken = _choose(chunk, level, jets, family)
     raw = family.is_raw_known(chunk, level)
@@ -173,14 +173,14 @@ def _linked_puppi(chunk: Chunk, level: LevelName, jets: Jets, family: Family) ->
     return puppi
 
 
-def _linked(chunk: Chunk, level: LevelName, jets: Jets, family: Family) -> tuple[Particles, Mask]:
+def _linked(chunk: Chunk, level: LevelName, jets: Jets, family: JetFamily) -> tuple[Particles, Mask]:
     puppi = _linked_puppi(as_stored(chunk), level, jets, family)
     index, _, broken = _choose(chunk, level, jets, family)
     found, spoilt = _members(chunk, level, family, index, puppi=puppi)
     return found.where(~found.is_invisible), broken | spoilt
 
 
-def _confined_to(chunk: Chunk, level: LevelName) -> list[Family]:
+def _confined_to(chunk: Chunk, level: LevelName) -> list[JetFamily]:
     """The stored jets whose constituents are all the candidates that there are; none for whole events."""
     tables = [(each, names) for each in (AK4, AK8) if (names := each.links(chunk, level))]
     counts = np.asarray(ak.num(chunk[f"{nanoaod.candidate_prefix(chunk, level)}pt"]))

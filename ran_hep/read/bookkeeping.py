@@ -10,7 +10,7 @@ import awkward as ak
 import numpy as np
 import uproot
 
-from ran_hep.errors import InputError, suggestion
+from ran_hep.errors import InputError, located, suggestion
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile
 from ran_hep.read.sources import damage_reported, is_url, open_source
@@ -21,23 +21,22 @@ _SYSTEMATICS = "listOfSystematics"
 
 
 @contextmanager
-def _directory(file: InputFile) -> Iterator[tuple[Any, dict[str, str]]]:
-    """A file and the class of each of its objects. Only ROOT's files have any."""
-    if file.container not in {"ttree", "rntuple"}:
+def _directory(file: InputFile | str) -> Iterator[tuple[Any, dict[str, str]]]:
+    """An open ROOT file, and the class of each object by name. Any other container has no objects."""
+    if isinstance(file, InputFile) and file.container not in {"ttree", "rntuple"}:
         yield None, {}
         return
-    try:
-        with (
-            damage_reported(),
-            uproot.open({file.path: None} if is_url(file.path) else open(file.path, "rb")) as opened,  # noqa: PTH123
-        ):
-            yield opened, dict(opened.classnames(cycle=False))
-    except InputError as error:
-        raise InputError(f"{file.path}: {error}") from error.__cause__
+    path = file if isinstance(file, str) else file.path
+    with (
+        located(path),
+        damage_reported(),
+        uproot.open({path: None} if is_url(path) else open(path, "rb")) as opened,  # noqa: PTH123
+    ):
+        yield opened, dict(opened.classnames(cycle=False))
 
 
-def trees(file: InputFile) -> list[str]:
-    """The names of all trees in a file."""
+def trees(file: InputFile | str) -> list[str]:
+    """The names of all trees in an inspected file, or in the ROOT file at a path."""
     with _directory(file) as (_, classes):
         return [name for name, kind in classes.items() if re.search("TTree|NTuple", kind, re.IGNORECASE)]
 
@@ -89,11 +88,15 @@ def recorded_sum(files: Sequence[InputFile], record: str) -> float:
     return total
 
 
-def usual_record(file: InputFile) -> str | None:
-    """Where a file has its sum of weights, if that is where CMS or ATLAS put it."""
+def usual_record(file: InputFile, *, by_name: bool = False) -> str | None:
+    """The `sum_of_weights` of a card for this file, if the file keeps the sum where CMS or ATLAS do.
+
+    TopCPToolkit names its histogram after the process and the campaign. `by_name` gives that name, and
+    not a pattern that fits the files of all campaigns.
+    """
     with _directory(file) as (opened, classes):
-        if any(fnmatchcase(name, _CUT_BOOKKEEPER) for name in classes):
-            return f"{_CUT_BOOKKEEPER}[2]"
+        if kept := [name for name in classes if fnmatchcase(name, _CUT_BOOKKEEPER)]:
+            return f"{kept[0] if by_name and len(kept) == 1 else _CUT_BOOKKEEPER}[2]"
         for tree, branches in _IN_TREES.items():
             if re.search("TTree|NTuple", classes.get(tree, "")):
                 there = opened[tree].keys()

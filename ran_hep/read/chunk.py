@@ -1,6 +1,6 @@
 """The one chunk type that every reader gives: some entries of some named columns."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import awkward as ak
@@ -8,6 +8,11 @@ import numpy as np
 
 from ran_hep.errors import InputError, suggestion
 from ran_hep.read.sources import Columns, damage_reported
+
+
+def first_among(names: Collection[str], *candidates: str) -> str | None:
+    """The first of the `candidates` that is one of `names`."""
+    return next((name for name in candidates if name in names), None)
 
 
 class Chunk:
@@ -33,7 +38,7 @@ class Chunk:
 
     def first_of(self, *names: str) -> str | None:
         """The first of these columns that is there."""
-        return next((name for name in names if name in self), None)
+        return first_among(self.columns.names, *names)
 
     def records(self, prefix: str, fields: Mapping[str, str], **more: Any) -> ak.Array:
         """Lists of records, with each field from the column `prefix` + its value, as doubles."""

@@ -12,9 +12,10 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import LEVELS, Format, LevelName, Sample
-from ran_hep.errors import InputError
+from ran_hep.errors import InputError, located
 from ran_hep.read.chunk import Chunk
-from ran_hep.read.joined import WithFriends, check_friend, join, read_keys
+from ran_hep.read.containers.identity import Fingerprint
+from ran_hep.read.joined import WithFriends, check_friend, join, read_key
 from ran_hep.read.layouts import detect_format
 from ran_hep.read.sources import Columns, is_url, open_source
 
@@ -78,12 +79,11 @@ class InputFile:
             return {self.tree: np.arange(self.entries)}
         keys = {}
         for part in self.parts:
-            with part.opened() as columns:
-                keys[part.tree] = read_keys(Chunk(columns, 0, part.entries), part.tree, self.match)
-        try:
+            with part.opened() as columns, located(f"match: tree '{part.tree}'"):
+                whole = Chunk(columns, 0, part.entries)
+                keys[part.tree] = [read_key(whole, name) for name in self.match]
+        with located(self.path):
             return join(keys, self.match)
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
 
     def locate(self, row: int) -> str:
         """Where a row is, for a message."""
@@ -176,10 +176,8 @@ def inspect(path: str, tree: str | None = None, kind: Format | None = None) -> I
         )
 
 
-def befriend(file: InputFile, friends: Sequence[InputFile], match: Sequence[str] = ()) -> InputFile:
+def befriend(file: InputFile, friends: Sequence[InputFile], match: Sequence[str]) -> InputFile:
     """One tree with friends, which must have its entries in its order."""
-    if not friends:
-        return file
     for friend in friends:
         if (friend.uuid, friend.tree) == (file.uuid, file.tree):
             raise InputError(f"friends: {file.path} would be its own friend. Name another tree or file.")
@@ -254,12 +252,10 @@ def find_files(sample: Sample, base: Path, place: str, trees: Sequence[str] = ()
     `trees` are the further detector-level trees that variations name. They are joined by the same keys,
     their own events become rows too, and `Request(..., tree=NAME)` reads one.
     """
-    try:
+    with located(place):
         paths = expand(sample.files, base)
         friends = friend_paths(sample, paths, base)
         files = [inspect_sample(path, sample, friends[path], trees) for path in paths]
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
     refuse_repeats(files, place)
     refuse_unmatched(files, place)
     return files
@@ -278,8 +274,8 @@ def refuse_unmatched(files: Sequence[InputFile], place: str) -> None:
 
 def same_events(first: InputFile, second: InputFile) -> bool:
     """Whether two files hold the same entries, wherever they lie and whatever they are called."""
-    keys = [(file.uuid, file.tree, file.entries, file.fingerprint) for file in (first, second)]
-    return keys[0] == keys[1]
+    keys = [(file.uuid, file.tree, file.entries) for file in (first, second)]
+    return keys[0] == keys[1] and Fingerprint(first.fingerprint).matches(second.fingerprint)
 
 
 def refuse_repeats(files: Sequence[InputFile], place: str) -> None:

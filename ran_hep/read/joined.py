@@ -8,17 +8,17 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
 from ran_hep.read.chunk import Chunk
-from ran_hep.read.sources import Columns, Source, damage_reported
+from ran_hep.read.sources import Columns, OpenFile, damage_reported
 
-Keys = Mapping[str | None, Sequence[Array]]  # by tree, a column for each key
+KeysByTree = Mapping[str | None, Sequence[Array]]  # by tree, a column for each key
 _EVENT_NUMBERS = ("eventNumber", "event", "Event.Number")
 
 
 class WithFriends(Columns):
     """A tree and its friends. As in ROOT, the first with a branch gives it; `TREE.branch` is a friend's."""
 
-    def __init__(self, host: Source, friends: Sequence[Source]) -> None:
-        self._owners: dict[str, tuple[Source, str]] = {name: (host, name) for name in host.names}
+    def __init__(self, host: OpenFile, friends: Sequence[OpenFile]) -> None:
+        self._owners: dict[str, tuple[OpenFile, str]] = {name: (host, name) for name in host.names}
         for friend in friends:
             for name in friend.names:
                 self._owners.setdefault(name, (friend, name))
@@ -31,7 +31,7 @@ class WithFriends(Columns):
         return owner.read(branch, start, stop)
 
 
-def check_friend(host: Source, friend: Source, match: Sequence[str]) -> None:
+def check_friend(host: OpenFile, friend: OpenFile, match: Sequence[str]) -> None:
     """Refuse a friend of another length, or one whose own event numbers are not its host's."""
     of = f"'{host.tree}'" if host.tree else "its host"
     if friend.entries != host.entries:
@@ -52,8 +52,8 @@ def check_friend(host: Source, friend: Source, match: Sequence[str]) -> None:
                 )
 
 
-def _key(tree: Chunk, name: str) -> Array:
-    """A key's values, as the integers that are stored."""
+def read_key(tree: Chunk, name: str) -> Array:
+    """The values of one of the branches that identify an event, as exact integers."""
     if not len(tree):
         return np.zeros(0, np.int64)
     column = tree[name]
@@ -78,14 +78,6 @@ def _key(tree: Chunk, name: str) -> Array:
     return values.astype(np.int64)
 
 
-def read_keys(whole: Chunk, tree: str | None, match: Sequence[str]) -> list[Array]:
-    """The keys of all entries of a tree."""
-    try:
-        return [_key(whole, name) for name in match]
-    except InputError as error:
-        raise InputError(f"match: tree '{tree}': {error}") from error.__cause__
-
-
 def _numbered(keys: Sequence[Sequence[Array]]) -> list[Array]:
     """For each tree, numbers that are equal exactly where all keys are. No value passes through a float."""
     words = []
@@ -99,7 +91,7 @@ def _numbered(keys: Sequence[Sequence[Array]]) -> list[Array]:
     return np.split(numbers, np.cumsum([len(own[0]) for own in keys])[:-1])
 
 
-def _refuse_wrapped(keys: Keys, match: Sequence[str]) -> None:
+def _refuse_wrapped(keys: KeysByTree, match: Sequence[str]) -> None:
     """A number too large for one tree's branch is stored there as another, and would find no partner."""
     for index, name in enumerate(match):
         filled = {tree: own[index] for tree, own in keys.items() if len(own[index])}
@@ -118,7 +110,7 @@ def _refuse_wrapped(keys: Keys, match: Sequence[str]) -> None:
                     )
 
 
-def join(keys: Keys, match: Sequence[str]) -> dict[str | None, Array]:
+def join(keys: KeysByTree, match: Sequence[str]) -> dict[str | None, Array]:
     """For each entry of each tree, its row.
 
     The rows are the first tree's entries in order, then those of each further tree that no earlier one has.

@@ -16,7 +16,7 @@ _LEPTONS = {"gen": ("GenDressedLepton",), "reco": ("Muon", "Electron")}
 
 
 @dataclass(frozen=True)
-class Family:
+class JetFamily:
     """The stored anti-k_T jets of one radius: their collection and link tables at each level."""
 
     label: str
@@ -57,14 +57,14 @@ class Family:
         return is_unweighted(chunk) and self.branch("reco", "puId") not in chunk
 
 
-AK4 = Family(
+AK4 = JetFamily(
     "AK4",
     0.4,
     "jet_index",
     {"gen": "GenJet", "reco": "Jet"},
     {"gen": ("GenJetCands",), "reco": ("JetPFCands", "JetPFCand")},
 )
-AK8 = Family(
+AK8 = JetFamily(
     "AK8",
     0.8,
     "fat_jet_index",

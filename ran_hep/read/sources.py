@@ -8,20 +8,20 @@ from contextvars import ContextVar
 import fsspec
 import uproot
 
-from ran_hep.errors import InputError
-from ran_hep.read.containers.base import Columns, Source
+from ran_hep.errors import InputError, RunError, located
+from ran_hep.read.containers.base import Columns, OpenFile
 from ran_hep.read.containers.kinds import kind_of
 from ran_hep.read.containers.npz import Npz
 from ran_hep.read.containers.parquet import Parquet
 from ran_hep.read.containers.root import open_root
-from ran_hep.read.containers.text import Text
+from ran_hep.read.containers.text import TextFile
 
-__all__ = ["Columns", "Source", "damage_reported", "is_url", "kept_open", "open_source"]
+__all__ = ["Columns", "OpenFile", "damage_reported", "is_url", "kept_open", "open_source"]
 
 _NOT_ROOT = re.compile(r".*\.(parquet|pq|npz|h5|hdf5?|csv|tsv|txt|dat|gz|bz2|xz)", re.IGNORECASE)
 _REMOTE_BLOCK = 2**18
 _MOST_KEPT = 16
-_kept: ContextVar[tuple[dict[tuple[str, str | None], Source], ExitStack]] = ContextVar("kept")
+_kept: ContextVar[tuple[dict[tuple[str, str | None], OpenFile], ExitStack]] = ContextVar("kept")
 
 
 def is_url(path: str) -> bool:
@@ -29,7 +29,7 @@ def is_url(path: str) -> bool:
     return re.match(r"[A-Za-z][\w+]+://", path) is not None
 
 
-def _open(path: str, tree: str | None, stack: ExitStack) -> Source:
+def _open(path: str, tree: str | None, stack: ExitStack) -> OpenFile:
     if not is_url(path):
         file = stack.enter_context(open(path, "rb"))  # noqa: PTH123, SIM115
     elif _NOT_ROOT.fullmatch(path.partition("?")[0]):
@@ -44,11 +44,11 @@ def _open(path: str, tree: str | None, stack: ExitStack) -> Source:
         # Given the open file, uproot does not take a colon or a bracket in its name for syntax.
         return open_root(stack.enter_context(uproot.open(file, use_threads=False)), tree, size, file)
     if kind == "HDF5":
-        from ran_hep.read.containers.hdf5 import open_hdf5  # h5py takes time to load
+        from ran_hep.read.containers.hdf5 import Hdf5  # h5py takes time to load
 
-        return open_hdf5(file, tree, size, stack)
+        return Hdf5(file, size, tree, stack)
     if kind == "text":
-        return Text(file, size, path)
+        return TextFile(file, size, path)
     return (Parquet if kind == "Parquet" else Npz)(file, size)
 
 
@@ -57,7 +57,7 @@ def damage_reported() -> Iterator[None]:
     """Turn what a reading library raises on a bad file into an input error."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, RunError, MemoryError):
         raise
     except ImportError as error:
         raise InputError(f"{' '.join(str(error).split())} (the 'remote' extra has it).") from error
@@ -77,7 +77,7 @@ def damage_reported() -> Iterator[None]:
 
 @contextmanager
 def kept_open() -> Iterator[None]:
-    """Meanwhile, the first few ROOT trees are opened only once. A NanoAOD's header takes a second to read."""
+    """Keep the first few ROOT trees open throughout the block: a NanoAOD's header takes a second to read."""
     with ExitStack() as stack:
         token = _kept.set(_kept.get(({}, stack)))
         try:
@@ -86,7 +86,7 @@ def kept_open() -> Iterator[None]:
             _kept.reset(token)
 
 
-def _open_or_kept(path: str, tree: str | None, stack: ExitStack) -> Source:
+def _open_or_kept(path: str, tree: str | None, stack: ExitStack) -> OpenFile:
     sources, keeper = _kept.get(({}, None))
     if (path, tree) in sources:
         return sources[path, tree]
@@ -98,12 +98,9 @@ def _open_or_kept(path: str, tree: str | None, stack: ExitStack) -> Source:
 
 
 @contextmanager
-def open_source(path: str, tree: str | None) -> Iterator[Source]:
+def open_source(path: str, tree: str | None) -> Iterator[OpenFile]:
     """Open a file for reading. Input errors raised while it is open get its name."""
-    try:
-        with ExitStack() as stack:
-            with damage_reported():
-                source = _open_or_kept(path, tree, stack)
-            yield source
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
+    with located(path), ExitStack() as stack:
+        with damage_reported():
+            source = _open_or_kept(path, tree, stack)
+        yield source

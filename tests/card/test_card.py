@@ -4,14 +4,17 @@ import resource
 import shutil
 import subprocess
 import sys
+from typing import Annotated, Literal
 
 import pytest
 import yaml
+from pydantic import Field
 
 from ran_hep import InputError
 from ran_hep.card.loading import load_card
 from ran_hep.card.model import Card
 from ran_hep.events.plan import make_plan
+from ran_hep.section import Section
 
 TEXT = """simulation: {files: [sim.root]}
 data: {files: [data.root]}
@@ -77,6 +80,18 @@ def test_a_slip_is_named(tmp_path, content, words):
     with pytest.raises(InputError) as error:
         loaded(tmp_path, content)
     assert all(word in str(error.value) for word in ["card.yaml", *words]), error.value
+
+
+def test_a_key_is_judged_by_its_type_and_not_by_words_in_its_annotation():
+    class Tricky(Section):
+        kind: Literal["boolean", "other"] | None = None
+        title: Annotated[str, Field(description="Literal text")] | None = None
+        either: Annotated[tuple[str, ...], Field(max_length=2)] | bool = False
+
+    parsed = Tricky.parse({"kind": "OTHER", "title": "Kept", "either": True}, "card")
+    assert (parsed.kind, parsed.title, parsed.either) == ("other", "Kept", True)
+    with pytest.raises(InputError, match="no switch"):
+        Tricky.parse({"kind": True}, "card")
 
 
 def test_paths_with_a_tilde_spaces_and_brackets(toys, tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ import struct
 import tracemalloc
 import uuid
 import zipfile
+from dataclasses import replace
 from functools import partial
 
 import awkward as ak
@@ -332,7 +333,10 @@ def test_an_edit_anywhere_changes_the_identity_and_a_move_does_not(tmp_path, nam
     assert before.size == after.size
     assert not same_events(before, after)
     assert json.dumps(before.fingerprint) != json.dumps(after.fingerprint)
-    assert after.fingerprint.partition("+")[0] == after.fingerprint  # as format 1 recorded it
+    layout = after.fingerprint.partition("+")[0]  # all that format 1 recorded
+    assert after.fingerprint.matches(layout)
+    assert after.fingerprint != layout
+    assert same_events(replace(after, fingerprint=layout), after)
     holds(path, {"b": columns["b"]})
 
 
@@ -357,6 +361,13 @@ def test_the_cache_misses_after_any_edit_of_a_file_that_is_only_sampled(tmp_path
         file.seek(1_000_000)
         file.write(b"edited")
     assert str(inspect(str(path)).fingerprint) not in {str(before.fingerprint), str(copy.fingerprint)}
+
+
+def test_a_text_table_is_parsed_into_the_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("RAN_HEP_CACHE", str(tmp_path / "scratch"))
+    (tmp_path / "a.csv").write_text("x,y\n1,2\n3,4\n")
+    holds(tmp_path / "a.csv", {"y": [2, 4]})
+    assert not any((tmp_path / "scratch").iterdir())  # the folder was made, and the file has no name
 
 
 def test_a_range_of_a_large_table_takes_little_memory(tmp_path):

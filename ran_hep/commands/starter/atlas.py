@@ -8,19 +8,12 @@ import awkward as ak
 import numpy as np
 
 from ran_hep.card.model import Sample
-from ran_hep.commands.starter.draft import Draft, Keys, Part, some
-from ran_hep.commands.starter.looking import (
-    first_filled,
-    head,
-    in_expression,
-    numbers,
-    objects,
-    shared_names,
-    trees,
-)
+from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample, some
+from ran_hep.commands.starter.looking import first_filled, head, in_expression, numbers, shared_names
 from ran_hep.commands.starter.one_tree import MOST_OBSERVABLES, NOT_OBSERVABLES
 from ran_hep.errors import InputError
-from ran_hep.read.chunk import Chunk
+from ran_hep.read.bookkeeping import trees, usual_record
+from ran_hep.read.chunk import Chunk, first_among
 from ran_hep.read.files import InputFile, find_files
 
 _TREES = {"gen": ("particleLevel", "gen", "truth"), "reco": ("reco", "nominal")}
@@ -35,6 +28,7 @@ _FACTOR = re.compile(
 )
 _WAY = re.compile(r"(.+?)(?:__1|_)(up|down)", re.IGNORECASE)
 _ENERGY = re.compile(r"(^|_)(pt|e|m|mass|met|ht)$", re.IGNORECASE)
+_BOOKKEEPING = re.compile("Number$|^mu$|^mu_actual$")
 _USUAL = ("pt", "m", "met", "eta")
 _MOSTLY = 0.9
 _MEV_ABOVE = 2000
@@ -42,17 +36,25 @@ _MEV_ABOVE = 2000
 
 def two_trees(path: str) -> dict[str, str] | None:
     """The tree of each level, if the file has both."""
-    there = trees(path)
+    try:
+        there = trees(path)
+    except InputError:  # not a ROOT file, or a damaged one: reading it as events will tell
+        return None
     found = {level: name for level, names in _TREES.items() for name in reversed(names) if name in there}
     return found if len(found) == 2 else None
 
 
+def _is_scalar(chunk: Chunk, branch: str) -> bool:
+    return (values := numbers(chunk, branch)) is not None and values.ndim == 1
+
+
 def _leading(chunk: Chunk, branch: str) -> tuple[str, ak.Array] | None:
     """An expression for a branch's value, or its first selected object's, with what that gives."""
-    values = numbers(chunk, branch)
+    if (values := numbers(chunk, branch)) is None:
+        return None
     text = in_expression(branch)
-    if values is None or values.ndim == 1:
-        return None if values is None else (text, values)
+    if values.ndim == 1:
+        return text, values
     # TopCPToolkit keeps an object that any variation selects, with a flag for each.
     flag = re.compile(rf"{re.escape(branch.partition('_')[0])}_select_\w+{_NOMINAL}")
     flags = [name for name in chunk.columns.names if flag.fullmatch(name)]
@@ -62,20 +64,15 @@ def _leading(chunk: Chunk, branch: str) -> tuple[str, ak.Array] | None:
     return f"{text}[0]", ak.firsts(values)
 
 
-def _observables(gen: Chunk, reco: Chunk, known: Collection[str], doubts: list[str]) -> dict[str, Keys]:
+def _observables(gen: Chunk, reco: Chunk, known: Collection[str], doubts: list[str]) -> dict[str, CardKeys]:
     """Branches of one name in both trees. One that many events lack would cut these away."""
-    found: dict[str, Keys] = {}
+    found: dict[str, CardKeys] = {}
     typical = {}
     rare = []
     for branch in gen.columns.names:
         name = re.sub(rf"^(PL|truth|gen)_|{_NOMINAL}$", "", branch)
-        partner = next((each for each in (name + _NOMINAL, name, f"reco_{name}") if each in known), None)
-        if (
-            not partner
-            or name in _KEYS
-            or NOT_OBSERVABLES.search(name)
-            or re.search("Number$|^mu$|^mu_actual$", name)
-        ):
+        partner = first_among(known, name + _NOMINAL, name, f"reco_{name}")
+        if not partner or name in _KEYS or NOT_OBSERVABLES.search(name) or _BOOKKEEPING.search(name):
             continue
         if not ((particle := _leading(gen, branch)) and (detector := _leading(reco, partner))):
             continue
@@ -113,7 +110,7 @@ def _factors(reco: Chunk, known: Collection[str], doubts: list[str]) -> list[str
         if name in known and name not in _GENERATED and not _WAY.fullmatch(name)
         if name.startswith("weight_") or _FACTOR.fullmatch(name)
         if not suffixed or name.endswith(_NOMINAL) or name == "weight_beamspot"
-        if (values := numbers(reco, name)) is not None and values.ndim == 1
+        if _is_scalar(reco, name)
     ]
     kinds = {name: found[1] for name in nominal if (found := _FACTOR.fullmatch(name))}
     used = [name for name, kind in kinds.items() if list(kinds.values()).count(kind) == 1]
@@ -141,23 +138,21 @@ def _add_variations(draft: Draft, reco: Chunk, path: str, gen_weight: str, produ
         if any(name.startswith(used) and not name.endswith(_NOMINAL) for name in names):
             draft.variations["sys"] = {"suffix": "*"}
         return
+    factors = [each for each in product if each not in _GENERATED]
     unused = []
     for name in filter(_WAY.fullmatch, names):
-        if factor := next(
-            (each for each in product[gen_weight != "1" :] if name.startswith(f"{each}_")), None
-        ):
-            if (values := numbers(reco, name)) is not None and values.ndim == 1:
-                whole = " * ".join(name if each == factor else each for each in product)
-                draft.variations[_source(name.removeprefix("weight_"))] = {
-                    "weight": {"gen": gen_weight, "reco": whole}
-                }
-            else:
-                unused.append(name)
+        factor = next((each for each in factors if name.startswith(f"{each}_")), None)
+        if factor and _is_scalar(reco, name):
+            whole = " * ".join(name if each == factor else each for each in product)
+            source = _source(name.removeprefix("weight_"))
+            draft.variations[source] = {"weight": {"gen": gen_weight, "reco": whole}}
+        elif factor:
+            unused.append(name)
     if unused:
         draft.doubts.append(
             f"the lists of varied weights {some(unused)} are unused. Add them under 'variations'."
         )
-    others = [name for name in trees(path) if name not in _NO_VARIATIONS]
+    others = [name for name in trees(path) if name not in _NO_VARIATIONS and "/" not in name]
     draft.variations |= {_source(name): {"tree": name} for name in others if _WAY.fullmatch(name)}
     if left := [name for name in others if not _WAY.fullmatch(name)]:
         draft.doubts.append(
@@ -165,26 +160,18 @@ def _add_variations(draft: Draft, reco: Chunk, path: str, gen_weight: str, produ
         )
 
 
-def _record(path: str) -> str | None:
-    names = objects(path)
-    kept = [name for name in names if re.fullmatch(rf"CutBookkeeper_\d+_\d+{_NOMINAL}", name)]
-    if len(kept) == 1:
-        return f"{kept[0]}[2]"
-    return "sumWeights.totalEventsWeighted" if "sumWeights" in names else None
-
-
-def _parts(files: Sequence[InputFile], keys: Keys) -> list[Part]:
+def _parts(files: Sequence[InputFile], keys: CardKeys) -> list[DraftSample]:
     """A sample for each process and campaign, since each has its own sum of weights."""
     groups: dict[tuple[str | None, int | None], list[InputFile]] = {}
     for file in files:
         with head(file) as chunk:
             channel = int(chunk[_CHANNEL][0]) if _CHANNEL in chunk and len(chunk) else None
-        groups.setdefault((_record(file.path), channel), []).append(file)
+        groups.setdefault((usual_record(file, by_name=True), channel), []).append(file)
     for record, channel in list(groups):  # a file without events does not show its channel
         same = [key for key in groups if key[0] == record and key[1] is not None]
         if channel is None and len(same) == 1:
             groups[same[0]] += groups.pop((record, channel))
-    return [Part(own, keys, record) for (record, _), own in groups.items()]
+    return [DraftSample(own, keys, record) for (record, _), own in groups.items()]
 
 
 def _any_region(names: Collection[str], ending: str) -> str:
@@ -211,9 +198,7 @@ def draft(files: Sequence[str], data: Sequence[str], tree: dict[str, str]) -> Dr
                 "with the branches that identify an event under 'match'; or name one tree with --tree."
             )
         observables = _observables(gen, reco, at_reco & (in_data or at_reco), doubts)
-        own, other = (
-            next((name for name in _GENERATED if name in names), None) for names in (at_gen, at_reco)
-        )
+        own, other = (first_among(names, *_GENERATED) for names in (at_gen, at_reco))
         if bool(own) != bool(other):
             raise InputError(
                 f"only the tree '{tree['gen' if own else 'reco']}' has the event weight '{own or other}'. "
@@ -227,7 +212,7 @@ def draft(files: Sequence[str], data: Sequence[str], tree: dict[str, str]) -> Dr
         made = Draft(
             "TopCPToolkit" if suffixed else "AnalysisTop" if tree["reco"] == "nominal" else "two trees",
             _parts(seen, {"tree": tree, "match": match, "weight": weight}),
-            Part(measured, {"tree": tree["reco"], "weight": in_data >= set(product) and whole}),
+            DraftSample(measured, {"tree": tree["reco"], "weight": in_data >= set(product) and whole}),
             observables,
             doubts=doubts,
         )

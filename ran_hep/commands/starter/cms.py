@@ -5,9 +5,9 @@ from collections.abc import Collection, Sequence
 
 import awkward as ak
 
-from ran_hep.commands.starter.draft import Draft, Keys, some
-from ran_hep.commands.starter.looking import first_filled, head, shared_names, trees
-from ran_hep.read.files import inspect
+from ran_hep.commands.starter.draft import CardKeys, Draft, some
+from ran_hep.commands.starter.looking import first_filled, head, shared_names
+from ran_hep.read.bookkeeping import usual_record
 
 # Of each kind, the first that a file has: the nominal factor, then the one varied up and down.
 _FACTORS = {
@@ -20,7 +20,7 @@ _FACTORS = {
 _FAMILIES = {"scale": "LHEScaleWeight", "shower": "PSWeight", "pdf": "LHEPdfWeight"}
 
 
-def _weight(factors: Sequence[str], at_both: Sequence[str] = ()) -> str | Keys:
+def _weight(factors: Sequence[str], at_both: Sequence[str] = ()) -> str | CardKeys:
     gen = " * ".join(["genWeight", *at_both])
     return {"gen": gen, "reco": " * ".join([gen, *factors])} if factors else gen
 
@@ -85,6 +85,4 @@ def extend(draft: Draft) -> None:
         _add_weights(draft, names, in_data)
     if "Jet_pt_nom" in names and "pt" in draft.observables:
         _add_corrected_jets(draft, names, in_data)
-    if "Runs" in trees(path := first_filled(simulation.files).path):
-        kept = shared_names([inspect(path, "Runs")])
-        simulation.record = next((f"Runs.{k}" for k in ("genEventSumw", "genEventSumw_") if k in kept), None)
+    simulation.record = usual_record(first_filled(simulation.files))

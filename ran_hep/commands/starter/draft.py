@@ -8,15 +8,15 @@ from typing import Any
 
 from ran_hep.read.files import InputFile
 
-Keys = dict[str, Any]
+CardKeys = dict[str, Any]
 
 
 @dataclass
-class Part:
+class DraftSample:
     """One sample. `record` is where its files keep their sum of weights."""
 
     files: Sequence[InputFile]
-    keys: Keys = field(default_factory=dict)
+    keys: CardKeys = field(default_factory=dict)
     record: str | None = None
 
 
@@ -25,12 +25,12 @@ class Draft:
     """What was found in the files. `doubts` are for the user to settle; `offers` are further variations."""
 
     layout: str
-    simulation: list[Part]
-    data: Part
-    observables: dict[str, Keys] = field(default_factory=dict)
-    selection: Keys = field(default_factory=dict)
-    variations: dict[str, Keys] = field(default_factory=dict)
-    offers: dict[str, Keys] = field(default_factory=dict)
+    simulation: list[DraftSample]
+    data: DraftSample
+    observables: dict[str, CardKeys] = field(default_factory=dict)
+    selection: CardKeys = field(default_factory=dict)
+    variations: dict[str, CardKeys] = field(default_factory=dict)
+    offers: dict[str, CardKeys] = field(default_factory=dict)
     lines: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
@@ -52,7 +52,7 @@ def some(names: Sequence[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def _part(part: Part) -> Iterator[str]:
+def _part(part: DraftSample) -> Iterator[str]:
     yield "files:"
     yield from (f"  - {flow(file.path)}" for file in part.files)
     yield from (f"{key}: {flow(value)}" for key, value in part.keys.items() if value)
@@ -61,7 +61,7 @@ def _part(part: Part) -> Iterator[str]:
         yield f"# sum_of_weights: {flow(part.record)}"
 
 
-def _sample(key: str, parts: Sequence[Part], comment: str) -> Iterator[str]:
+def _sample(key: str, parts: Sequence[DraftSample], comment: str) -> Iterator[str]:
     yield f"{key}:  # {comment}"
     for part in parts:
         for number, line in enumerate(_part(part)):

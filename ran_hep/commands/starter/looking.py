@@ -1,32 +1,16 @@
-"""A look into a file: its objects, and the first entries of a tree."""
+"""A look into a file: the branches and the first entries of a tree."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import awkward as ak
-import uproot
 
 from ran_hep.errors import InputError
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile
-from ran_hep.read.sources import damage_reported
 
 _ENTRIES = 1000
-
-
-def objects(path: str) -> dict[str, str]:
-    """The class of each object at the top of a ROOT file. Any other file has none."""
-    try:
-        with damage_reported(), uproot.open({path: None}) as file:
-            return dict(file.classnames(recursive=False, cycle=False))
-    except InputError:
-        return {}  # reading it as events will say what it is
-
-
-def trees(path: str) -> list[str]:
-    """The trees at the top of a ROOT file."""
-    return [name for name, kind in objects(path).items() if re.search("TTree|NTuple", kind, re.IGNORECASE)]
 
 
 def first_filled(files: Sequence[InputFile]) -> InputFile:

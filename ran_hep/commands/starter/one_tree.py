@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, STANDARD, LevelName
-from ran_hep.commands.starter.draft import Draft, Keys, Part, some
+from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample, some
 from ran_hep.commands.starter.looking import first_filled, in_expression, shared_names
 from ran_hep.errors import InputError
 from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN, DEFAULT_WEIGHTS, Level
+from ran_hep.read.chunk import first_among
 from ran_hep.read.files import InputFile
 
 MOST_OBSERVABLES = 12
@@ -34,7 +35,7 @@ def _scalar(level: Level, branch: str) -> str | None:
     return None
 
 
-def _paired_branches(both: Mapping[LevelName, Level]) -> dict[str, Keys]:
+def _paired_branches(both: Mapping[LevelName, Level]) -> dict[str, CardKeys]:
     """Branches whose names differ only in a mark of the level."""
     chunk = both["gen"].chunk
     pairs = {}
@@ -49,14 +50,14 @@ def _paired_branches(both: Mapping[LevelName, Level]) -> dict[str, Keys]:
     return pairs
 
 
-def _observables(file: InputFile) -> dict[str, Keys]:
+def _observables(file: InputFile) -> dict[str, CardKeys]:
     with Job(file, Jets()).opened() as both:
         computed = [
             name
             for name in (*STANDARD, "pt", "eta")
             if {each.origin(name) for each in both.values()} == {BUILT_IN}
         ]
-        pairs: dict[str, Keys] = {name: {} for name in computed} or _paired_branches(both)
+        pairs: dict[str, CardKeys] = {name: {} for name in computed} or _paired_branches(both)
         if not pairs:
             raise InputError(
                 "no quantity is there at both particle and detector level, which simulation needs. Give data "
@@ -68,11 +69,12 @@ def _observables(file: InputFile) -> dict[str, Keys]:
     return dict(sorted(pairs.items(), key=lambda item: item[0] not in usual)[:MOST_OBSERVABLES])
 
 
-def _has_constituents(file: InputFile, levels: Sequence[LevelName]) -> bool:
-    if not file.entries:
-        return True
-    with Job(file, Jets()).opened() as both:
-        return all(both[level].offers_particles for level in levels)
+def _have_constituents(files: Sequence[InputFile], levels: Sequence[LevelName]) -> bool:
+    for file in (each for each in files if each.entries):
+        with Job(file, Jets()).opened() as both:
+            if not all(both[level].offers_particles for level in levels):
+                return False
+    return True
 
 
 def _add_weights(draft: Draft) -> None:
@@ -80,15 +82,9 @@ def _add_weights(draft: Draft) -> None:
     (simulation,) = draft.simulation
     names = shared_names(draft.simulation[0].files)
 
-    def first(*candidates: str) -> str | None:
-        return next((name for name in candidates if name in names), None)
-
-    def of(*levels: str) -> str | None:
-        return first(*(each.format(level) for level in levels for each in _WEIGHTS))
-
-    gen = of("gen", "truth", "mc")
-    reco = of("reco")
-    default = first(*DEFAULT_WEIGHTS)
+    gen = first_among(names, *(each.format(level) for level in ("gen", "truth", "mc") for each in _WEIGHTS))
+    reco = first_among(names, *(each.format("reco") for each in _WEIGHTS))
+    default = first_among(names, *DEFAULT_WEIGHTS)
     if reco and (gen := gen or default):
         simulation.keys["weight"] = {"gen": gen, "reco": reco}
     elif gen and not default:
@@ -104,11 +100,9 @@ def _add_weights(draft: Draft) -> None:
 def draft(simulated: Sequence[InputFile], measured: Sequence[InputFile], tree: str | None) -> Draft:
     """A card for these files."""
     first = first_filled(simulated)
-    parts = [Part(files, {"tree": tree}) for files in (simulated, measured)]
+    parts = [DraftSample(files, {"tree": tree}) for files in (simulated, measured)]
     made = Draft(first.format, parts[:1], parts[1], _observables(first))
-    if all(_has_constituents(file, LEVELS) for file in simulated) and all(
-        _has_constituents(file, ["reco"]) for file in measured
-    ):
+    if _have_constituents(simulated, LEVELS) and _have_constituents(measured, ["reco"]):
         made.lines.append("# particles: true  # for constituent quantities that are not listed above")
     if first.format == "flat":
         _add_weights(made)

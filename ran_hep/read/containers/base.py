@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from functools import cached_property
+from typing import IO, Any
 
 import awkward as ak
 import numpy as np
 
 from ran_hep.errors import InputError
+from ran_hep.read.containers.identity import fingerprint
 
-Fields = tuple[str, ...]
+Fields = tuple[str, ...]  # the path to a member of nested records, as ("muon", "p4", "pt")
 
 
 class Columns(ABC):
@@ -22,28 +24,31 @@ class Columns(ABC):
         """One column of the entries from `start` to `stop`."""
 
 
-class Source(Columns):
-    """An open file. `uuid` follows it through a move; `fingerprint` changes with its content."""
+class OpenFile(Columns):
+    """The events of an open file. `uuid` stays the same if the file is moved or copied."""
 
     container: str
     tree: str | None = None
     entries: int
-    size: int
-    uuid: str
 
-    @property
-    @abstractmethod
+    def __init__(self, file: IO[bytes] | None, size: int, uuid: str) -> None:
+        self._raw = file  # None for a remote ROOT file, which uproot opens itself
+        self.size = size
+        self.uuid = uuid
+
+    @cached_property
     def fingerprint(self) -> str:
-        """A digest of the events. It may take a pass over the file."""
+        """A `Fingerprint`, which changes with the events. By default it takes a pass over the whole file."""
+        return fingerprint(self.uuid, self._raw, [(0, self.size)])
 
 
 def dotted(*parts: str) -> str:
-    """The name of a member, from the names that lead to it."""
+    """Join the names that are not empty with dots, as in `muon.p4.pt`."""
     return ".".join(filter(None, parts))
 
 
 def form_fields(form: Any) -> Iterator[Fields]:
-    """The way to each member of an awkward form, through any lists and records."""
+    """The path to each member of an awkward form, through any lists and records."""
     while not form.is_record and hasattr(form, "content"):
         form = form.content
     for field in form.fields if form.is_record else ():
@@ -52,7 +57,7 @@ def form_fields(form: Any) -> Iterator[Fields]:
 
 
 def dtype_fields(dtype: np.dtype[Any]) -> Iterator[Fields]:
-    """The way to each plain member of a NumPy type. A type without members has one, the empty way."""
+    """The path to each plain member of a NumPy type. For a type without members, one empty path."""
     if not dtype.base.names:
         yield ()
     for field in dtype.base.names or ():

@@ -22,7 +22,7 @@ def readable(dataset: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Column:
+class H5Column:
     """A dataset, or a `field` of its records, or a `place` in each row. `refusal` says why it is not read."""
 
     dataset: Any

@@ -6,7 +6,7 @@ from typing import Any
 
 from ran_hep.errors import InputError
 from ran_hep.read.containers.base import dotted
-from ran_hep.read.containers.datasets import Column, readable
+from ran_hep.read.containers.datasets import H5Column, readable
 
 _LIST_SYNTAX = {"PROTO", "FRAME", "MARK", "LIST", "EMPTY_LIST", "APPEND", "APPENDS", "MEMOIZE", "STOP"}
 _LITERALS = ("UNICODE", "UNICODE8", "STRING", "INT", "INT1", "INT2", "LONG", "FLOAT")
@@ -46,7 +46,7 @@ def _listed(pickled: bytes, place: str) -> list[str]:
     return names
 
 
-def _table(group: Any) -> Iterator[tuple[str, Column]]:
+def _table(group: Any) -> Iterator[tuple[str, H5Column]]:
     table = group["table"]
     for field in table.dtype.names[1:]:  # the first is the index
         names = _listed(table.attrs[f"{field}_kind"], group.name)
@@ -54,7 +54,7 @@ def _table(group: Any) -> Iterator[tuple[str, Column]]:
         refusal = _CODES if any(word in kind for word in ("category", "datetime", "timedelta")) else ""
         for place, name in enumerate(names):
             within = place if table.dtype[field].shape else None
-            yield name, Column(table, len(table), (field,), within, refusal)
+            yield name, H5Column(table, len(table), (field,), within, refusal)
 
 
 def _length(dataset: Any) -> int:
@@ -75,29 +75,34 @@ def _labels(group: Any, key: str) -> list[str]:
     return [dotted(*map(_text, parts)) for parts in zip(*levels, strict=True)]
 
 
-def _fixed(group: Any) -> Iterator[tuple[str, Column]]:
+def _refusal(values: Any) -> str:
+    """Why a dataset of the fixed format cannot be read as numbers; empty if it can."""
+    if _attribute(values, "CLASS") == "VLARRAY":
+        return _OBJECTS
+    return _CODES if _attribute(values, "value_type").startswith(("datetime", "timedelta")) else ""
+
+
+def _fixed(group: Any) -> Iterator[tuple[str, H5Column]]:
     index = group["axis1" if "axis1" in group else "axis1_label0"]
     rows = _length(index)
     columns = {}
     indexes = {}
     for block in range(group.attrs["nblocks"]):
         values = group[f"block{block}_values"]
-        refusal = _CODES if _attribute(values, "value_type").startswith(("datetime", "timedelta")) else ""
-        if _attribute(values, "CLASS") == "VLARRAY":
-            refusal = _OBJECTS
-        elif rows and not values.attrs.get("transposed"):
+        refusal = _refusal(values)
+        if rows and not refusal and not values.attrs.get("transposed"):
             refusal = "is stored as an early pandas did. Write it again with to_hdf."
         for place, name in enumerate(_labels(group, f"block{block}_items")):
             within = None if values.ndim == 1 else place if rows else 0
-            columns[name] = Column(values, rows, (), within, refusal)
-    for values, codes in _levels(group, "axis1") or [(index, None)]:
+            columns[name] = H5Column(values, rows, (), within, refusal)
+    for values, codes in _levels(group, "axis1") or [(index, index)]:
         name = _attribute(values, "name")
         if name.isidentifier() and _attribute(values, "kind") in {"integer", "float"}:
-            indexes[name] = Column(values, rows) if codes is None else Column(codes, rows, levels=values)
+            indexes[name] = H5Column(codes, rows, levels=None if codes is values else values)
     yield from (indexes | columns).items()
 
 
-def frame_columns(group: Any) -> Iterator[tuple[str, Column]]:
+def frame_columns(group: Any) -> Iterator[tuple[str, H5Column]]:
     """The columns of a DataFrame in the fixed or the table format, or the one of a Series."""
     if "table" in group:
         yield from _table(group)
@@ -105,5 +110,7 @@ def frame_columns(group: Any) -> Iterator[tuple[str, Column]]:
         yield from _fixed(group)
     else:
         values = group["values"]
-        refusal = _OBJECTS if _attribute(values, "CLASS") == "VLARRAY" else ""
-        yield _attribute(group, "name") or "values", Column(values, _length(values), refusal=refusal)
+        yield (
+            _attribute(group, "name") or "values",
+            H5Column(values, _length(values), refusal=_refusal(values)),
+        )

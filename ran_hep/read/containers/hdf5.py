@@ -4,17 +4,16 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
 from typing import IO, Any
 
 import awkward as ak
 import h5py
 
 from ran_hep.errors import InputError, suggestion
-from ran_hep.read.containers.base import Source, dotted, dtype_fields
-from ran_hep.read.containers.datasets import Column
+from ran_hep.read.containers.base import OpenFile, dotted, dtype_fields
+from ran_hep.read.containers.datasets import H5Column
 from ran_hep.read.containers.frames import frame_columns, is_frame
-from ran_hep.read.containers.identity import fingerprint, made_uuid
+from ran_hep.read.containers.identity import made_uuid
 
 _FEW_ROWS = 200
 
@@ -32,10 +31,10 @@ def _is_table(node: Any) -> bool:
     return isinstance(node, h5py.Group) or bool(node.dtype.names)
 
 
-def _columns(node: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Column]]:
+def _columns(node: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, H5Column]]:
     if isinstance(node, h5py.Dataset):
         for way in dtype_fields(node.dtype):
-            yield dotted(*way), Column(node, len(node), way)
+            yield dotted(*way), H5Column(node, len(node), way)
     elif is_frame(node):
         yield from frame_columns(node)
     elif node not in above:  # a link may lead back up
@@ -61,18 +60,16 @@ def _choose(file: Any, tree: str | None) -> Any:
     return node
 
 
-class _Hdf5(Source):
-    """The columns below one group, which is its `tree`."""
+class Hdf5(OpenFile):
+    """The columns below one group, which is the `tree`. The file stays open as long as `stack`."""
 
     container = "hdf5"
 
-    def __init__(self, opened: Any, tree: str | None, file: IO[bytes], size: int) -> None:
-        self._raw = file
-        self.size = size
-        self.uuid = made_uuid(file, size, 32)
-        node = _choose(opened, tree)
+    def __init__(self, file: IO[bytes], size: int, tree: str | None, stack: ExitStack) -> None:
+        super().__init__(file, size, made_uuid(file, size, 32))
+        node = _choose(stack.enter_context(h5py.File(file, "r")), tree)
         self.tree = node.name.strip("/") or None
-        self._columns: dict[str, Column] = {}
+        self._columns: dict[str, H5Column] = {}
         for name, column in _columns(node):
             twice = replace(column, refusal="names two columns. Rename one.")
             self._columns[name] = twice if name in self._columns else column
@@ -83,7 +80,7 @@ class _Hdf5(Source):
         if len(lengths) > 1 and all(map(_is_table, (tables := _children(node)).values())):
             listed = ", ".join(table.name.strip("/") for table in tables.values())
             raise InputError(f"it holds the tables {listed}, of different lengths. Name one with 'tree:'.")
-        # Bin edges and other notes often lie beside the events.
+        # Short arrays such as bin edges often lie beside the events, so the commonest long length wins.
         self.entries = max(lengths, key=lambda length: (min(length, _FEW_ROWS), lengths[length], length))
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
@@ -94,12 +91,3 @@ class _Hdf5(Source):
                 "Give each one row an event, or name the events' group with 'tree:'."
             )
         return column.read(name, start, stop)
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return fingerprint(self.uuid, self._raw, [(0, self.size)])
-
-
-def open_hdf5(file: IO[bytes], tree: str | None, size: int, stack: ExitStack) -> Source:
-    """The events of an HDF5 file, which stays open as long as `stack`."""
-    return _Hdf5(stack.enter_context(h5py.File(file, "r")), tree, file, size)

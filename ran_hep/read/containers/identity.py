@@ -12,24 +12,16 @@ _BLOCK = 2**22
 
 
 class Fingerprint(str):
-    """`LAYOUT+CONTENT`: how the events are stored, and a digest of their bytes.
+    """What a file holds, as `LAYOUT`, `LAYOUT+CONTENT` or `LAYOUT+CONTENT+TIME`.
 
-    Results of format 1 and remote ROOT files have the layout alone. It equals the same with any content.
-    If the bytes are only a sample, `+TIME` of the last change follows. Only the cache's keys heed it.
+    LAYOUT says how the events are stored, and CONTENT is a digest of their bytes. Results of format 1 and
+    remote ROOT files have no CONTENT. TIME, that of the file's last change, is added where CONTENT covers
+    only a sample of the bytes. The cache's keys use the whole text; `matches` ignores TIME.
     """
 
-    __slots__ = ()
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, str):
-            return NotImplemented
-        return all(a == b for a, b in zip(str(self).split("+")[:2], str(other).split("+"), strict=False))
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return hash(str(self).partition("+")[0])
+    def matches(self, other: str) -> bool:
+        """Whether the layouts agree, and the contents too if both are known. This is not transitive."""
+        return all(a == b for a, b in zip(self.split("+")[:2], other.split("+"), strict=False))
 
 
 def _digest(file: IO[bytes], spans: Iterable[Span], start: str = "") -> bytes:
@@ -45,7 +37,7 @@ def _digest(file: IO[bytes], spans: Iterable[Span], start: str = "") -> bytes:
 def fingerprint(
     layout: str, file: IO[bytes] | None, spans: Iterable[Span], *, sampled: bool = False, more: str = ""
 ) -> Fingerprint:
-    """The fingerprint of these bytes of a file, and of `more`."""
+    """A fingerprint whose content is the digest of `more` and of the `spans` of `file`, if there is one."""
     if file is None:
         return Fingerprint(layout)
     time = f"+{os.fstat(file.fileno()).st_mtime_ns}" if sampled else ""
@@ -57,6 +49,9 @@ def spread(size: int, count: int) -> list[Span]:
     return [(max(size - _ENDS, 0) * i // (count - 1), _ENDS) for i in range(count)]
 
 
-def made_uuid(file: IO[bytes], size: int, pieces: int = 2) -> str:
-    """A quick UUID for formats without one. Two pieces do where the end holds statistics of all data."""
+def made_uuid(file: IO[bytes], size: int, pieces: int) -> str:
+    """A UUID for a container that stores none, from its size and a few evenly spaced `pieces`.
+
+    The first and the last piece suffice for Parquet and .npz, which end in a summary of all their data.
+    """
     return str(uuid.UUID(bytes=_digest(file, spread(size, pieces), str(size))))

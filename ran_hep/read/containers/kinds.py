@@ -3,16 +3,22 @@
 import bz2
 import codecs
 import gzip
+import json
 import lzma
 import re
 import zipfile
-from typing import IO, cast
+from typing import IO, Any
 
 from ran_hep.errors import InputError
 
 HEAD_BYTES = 2**13
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_READ = {
+    "ROOT": rb"root\0|root$",
+    "Parquet": rb"PAR1",
+    "zip": rb"PK\x03\x04|PK\x05\x06",
+    "HDF5": rb"(|.{512}|.{1024}|.{2048}|.{4096})\x89HDF\r\n\x1a\n",  # after a user's block, if any
+}
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _CONVERT = "Write its events as ROOT, Parquet, HDF5, .npz or a text table."
 _SIMULATE = "Run it through Delphes or your detector simulation, and give the ROOT file."
 _UNPACK = "Unpack it first."
@@ -47,16 +53,13 @@ def unpacked(file: IO[bytes]) -> IO[bytes]:
     file.seek(0)
     start = file.read(8)
     file.seek(0)
-    opener = next((each for magic, each in _PACKED.items() if start.startswith(magic)), None)
-    return cast(IO[bytes], opener(file)) if opener else file  # type: ignore[operator]
+    return next((opener(file) for magic, opener in _PACKED.items() if start.startswith(magic)), file)
 
 
 def encoding(head: bytes) -> str:
-    """The encoding of a text that starts so. Numbers are the same in all that have one byte a digit."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
+    """The encoding of a text, from its first bytes. cp1252 stands in for any one-byte encoding."""
+    if (marked := json.detect_encoding(head)) in {"utf-16", "utf-32"}:  # these two mean a byte order mark
+        return marked
     for name, zeros in ("utf-16-le", head[1::2]), ("utf-16-be", head[::2]):
         if zeros.count(0) > 0.8 * len(zeros):
             return name
@@ -82,21 +85,11 @@ def _check_zip(file: IO[bytes]) -> None:
         raise _not_read("a zip archive", _UNPACK)
 
 
-def _binary_kind(head: bytes) -> str | None:
-    if re.match(rb"root\0|root$", head):
-        return "ROOT"
-    if head.startswith(b"PAR1"):
-        return "Parquet"
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return "zip"
-    return "HDF5" if any(head.startswith(_HDF5, at) for at in (0, 512, 1024, 2048, 4096)) else None
-
-
 def kind_of(file: IO[bytes]) -> str:
     """ROOT, Parquet, zip (which is an .npz), HDF5 or text. Any other kind is an error that names it."""
     stream = unpacked(file)
     head = stream.read(HEAD_BYTES)
-    if kind := _binary_kind(head):
+    if kind := next((name for name, start in _READ.items() if re.match(start, head, re.DOTALL)), None):
         if stream is not file:
             raise _not_read(f"a compressed {kind} file", _UNPACK)
         if kind == "zip":

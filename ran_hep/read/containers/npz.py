@@ -1,13 +1,14 @@
 """NumPy's archives."""
 
 import math
+from functools import cached_property
 from typing import IO, Any
 
 import awkward as ak
 import numpy as np
 
 from ran_hep.errors import InputError
-from ran_hep.read.containers.base import Source, dotted, dtype_fields, member, numbers
+from ran_hep.read.containers.base import OpenFile, dotted, dtype_fields, member, numbers
 from ran_hep.read.containers.identity import fingerprint, made_uuid
 
 _SKIPPED = 2**22
@@ -19,15 +20,13 @@ def _header(stream: IO[bytes]) -> Any:
     return getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")(stream)
 
 
-class Npz(Source):
+class Npz(OpenFile):
     """An archive of arrays with one row an event."""
 
     container = "npz"
 
     def __init__(self, file: IO[bytes], size: int) -> None:
-        self._raw = file
-        self.size = size
-        self.uuid = made_uuid(file, size)
+        super().__init__(file, size, made_uuid(file, size, 2))
         self._archive = np.load(file, allow_pickle=False)
         self._headers = {}
         for name in self._archive.files:
@@ -67,7 +66,7 @@ class Npz(Source):
         array, way = self._ways[name]
         return numbers(member(self._rows(array, start, stop), way), name)
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         directory = self._archive.zip.start_dir  # it lists a checksum of each array
         return fingerprint(self.uuid, self._raw, [(directory, self.size - directory)])

@@ -1,21 +1,21 @@
 """Parquet, with its nested records."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import IO, Any
 
 import awkward as ak
 import numpy as np
 
 from ran_hep.errors import optional
-from ran_hep.read.containers.base import Fields, Source, dotted, member
-from ran_hep.read.containers.identity import fingerprint, made_uuid
+from ran_hep.read.containers.base import Fields, OpenFile, dotted, member
+from ran_hep.read.containers.identity import made_uuid
 
-_BATCH_ROWS, _BUFFER_BYTES = 2**14, 2**20
+_BATCH_ROWS = 2**14
+_BUFFER_BYTES = 2**20
 
 
 def _fields(kind: Any) -> Iterator[Fields]:
-    """The way to each member of an Arrow type, through any lists and records."""
+    """The path to each member of an Arrow type, through any lists and records."""
     kind = getattr(kind, "storage_type", kind)
     if hasattr(kind, "value_type"):
         yield from _fields(kind.value_type)
@@ -25,18 +25,17 @@ def _fields(kind: Any) -> Iterator[Fields]:
         yield from ((field.name, *rest) for rest in _fields(field.type))
 
 
-class Parquet(Source):
+class Parquet(OpenFile):
     """A Parquet file. A row group of any size is read in batches."""
 
     container = "parquet"
 
     def __init__(self, file: IO[bytes], size: int) -> None:
-        self._raw = file
-        self.size = size
-        self.uuid = made_uuid(file, size)
+        super().__init__(file, size, made_uuid(file, size, 2))
         self._arrow = optional("pyarrow", "parquet")
         self._file = optional("pyarrow.parquet", "parquet").ParquetFile(file, buffer_size=_BUFFER_BYTES)
-        metadata, self._schema = self._file.metadata, self._file.schema_arrow
+        metadata = self._file.metadata
+        self._schema = self._file.schema_arrow
         rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
         self._starts = np.cumsum([0, *rows])
         self.entries = metadata.num_rows
@@ -68,7 +67,3 @@ class Parquet(Source):
         if self._last is None or self._last[0] != (top, start, stop):
             self._last = (top, start, stop), self._column(top, start, stop)
         return member(self._last[1], [top, *way] if top in self._last[1].fields else way)
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return fingerprint(self.uuid, self._raw, [(0, self.size)])

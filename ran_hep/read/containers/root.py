@@ -11,7 +11,7 @@ import numpy as np
 import uproot
 
 from ran_hep.errors import InputError, suggestion
-from ran_hep.read.containers.base import Fields, Source, dotted, dtype_fields, form_fields, member, numbers
+from ran_hep.read.containers.base import Fields, OpenFile, dotted, dtype_fields, form_fields, member, numbers
 from ran_hep.read.containers.identity import Span, fingerprint, spread
 
 _TREES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple"}
@@ -28,13 +28,12 @@ _UNREADABLE = (
 )
 
 
-class _Root(Source):
+class _Root(OpenFile):
     def __init__(self, directory: Any, tree: str, file: IO[bytes] | None) -> None:
+        super().__init__(file, int(directory.file.fEND), str(directory.file.uuid))
         self._tree = directory[tree]
         self.tree = tree
-        self._file = file
-        self.entries, self.size = int(self._tree.num_entries), int(directory.file.fEND)
-        self.uuid = str(directory.file.uuid)
+        self.entries = int(self._tree.num_entries)
 
 
 def _plain(branch: Any) -> str:
@@ -81,7 +80,7 @@ def _members(branch: Any) -> dict[str, Fields]:
     return {dotted(*way): way for way in form_fields(form) if not way[-1].startswith(("@", "fBits"))}
 
 
-class _Branches(Collection[str]):
+class _BranchNames(Collection[str]):
     """The names in a TTree. Looking into a branch takes time, so it waits until a name asks for it."""
 
     def __init__(self, tree: Any) -> None:
@@ -131,7 +130,7 @@ class _TTree(_Root):
 
     def __init__(self, directory: Any, tree: str, file: IO[bytes] | None) -> None:
         super().__init__(directory, tree, file)
-        self.names = self._branches = _Branches(self._tree)
+        self.names = self._branches = _BranchNames(self._tree)
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         found = self._branches.find(name)
@@ -176,7 +175,7 @@ class _TTree(_Root):
         if sampled := sum(size for _, size in baskets) > _DIGESTED_BYTES:
             baskets = [(seek, min(size, 2**16)) for seek, size in baskets[:: len(baskets) // _SAMPLES + 1]]
         return fingerprint(
-            layout.hexdigest()[:32], self._file, sorted(baskets), sampled=sampled, more=unflushed.hexdigest()
+            layout.hexdigest()[:32], self._raw, sorted(baskets), sampled=sampled, more=unflushed.hexdigest()
         )
 
 
@@ -219,10 +218,10 @@ class _RNTuple(_Root):
     def fingerprint(self) -> str:
         sampled = self.size > _DIGESTED_BYTES
         spans = spread(self.size, _SAMPLES) if sampled else [(0, self.size)]
-        return fingerprint(f"{self.entries}-{self.size}", self._file, spans, sampled=sampled)
+        return fingerprint(f"{self.entries}-{self.size}", self._raw, spans, sampled=sampled)
 
 
-def open_root(directory: Any, tree: str | None, size: int, file: IO[bytes] | None = None) -> Source:
+def open_root(directory: Any, tree: str | None, size: int, file: IO[bytes] | None = None) -> OpenFile:
     """The named tree of a ROOT file, or its only one. A remote one has no `file`."""
     if size < directory.file.fEND:
         raise InputError(f"it is truncated: {size} of {directory.file.fEND} bytes are there. Copy it again.")

@@ -3,12 +3,10 @@
 import io
 import os
 import re
-import tempfile
 import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import chain, islice
 from typing import IO, Any
 
@@ -16,9 +14,10 @@ import awkward as ak
 import numpy as np
 
 from ran_hep.errors import InputError
-from ran_hep.read.containers.base import Source
+from ran_hep.large.scratch import scratch_file
+from ran_hep.read.containers.base import OpenFile
 from ran_hep.read.containers.dialect import MISSING, Dialect, Row, find_dialect, rows
-from ran_hep.read.containers.identity import fingerprint, made_uuid
+from ran_hep.read.containers.identity import made_uuid
 from ran_hep.read.containers.kinds import HEAD_BYTES, encoding, unpacked
 
 _BLOCK_CELLS = 2**18
@@ -43,7 +42,7 @@ def _exact(cells: Sequence[str]) -> np.ndarray[Any, Any]:
 
 
 @dataclass
-class _Column:
+class _TextColumn:
     """Where a column's blocks lie, and what was seen in it. A column that is never read may hold anything."""
 
     blocks: list[tuple[int, np.dtype[Any]]] = field(default_factory=list)
@@ -97,11 +96,12 @@ def _events(lines: Iterator[str], dialect: Dialect) -> Iterator[Row]:
             yield line, cells
 
 
-class _Table:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._store = tempfile.TemporaryFile()  # noqa: SIM115
+class _ParsedText:
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        self._store = scratch_file(size)  # it grows if the numbers take more room than the text
+        self._store.seek(0)
         weakref.finalize(self, self._store.close)
-        self.columns: dict[str, _Column] = {}
+        self.columns: dict[str, _TextColumn] = {}
         self.starts = [0]
         code = encoding(unpacked(file).read(HEAD_BYTES))
         text = io.TextIOWrapper(unpacked(file), code, errors="replace")
@@ -120,7 +120,7 @@ class _Table:
     def _parse(self, lines: Iterator[str], dialect: Dialect) -> None:
         for name in filter(None, dialect.names):
             twice = "names two columns. Rename one." if name in self.columns else ""
-            self.columns[name] = _Column(refusal=twice)
+            self.columns[name] = _TextColumn(refusal=twice)
         events = _events(lines, dialect)
         while block := list(islice(events, _BLOCK_CELLS // len(dialect.names) + 1)):
             numbers, table = zip(*block, strict=True)
@@ -162,26 +162,24 @@ class _Table:
         return values
 
 
-_parsed: dict[tuple[object, ...], _Table] = {}
+_parsed: dict[tuple[object, ...], _ParsedText] = {}
 _lock = threading.Lock()
 
 
-class Text(Source):
+class TextFile(OpenFile):
     """A table with a row for each event under a line of names."""
 
     container = "text"
 
     def __init__(self, file: IO[bytes], size: int, path: str) -> None:
-        self._raw = file
-        self.size = size
-        self.uuid = made_uuid(file, size, 32)
+        super().__init__(file, size, made_uuid(file, size, 32))
         if isinstance(file, io.BufferedReader):
             status = os.fstat(file.fileno())
             key: tuple[object, ...] = path, self.uuid, status.st_ino, status.st_ctime_ns
         else:
-            key = (str(self.fingerprint),)
+            key = (self.fingerprint,)
         with _lock:
-            self._table = _parsed[key] = _parsed.pop(key) if key in _parsed else _Table(file)
+            self._table = _parsed[key] = _parsed.pop(key) if key in _parsed else _ParsedText(file, size)
             if len(_parsed) > _KEPT_TABLES:
                 del _parsed[next(iter(_parsed))]
         self.names = self._table.columns.keys()
@@ -189,7 +187,3 @@ class Text(Source):
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         return ak.Array(self._table.read(name, start, stop))
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return fingerprint(self.uuid, self._raw, [(0, self.size)])
