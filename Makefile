@@ -10,7 +10,7 @@ ifeq ($(shell uname -s),Linux)
 TORCH_INDEX ?= $(shell nvidia-smi -L >/dev/null 2>&1 || echo https://download.pytorch.org/whl/cpu)
 endif
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/ran-hep demo --overwrite
@@ -25,6 +25,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -47,4 +50,8 @@ $(VENV)/installed: pyproject.toml $(VENV)/tried-torch-index
 
 $(VENV)/installed-dev: pyproject.toml $(VENV)/tried-torch-index
 	$(INSTALL) --editable '.[dev]'
+	touch $@ $(VENV)/installed
+
+$(VENV)/installed-docs: pyproject.toml $(VENV)/tried-torch-index
+	$(INSTALL) --editable '.[docs]'
 	touch $@ $(VENV)/installed

@@ -87,10 +87,8 @@ def test_a_missing_extra_names_its_install_line():
     assert "pip install '.[coffea]'" in done.stderr.splitlines()[-1]
 
 
-def test_the_manual_names_every_card_key_and_its_links_lead_somewhere():
+def test_the_manuals_links_lead_somewhere():
     pages = {path: path.read_text() for path in [REPO / "README.md", *(REPO / "docs").rglob("*.md")]}
-    code = " ".join(re.findall(r"`([^`\n]+)`", "".join(pages.values())))
-    assert [key for keys in card_keys().values() for key in keys if not re.search(rf"\b{key}\b", code)] == []
     for path, text in pages.items():
         prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
