@@ -44,9 +44,9 @@ validation:
   anchors: warn
 
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, content.code.copy]
+  name: readthedocs
+  highlightjs: false
+extra_css: [docs/site.css]
 
 plugins:
   - search
@@ -65,7 +65,7 @@ plugins:
 markdown_extensions:
   - admonition
   - tables
-  - pymdownx.highlight
+  - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
   - toc:

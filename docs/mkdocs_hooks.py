@@ -20,7 +20,7 @@ def _linked(page: Path) -> set[Path]:
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """The theme's files, the README, the pages under docs/, and whatever these link to."""
     site = Files(file for file in files if file.src_dir != config.docs_dir)
-    waiting = {REPO / "README.md", *(REPO / "docs").rglob("*.md")}
+    waiting = {REPO / "README.md", REPO / "docs/site.css", *(REPO / "docs").rglob("*.md")}
     while waiting:
         path = waiting.pop()
         if (name := path.relative_to(REPO).as_posix()) not in site.src_uris:

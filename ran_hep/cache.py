@@ -25,13 +25,13 @@ from ran_hep.large.chunks import chunks
 _ENTRY, _PARTIAL = re.compile(r"[0-9a-f]{40}\.npz"), re.compile(r"[0-9a-f]{32}\.partial")
 _ABANDONED = 3600  # seconds after which nobody is still writing a partial file
 _SLACK = 0.01  # the share of the limit that is written, on average, between two evictions
-_WORTH_SAVING = 0.1  # of the time between two saves of a training
+_WORTH_SAVING = 0.1  # a part is saved if it took this share of the interval between two saves
 _visited: set[Path] = set()
 
 
 @cache
 def _code_version() -> str:
-    """Changes with any edit of the package, so that stale values are never served."""
+    """A digest of the package's source. It is part of every key, so edited code never gets stale values."""
     digest = hashlib.sha256(version("fastjet").encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
@@ -39,7 +39,7 @@ def _code_version() -> str:
 
 
 def digest_of(*arrays: Array) -> str:
-    """A key that changes with any value or shape. No array is copied whole."""
+    """A digest of the arrays' shapes, types and values. It reads them in chunks, and copies none whole."""
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(f"{array.shape} {array.dtype}".encode())
@@ -60,8 +60,8 @@ def _setting(name: str, unit: str, default: float) -> float:
 class Cache:
     """A folder of NumPy archives, of about `limit` bytes at most. The least recently used go first.
 
-    It only saves time, so its failures are never errors. Processes share it without locks: an entry
-    appears by a rename, and one that is evicted stays whole for whoever has opened it.
+    A cache only saves time, so a failure to read or write it is never an error. Processes share it without
+    locks: an entry appears by an atomic rename, and an evicted one stays readable where it is already open.
     """
 
     folder: Path
@@ -76,7 +76,7 @@ class Cache:
 
     @contextlib.contextmanager
     def towards(self, key: str) -> Iterator["Cache"]:
-        """A place for the steps on the way to the entry `key`. It goes once the block has succeeded."""
+        """A cache for the intermediate results of the entry `key`, removed if the block succeeds."""
         steps = replace(self, folder=self._path(key).with_suffix(""))
         yield steps
         shutil.rmtree(steps.folder, ignore_errors=True)
@@ -110,7 +110,9 @@ class Cache:
                     partial.replace(path)
                 finally:
                     partial.unlink(missing_ok=True)
-        # Listing a large folder is slow. Drawing lots, by the name, spaces that out among any processes.
+        # Eviction lists the whole folder, which is slow. It runs at a process's first write, and later with
+        # the probability size / (_SLACK * limit). The name, a hash, serves as the random number: no process
+        # has to know what the others have written.
         if self.folder not in _visited or int(path.name[:8], 16) / 16**8 * _SLACK * self.limit < size:
             _visited.add(self.folder)
             with contextlib.suppress(OSError):
@@ -119,7 +121,7 @@ class Cache:
     def _evict(self) -> None:
         entries = []
         for path in self.folder.iterdir():
-            with contextlib.suppress(OSError):  # another process was quicker
+            with contextlib.suppress(OSError):  # another process may have removed the file
                 if _ENTRY.fullmatch(path.name):
                     status = path.stat()
                     entries.append((status.st_atime_ns, status.st_size, path))
@@ -141,7 +143,7 @@ def _mark_used(path: Path) -> None:
 
 @dataclass
 class Checkpoint:
-    """The latest state of one training, for a killed run to go on from. Without `parts` it keeps none."""
+    """The latest state of one training, from which a killed run resumes. Without `parts` it keeps none."""
 
     parts: Cache | None = None
     key: str = ""
@@ -154,11 +156,11 @@ class Checkpoint:
         return cls(Cache(parts.folder / "trainings", math.inf), key)
 
     def part(self, name: int | str) -> "Checkpoint":
-        """That of a part of the training, such as one of several games that run side by side."""
+        """The checkpoint of one part of the training, such as one of several pairs of networks."""
         return replace(self, key=f"{self.key} {name}")
 
     def remember(self, compute: Callable[[], list[Array]]) -> list[Array]:
-        """The result of a part that is done in one go. It is saved if it took long."""
+        """The saved result of a part without intermediate states; else compute it, and save it if slow."""
         if (kept := self.load()) is not None:
             return [kept[str(place)][()] for place in range(len(kept))]
         found = compute()

@@ -9,19 +9,54 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place, the value and the remedy; commands exit with 2."""
+    """Bad input. The message names the place, the value and the remedy. Commands exit with status 2.
+
+    Example:
+        >>> try:
+        ...     ran_hep.check({"simulaton": "mc.root"})
+        ... except ran_hep.InputError as error:
+        ...     print(error)
+        card: unknown key 'simulaton'. Did you mean 'simulation'?
+    """
 
 
 class RunError(RuntimeError):
-    """A failure that the input does not explain, such as a full disk; commands exit with 1."""
+    """A failure that the input does not explain, such as a full disk. Commands exit with status 1.
+
+    Example:
+        A batch script can repeat a job after a `RunError`. That does not also catch bad input:
+
+        >>> issubclass(ran_hep.InputError, ran_hep.RunError)
+        False
+    """
 
 
 class TrainingError(RunError):
-    """The training diverged, so there are no weights."""
+    """The training diverged, so there are no weights.
+
+    Example:
+        >>> gen = np.random.default_rng(0).normal(size=500)
+        >>> try:
+        ...     ran_hep.unfold(gen, gen, gen + 0.5, training={"steps": 20, "critic_rate": 1e30})
+        ... except ran_hep.TrainingError:
+        ...     print("Lower the learning rate.")
+        Lower the learning rate.
+    """
 
 
 class UnfoldingWarning(UserWarning):
-    """A reason to doubt a result."""
+    """A reason to doubt a result, raised through Python's `warnings`.
+
+    Example:
+        To stop a script at the first doubt, here data that lie beyond the simulation:
+
+        >>> import warnings
+        >>> gen = np.random.default_rng(0).normal(size=500)
+        >>> with warnings.catch_warnings(action="error", category=ran_hep.UnfoldingWarning):
+        ...     ran_hep.unfold(gen, gen, gen + 3, method="ibu")
+        Traceback (most recent call last):
+        ran_hep.errors.UnfoldingWarning: ...
+    """
 
 
 @contextmanager
@@ -34,7 +69,7 @@ def located(place: str) -> Iterator[None]:
 
 
 def warn(messages: Iterable[str]) -> None:
-    """Raise each message as a warning at the line that called ran-hep."""
+    """Raise each message as an `UnfoldingWarning`, attributed to the line that called ran-hep."""
     for message in messages:
         warnings.warn(message, UnfoldingWarning, stacklevel=3)
 

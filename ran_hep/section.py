@@ -17,7 +17,7 @@ class Section(BaseModel):
 
     @classmethod
     def expand(cls, value: Any) -> Any:
-        """Turn a short form of the section into its mapping."""
+        """Turn a short form of the section, such as a bare path for a sample, into its keys and values."""
         return {} if value is None else value
 
     @classmethod
@@ -64,7 +64,8 @@ def _alternatives(annotation: Any) -> list[Any]:
 def _describe(error: ValidationError) -> str:
     errors = error.errors()
     first = next((each for each in errors if each["type"] == "value_error"), errors[0])
-    # pydantic also lists the branch of a union, and the place in a list that may have one entry.
+    # pydantic's path also names the alternative of a union, and index 0 of a list that the user may have
+    # written as a single value. Neither is in the card.
     parts = [str(part) for part in first["loc"] if part not in {0, "str"}]
     path = ".".join(part for part in parts if "[" not in part)
     if first["type"] == "missing":

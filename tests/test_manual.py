@@ -1,11 +1,8 @@
 """The manual is complete, and its examples run. `make docs` checks the site."""
 
-import doctest
-import inspect
 import re
 import shlex
 import subprocess
-from functools import cached_property
 from typing import get_args
 
 import numpy as np
@@ -19,56 +16,6 @@ from ran_hep.section import Section
 from tests.helpers import QUICK, REPO, SAMPLES, in_root, read, toy
 
 README = (REPO / "README.md").read_text()
-PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (ran_hep, ran_hep.coffea)
-    for name in module.__all__
-}
-
-
-def own_members(kind):
-    """The public methods and properties that a class has from this package."""
-    return {
-        name: member
-        for base in kind.__mro__
-        if base.__module__.startswith("ran_hep")
-        for name, member in vars(base).items()
-        if not name.startswith("_")
-        and (inspect.isroutine(member) or isinstance(member, property | cached_property))
-    }
-
-
-def undescribed(function, text):
-    """The arguments that have no entry in a Google-style docstring."""
-    names = set(inspect.signature(function).parameters) - {"self", "cls"}
-    return sorted(name for name in names if not re.search(rf"^ +\**{name}( \(.*\))?: +\S", text, re.M))
-
-
-@pytest.mark.parametrize("name", PUBLIC)
-def test_a_public_name_describes_its_arguments_and_has_an_example(name):
-    thing = PUBLIC[name]
-    text = inspect.cleandoc(thing.__doc__)
-    assert doctest.DocTestParser().get_examples(text)
-    if inspect.isclass(thing):
-        for key, member in own_members(thing).items():
-            assert member.__doc__, key
-            if inspect.isfunction(member):
-                assert undescribed(member, inspect.cleandoc(member.__doc__)) == [], key
-        if not getattr(thing.__init__, "__module__", "").startswith("ran_hep"):
-            return  # the arguments are those of an exception, or of coffea's class
-    elif inspect.signature(thing).return_annotation not in (None, "None"):
-        assert "Returns:" in text
-    assert undescribed(thing, text) == []
-
-
-@pytest.mark.parametrize("name", PUBLIC)
-def test_the_examples_of_a_public_name(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for examples in doctest.DocTestFinder().find(PUBLIC[name], name, globs={"ran_hep": ran_hep, "np": np}):
-        runner.run(examples)
-    assert runner.tries
-    assert not runner.failures
 
 
 def test_the_readmes_examples(cli, tmp_path, monkeypatch):

@@ -147,7 +147,7 @@ class _Parser:
         return left
 
     def bits(self, left: Node, symbol: str, right: Node) -> Node:
-        """`&` or `|`. Beside `&`, one `~` clears bits; anywhere else it is `not`."""
+        """The node for `&` or `|`. In `word & ~4` the `~` is a bitwise complement; elsewhere it is `not`."""
         sides = [left, right]
         if any(each.operation in COMPARISONS and not each.bracketed and not each.names for each in sides):
             raise self.error(
@@ -173,7 +173,7 @@ class _Parser:
 
     def range(self, first: Node, symbol: str, last: Node) -> Node:
         """`a < x < b` as a physicist means it, not as C would read it."""
-        # The middle stands twice in the tree, so ranges within it would double the work each time.
+        # x appears twice in the tree, so ranges nested in x would take exponential time.
         if {first.operation[0], symbol[0]} not in ({"<"}, {">"}) or first.operands[1].depth > 8:
             raise self.error("only a simple range may chain comparisons. Join them with &&.")
         return self.node("&&", first, self.node(symbol, first.operands[1], last))
@@ -246,7 +246,7 @@ def parse(text: str) -> Node:
 
 
 def _substituted(text: str, names: Collection[str], written: Callable[[str, str], str]) -> str:
-    """The expression with each of these names rewritten, from the name and its present spelling."""
+    """Replace each of `names` by `written(name, spelling)`; the spelling includes any backticks."""
 
     def rewritten(token: re.Match[str]) -> str:
         name = token["name"] or token["quoted"]
@@ -262,5 +262,5 @@ def with_optional(text: str, names: Collection[str]) -> str:
 
 
 def renamed(text: str, names: Mapping[str, str]) -> str:
-    """The expression with other names for some."""
+    """The expression with each key of `names` replaced by its value."""
     return _substituted(text, names, lambda name, _: f"`{names[name]}`")

@@ -15,7 +15,7 @@ _COMPARE = {
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
     "==": operator.eq, "!=": operator.ne,
 }  # fmt: skip
-# Those that make integers of integers.
+# Operations that give exact integers for integer operands.
 _EXACT: dict[str, Callable[..., Array]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "negative": np.negative, "abs": np.abs,
     "min": np.minimum, "max": np.maximum, "floor": np.positive, "ceil": np.positive,
@@ -26,13 +26,13 @@ _OF_DOUBLES: dict[str, Callable[..., Array]] = _EXACT | {
     "/": np.divide, "floor": np.floor, "ceil": np.ceil, "fmod": np.fmod,
     "delta_phi": lambda x, y: (x - y + np.pi) % (2 * np.pi) - np.pi,
 }  # fmt: skip
-# Those that have an answer for a missing operand, so that it does not take a whole list with it.
+# Operations with a defined result for a missing operand. Broadcasting one against a list keeps the list.
 DECIDING = frozenset((*_COMPARE, "&&", "||", "&", "|", "where"))
 _WHOLE_DOUBLES = 2**53
 
 
 def applied(operation: str, operands: list[Jagged]) -> Jagged:
-    """The result, number by number."""
+    """Apply an operator or function entry by entry, to operands of one shape."""
     result = _applied(operation, operands)
     doubtful = operation == "&" or any(each.is_flag or each.flag_like for each in operands)
     return replace(result, flag_like=doubtful) if operation in {"+", "-", "*", "&", "|"} else result
@@ -111,7 +111,7 @@ def _power(base: Jagged, exponent: Jagged) -> Jagged:
 
 
 def _remainder(left: Jagged, right: Jagged) -> Jagged:
-    """C's for whole numbers, which is ROOT's; else NumPy's, since ROOT would cut the fractions off."""
+    """`%`: as in C and ROOT for whole numbers; else as in NumPy, since ROOT would drop the fractions."""
     result = _arithmetic("fmod", [left, right])
     if result.is_exact:
         return result

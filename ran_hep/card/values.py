@@ -16,7 +16,8 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
 
-# The states of an entry. Where two meet, the greater holds.
+# An entry is a number (SOUND), NaN (BROKEN), or not there (MISSING). An operation on two entries gives the
+# greater of their states.
 SOUND, BROKEN, MISSING = np.arange(3, dtype=np.int8)
 
 
@@ -36,7 +37,7 @@ class Jagged:
 
     @classmethod
     def of(cls, column: Any, name: str) -> Jagged:
-        """From anything that makes an awkward array of numbers."""
+        """Convert a column: anything that `ak.Array` takes. `name` is for error messages."""
         array = ak.Array(column)
         kind = str(array.type.content)
         if array.fields:
@@ -112,7 +113,7 @@ class Jagged:
         return inner.within(lists.states[: level + 1], lists.counts[: level + 1])
 
     def array(self) -> ak.Array:
-        """As flags or 64-bit integers where these can hold the numbers, and else as doubles."""
+        """An awkward array: of flags or 64-bit integers if these can hold the numbers, else of doubles."""
         data = self.data
         if data.dtype == object and 0 <= data.min(initial=0) <= data.max(initial=0) < 2**64:
             data = data.astype(np.uint64)
@@ -128,7 +129,7 @@ class Jagged:
 
 
 def narrowed(integers: Array) -> Array:
-    """As int64 if sums of two fit in it, else as Python's integers, and far beyond 64 bits as doubles."""
+    """Integers in the cheapest safe type: int64 below 2⁶², Python's `int` below 2²⁵⁶, else doubles."""
     size = magnitude(integers)
     return integers.astype(np.int64 if size < 2**62 else object if size < 2**256 else np.float64, copy=False)
 
@@ -157,14 +158,17 @@ def _taken(values: Jagged, level: int, places: Array) -> Jagged:
 
 
 def _kept(values: Jagged, level: int, keep: Array) -> Jagged:
-    """Without some of the entries of the lists at a level."""
+    """The lists at `level` with only the entries that `keep`, one flag for each entry, marks."""
     inner = _taken(values, level + 1, np.flatnonzero(keep))
     counts = np.diff(_offsets(keep)[_offsets(values.counts[level])])
     return inner.within(values.states[: level + 1], (*values.counts[:level], counts))
 
 
 def _matched(lists: Sequence[Jagged], level: int, missing: Array) -> list[Jagged]:
-    """Lists of the same lengths at a level. Each is missing where another is, and at `missing`."""
+    """Check that the operands' lists at `level` have equal lengths, and give them one pattern of gaps.
+
+    A list becomes missing in every operand if it is missing in any, or if `missing` marks it.
+    """
     missing = np.logical_or.reduce([missing, *(each.states[level] == MISSING for each in lists)])
     if missing.any():
         lists = [_kept(each, level, ~np.repeat(missing, each.counts[level])) for each in lists]
@@ -180,9 +184,10 @@ def _matched(lists: Sequence[Jagged], level: int, missing: Array) -> list[Jagged
 
 
 def aligned(operands: Sequence[Jagged], *, spread: bool) -> list[Jagged]:
-    """All in one shape: a single value is repeated along a list.
+    """Broadcast the operands to one shape: a single value is repeated along the others' list.
 
-    A missing value makes the whole list missing; or if `spread`, each of its entries.
+    If that value is missing, the whole list becomes missing. With `spread`, the list stays and each of its
+    entries is missing, so that a comparison can still be false for each.
     """
     done = list(operands)
     for level in range(max(each.depth for each in done)):
@@ -230,7 +235,7 @@ def flattened(values: Jagged) -> Jagged:
 
 
 def reduced(values: Jagged, function: np.ufunc, *, empty: int | None) -> Jagged:
-    """Each innermost list folded, without its missing entries. An empty one gives `empty`."""
+    """Reduce each innermost list, skipping missing entries. An empty list gives `empty`; None is missing."""
     if values.missing.any():
         values = _kept(values, values.depth - 1, ~values.missing)
     counts = values.counts[-1]

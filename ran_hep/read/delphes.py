@@ -16,7 +16,7 @@ _MASSES = {
 }  # fmt: skip
 _PION = 0.13957
 _TOWERS = {"EFlowPhoton": 22, "EFlowNeutralHadron": 0}
-_HARD = 20.0
+_HARD = 20.0  # GeV: a parton above it must have made hadrons
 _MANY_PHOTONS = 30
 PER_EVENT = ("Event.", "MissingET.", "GenMissingET.", "ScalarHT.")
 
@@ -60,7 +60,8 @@ def _without(chunk: Chunk, flag: str, lists: ak.Array) -> ak.Array:
 def particles(chunk: Chunk, level: LevelName) -> ak.Array:
     """Stable particles, invisible ones included, or particle flow; with `charge` if it is stored.
 
-    Pile-up is left out: at detector level only what the detector knows as such, not what `IsPU` tells.
+    Pile-up is left out: by `IsPU` at particle level, and by `IsRecoPU` at detector level, since a detector
+    cannot know the true origin.
     """
     if level == "gen":
         keep = chunk["Particle.Status"] == 1

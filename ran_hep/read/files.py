@@ -74,7 +74,7 @@ class InputFile:
         raise InputError(f"{self.path}: the tree '{name}' is not joined to '{self.tree}'. Give 'match'.")
 
     def rows(self) -> dict[str | None, Array]:
-        """For each entry of each tree, its row. This reads the keys."""
+        """By tree, the row of the joined file that each entry belongs to. This reads the `match` branches."""
         if not self.parts:
             return {self.tree: np.arange(self.entries)}
         keys = {}
@@ -116,18 +116,21 @@ class InputFile:
             try:
                 yield {level: columns[part.tree] for level, part in parts.items()}
             except InputError:
-                stack.close()  # or each of these would add its name too
+                stack.close()  # closed first, so that the error names only the host file and not each friend
                 raise
 
     @contextmanager
     def opened(self) -> Iterator[Columns]:
-        """The same for a file of one tree."""
+        """The columns of a file that is not joined, with its friends'. Errors get the file's name."""
         assert not self.parts
         with self.opened_levels() as columns:
             yield columns["gen"]
 
     def ranges(self, chunk_size: int | None = None) -> list[tuple[int, int]]:
-        """Entry ranges of about equal length. A NumPy archive has few: each inflates all before it."""
+        """Entry ranges of about equal length, in which the file is read.
+
+        A NumPy archive gets few, because reading a range decompresses everything before it.
+        """
         if chunk_size is None and self.container == "npz":
             chunk_size = _ZENODO_ENTRIES if self.format == "zenodo" else self.entries
         elif chunk_size is None:
@@ -154,7 +157,7 @@ def expand(patterns: Paths, base: Path) -> list[str]:
         for match in found:
             if (base / match).is_dir():
                 raise InputError(f"'{base / match}' is a folder. Name its files, as in '*.root'.")
-            # The folder is resolved and the name kept: a link's own name is the one users know.
+            # Only the folder is resolved: users know a linked file by the link's name.
             paths.append(str((base / match).parent.resolve() / Path(match).name))
     if not paths:
         raise InputError("no file is given. Name at least one.")

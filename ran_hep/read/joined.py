@@ -79,7 +79,7 @@ def read_key(tree: Chunk, name: str) -> Array:
 
 
 def _numbered(keys: Sequence[Sequence[Array]]) -> list[Array]:
-    """For each tree, numbers that are equal exactly where all keys are. No value passes through a float."""
+    """For each tree, an id for each entry. Two ids are equal if all keys are, compared as exact integers."""
     words = []
     for columns in zip(*keys, strict=True):
         words.append(np.concatenate([each.astype(np.uint64) for each in columns]))
@@ -92,7 +92,7 @@ def _numbered(keys: Sequence[Sequence[Array]]) -> list[Array]:
 
 
 def _refuse_wrapped(keys: KeysByTree, match: Sequence[str]) -> None:
-    """A number too large for one tree's branch is stored there as another, and would find no partner."""
+    """Refuse a key that has overflowed a narrower integer type in one tree, and so would match nothing."""
     for index, name in enumerate(match):
         filled = {tree: own[index] for tree, own in keys.items() if len(own[index])}
         for wide, values in filled.items():

@@ -34,7 +34,7 @@ class JetFamily:
         return self.branch(level, "pt") in chunk
 
     def has_momenta(self, chunk: Chunk, level: LevelName) -> bool:
-        """Whether it stores their whole four-momenta."""
+        """Whether the file stores the jets' whole four-momenta."""
         return all(self.branch(level, leaf) in chunk for leaf in _MOMENTUM)
 
     def is_raw_known(self, chunk: Chunk, level: LevelName) -> bool:
@@ -53,7 +53,7 @@ class JetFamily:
         return next((pair for pair in pairs if all(name in chunk for name in pair)), None)
 
     def suggests_puppi(self, chunk: Chunk) -> bool:
-        """Whether the candidates need their weights, by names alone: `Jet_puId` marks CHS jets."""
+        """Whether the branch names suggest applying PUPPI weights. Jets with `puId` are CHS, not PUPPI."""
         return is_unweighted(chunk) and self.branch("reco", "puId") not in chunk
 
 
@@ -88,7 +88,7 @@ def leptons(chunk: Chunk, level: LevelName) -> ak.Array | None:
 
 
 def candidate_prefix(chunk: Chunk, level: LevelName) -> str | None:
-    """The collection that holds this level's particles, if there is one."""
+    """The prefix of the branches with this level's particles, such as `PFCands_`, if there are any."""
     found = chunk.first_of(*(f"{name}_pt" for name in _CANDIDATES[level]))
     return found and found.removesuffix("pt")
 
@@ -100,7 +100,7 @@ def identity_branches(chunk: Chunk, level: LevelName) -> dict[str, str]:
 
 
 def candidate_name(chunk: Chunk, level: LevelName) -> str:
-    """That collection as users know it."""
+    """The name of the particles' collection, such as `PFCands`, for messages."""
     return str(candidate_prefix(chunk, level)).removesuffix("_")
 
 

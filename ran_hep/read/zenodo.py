@@ -10,8 +10,8 @@ from ran_hep.read.chunk import Chunk
 
 RADIUS = 0.4
 _PT_UNIT = 100.0
-# The record's id is a tenth of the place in this list, as EnergyFlow documents for this record.
-# The order of its `remap_pids` is another.
+# The record stores a particle's id as 0.1 times its index in this list, as EnergyFlow documents for it.
+# EnergyFlow's function `remap_pids` uses a different order.
 _PDG_IDS = np.array([22, 211, -211, 130, 11, -11, 13, -13, 321, -321, 2212, -2212, 2112, -2112])
 _CHARGES = np.array([0, 1, -1, 0, -1, 1, -1, 1, 1, -1, 1, -1, 0, 0])
 

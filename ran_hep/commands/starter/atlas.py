@@ -49,7 +49,7 @@ def _is_scalar(chunk: Chunk, branch: str) -> bool:
 
 
 def _leading(chunk: Chunk, branch: str) -> tuple[str, ak.Array] | None:
-    """An expression for a branch's value, or its first selected object's, with what that gives."""
+    """An expression for one number an event from a branch, and its values. A list gives its first object."""
     if (values := numbers(chunk, branch)) is None:
         return None
     text = in_expression(branch)
@@ -65,7 +65,10 @@ def _leading(chunk: Chunk, branch: str) -> tuple[str, ak.Array] | None:
 
 
 def _observables(gen: Chunk, reco: Chunk, known: Collection[str], doubts: list[str]) -> dict[str, CardKeys]:
-    """Branches of one name in both trees. One that many events lack would cut these away."""
+    """Observables from the branches that have the same name in both trees.
+
+    A branch that many events lack is only mentioned in `doubts`: as an observable it would cut them away.
+    """
     found: dict[str, CardKeys] = {}
     typical = {}
     rare = []
@@ -129,7 +132,10 @@ def _source(name: str) -> str:
 
 
 def _add_variations(draft: Draft, reco: Chunk, path: str, gen_weight: str, product: list[str]) -> None:
-    """`product` holds the factors of the detector-level weight."""
+    """Add the variations that a file stores as suffixes, weight branches or trees.
+
+    `product` lists the branches whose product is the nominal detector-level weight.
+    """
     names = list(reco.columns.names)
     stems = tuple(name.removesuffix("NOSYS") for name in names if name.endswith(_NOMINAL))
     if stems:

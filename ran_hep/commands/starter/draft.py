@@ -1,4 +1,4 @@
-"""A card under way, and its text."""
+"""The draft of a card that `init` fills in, and its text."""
 
 import json
 import re

@@ -29,7 +29,7 @@ def head(file: InputFile) -> Iterator[Chunk]:
 
 
 def shared_names(files: Iterable[InputFile]) -> set[str]:
-    """The branches that all of these trees have, but for empty ones."""
+    """The branches that all of these trees have, not counting trees without entries."""
     found = []
     for file in files:
         if file.entries:

@@ -14,7 +14,7 @@ _READ_BYTES = 2**24
 
 
 def readable(dataset: Any) -> Any:
-    """A dataset, once the code for its compression is loaded."""
+    """Load the plug-in for a dataset's compression if it needs one, and return the dataset."""
     stored = dataset.id.get_create_plist()
     if not all(h5py.h5z.filter_avail(stored.get_filter(i)[0]) for i in range(stored.get_nfilters())):
         optional("hdf5plugin", "hdf5")  # importing it registers Blosc, Zstandard and others
@@ -30,7 +30,7 @@ class H5Column:
     field: Fields = ()
     place: int | None = None
     refusal: str = ""
-    levels: Any = None  # the dataset of values, if this one holds only places in it, with -1 for none
+    levels: Any = None  # for a level of a MultiIndex: the values that `dataset` indexes, with -1 for none
 
     def _check(self, name: str) -> None:
         if self.refusal:

@@ -66,7 +66,11 @@ def _counts_up(cells: Sequence[str]) -> bool:
 
 
 def _attempt(lines: Sequence[str], separator: str) -> tuple[tuple[bool, bool, float, int], Dialect | None]:
-    """How well a separator fits, and the dialect if a header goes with it."""
+    """Try one separator on a file's first lines: a score, and the dialect if a header was found.
+
+    Scores compare in this order: a header was found; there are several columns; the share of the filled
+    cells that are numbers; the number of columns.
+    """
     split = [(number, cells) for number, line in enumerate(lines, 1) if (cells := _cells(line, separator))]
     comments = {number for number, _ in split if _COMMENT.match(lines[number - 1])}
     body = [(n, cells) for n, cells in split if n not in comments and any(map(_is_number, cells))]
@@ -82,7 +86,7 @@ def _attempt(lines: Sequence[str], separator: str) -> tuple[tuple[bool, bool, fl
     for number, cells in (row for row in split if row[0] < first):
         while len(cells) > width and not cells[-1]:
             cells.pop()
-        if len(cells) < width:  # before a last separator, or as R leaves out the index's name
+        if len(cells) < width:  # the rows end in a separator, or, as from R, the index column has no name
             trailing = not any(row[-1] for row in table)
             cells = [*cells, ""] if trailing else ["", *cells] if indexed else cells
         if len(cells) == width and not any(map(_is_number, cells)):

@@ -41,7 +41,7 @@ def _plain(branch: Any) -> str:
 
 
 def _ends(branch: Any, path: str) -> Iterator[tuple[Any, str]]:
-    """The branches that hold data, each with its whole path. A split object's members may not carry it."""
+    """The branches that hold data, each with its full dotted path, which a split member's name may lack."""
     if not branch.branches and not branch.name.endswith("fBits"):
         yield branch, path
     for child in branch.branches:
@@ -81,7 +81,7 @@ def _members(branch: Any) -> dict[str, Fields]:
 
 
 class _BranchNames(Collection[str]):
-    """The names in a TTree. Looking into a branch takes time, so it waits until a name asks for it."""
+    """The names that can be read from a TTree. Listing a branch's members is slow, so it is done lazily."""
 
     def __init__(self, tree: Any) -> None:
         # Of two branches with one name the first wins, with all of its leaves: never a mixture.
@@ -99,7 +99,7 @@ class _BranchNames(Collection[str]):
                 self._named.setdefault(prefix + _plain(branch), branch)
 
     def find(self, name: str) -> tuple[Any, Fields] | None:
-        """The branch that holds a name, and the way to it within."""
+        """The branch that holds a name, and the path to the member within that branch."""
         if name in self._named:
             return self._named[name], ()
         if "/" in name:  # uproot's spelling

@@ -1,4 +1,4 @@
-"""Text tables. One is parsed once in each process, a block at a time, into a temporary file of numbers."""
+"""Text tables. Each process parses a table once, a block of rows at a time, into a scratch file."""
 
 import io
 import os
@@ -30,7 +30,7 @@ _SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|summe|mean|average)\s*:?\s*
 
 
 def _exact(cells: Sequence[str]) -> np.ndarray[Any, Any]:
-    """Numbers as Python spells them. Integers keep all 64 bits."""
+    """Parse cells in Python's own number syntax: as 64-bit integers if all are, else as doubles."""
     for dtype in np.int64, np.uint64:
         try:
             return np.array(cells, dtype)
@@ -43,13 +43,16 @@ def _exact(cells: Sequence[str]) -> np.ndarray[Any, Any]:
 
 @dataclass
 class _TextColumn:
-    """Where a column's blocks lie, and what was seen in it. A column that is never read may hold anything."""
+    """The offset and type of each of a column's blocks in the scratch file, and its decimal marks.
+
+    `refusal` is raised only when the column is read, so that unused columns may hold text.
+    """
 
     blocks: list[tuple[int, np.dtype[Any]]] = field(default_factory=list)
     refusal: str = ""
     point: str = ""  # the first value with a point, and its line
     comma: str = ""
-    decimal_point: bool = False  # whether one was seen that cannot separate thousands
+    decimal_point: bool = False  # whether a point was seen that cannot be a thousands separator
     decimal_comma: bool = False
 
     def parse(self, cells: Sequence[str], lines: Sequence[int]) -> np.ndarray[Any, Any] | None:
