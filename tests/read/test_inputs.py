@@ -244,4 +244,4 @@ def test_a_tree_is_kept_open_only_while_asked(toys):
         assert len(first.read("gen_x", 0, 5)) == 5
     with open_source(path, None) as later:
         assert later is not first
-    assert first._file.closed
+    assert first._raw.closed
