@@ -20,6 +20,7 @@ import psutil
 import uproot
 import yaml
 from matplotlib.figure import Figure
+from scipy import sparse
 
 import ran_hep
 from analysis.cases import Case
@@ -29,6 +30,8 @@ from ran_hep.card.model import STANDARD
 from ran_hep.events.assembly import read_samples
 from ran_hep.events.plan import make_plan
 from ran_hep.events.samples import Samples
+from ran_hep.problem.result import Weights
+from ran_hep.report.covariances import Tally
 from ran_hep.report.plots.canvas import Drawing
 from ran_hep.workers import Workers
 
@@ -191,3 +194,9 @@ def saved(path: Path, card: dict[str, Any]) -> Path:
     """Write a card."""
     path.write_text(json.dumps(card, default=str))
     return path
+
+
+def by_source(weights: Weights, matrices: Sequence[sparse.csr_array | sparse.csc_array]) -> dict[str, Array]:
+    """The covariance, by source, of the sums `matrix @ factors` of some matrices end to end."""
+    matrix: Any = sparse.csc_array(sparse.vstack(matrices))
+    return dict(Tally(weights, lambda rows: matrix[:, rows]).sums().each_source())

@@ -13,10 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from analysis.cases import Case, gaussian, reweighted
-from analysis.common import Setup
+from analysis.common import Setup, by_source
 from ran_hep.arrays import Array
 from ran_hep.problem.result import Weights
-from ran_hep.report.covariances import by_source
 
 _BINS = 8
 

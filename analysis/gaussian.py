@@ -12,12 +12,12 @@ from dataclasses import replace
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.stats import wasserstein_distance
 
 import ran_hep
 from analysis.cases import Case
 from analysis.common import PAPER_BUDGET, Setup, mean_and_spread
 from ran_hep.arrays import Array
-from ran_hep.report.metrics import w1
 from ran_hep.report.plots.colours import BLUE, RED
 
 METHODS = {"ran": ("RAN", BLUE), "paper": ("RAN, paper's recipe", "black"), "omnifold": ("OmniFold", RED)}
@@ -54,8 +54,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     def distance(case: Case, method: str, seed: int) -> float:
         if method == "paper":
-            return w1(case.gen[:, 0], setup.kept(case, seed, PAPER_BUDGET)["factors"], case.truth[:, 0])
-        return w1(case.gen[:, 0], setup.unfold(case, seed, method=method).weights, case.truth[:, 0])
+            factors = setup.kept(case, seed, PAPER_BUDGET)["factors"]
+        else:
+            factors = setup.unfold(case, seed, method=method).weights
+        return float(wasserstein_distance(case.gen[:, 0], case.truth[:, 0], factors))
 
     def pulls(case: Case, seed: int) -> tuple[Array, bool]:
         """The default recipe's pulls in eight bins of equal content, NaN if empty, and whether it warns."""

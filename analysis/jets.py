@@ -12,7 +12,7 @@ from analysis.cases import Case
 from analysis.common import PAPER_BUDGET, Setup, mean_and_spread
 from ran_hep.arrays import Array
 from ran_hep.report.binning import automatic_edges
-from ran_hep.report.metrics import vlc
+from ran_hep.report.metrics import vlc, vlc_shares
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.colours import BLUE, MORE_COLOURS, ORANGE, RED
 
@@ -78,9 +78,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     def divergences(weights: list[Array], part: int) -> list[str]:
         pairs = zip(case.gen.T[: case.scored], case.truth.T, strict=False)
-        values = [
-            [vlc(x, case.particle_weights(w), y, case.truth_weights)[part] for w in weights] for x, y in pairs
-        ]
+        values = []
+        for x, y in pairs:
+            truth = vlc_shares(
+                [(y, np.ones(len(y)) if case.truth_weights is None else case.truth_weights)], y
+            )
+            values.append([vlc(vlc_shares([(x, case.particle_weights(w))], y), truth)[part] for w in weights])
         return [f"{100 * np.mean(each):.3f}" for each in values]
 
     rows = [[label, *divergences(weights, 0)] for label, weights in found.items()]

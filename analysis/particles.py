@@ -17,14 +17,15 @@ import uproot
 import ran_hep
 from analysis import problems
 from analysis.cases import Case
-from analysis.common import Setup, mean_and_spread
+from analysis.common import Setup, by_source, mean_and_spread
 from analysis.peer import Peer
 from analysis.signals import cells, filled
 from ran_hep.arrays import Array
 from ran_hep.card.model import STANDARD
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.problem.statistics import weighted_quantiles
-from ran_hep.report.covariances import TOTAL, by_source, summing
+from ran_hep.problem.uncertainty import TOTAL
+from ran_hep.report.covariances import summing
 from ran_hep.report.metrics import scaled_w1
 
 FEATURES = [*STANDARD, "pt", "eta"]

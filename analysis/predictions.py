@@ -22,8 +22,8 @@ from ran_hep.arrays import Array
 from ran_hep.card.model import ALL
 from ran_hep.events.samples import Listed
 from ran_hep.problem.result import Weights
+from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report import binning
-from ran_hep.report.covariances import TOTAL
 from ran_hep.report.predictions.agreement import Agreement
 from ran_hep.report.predictions.comparison import binned_sums, counted
 

@@ -20,12 +20,13 @@ import ran_hep
 from analysis import held_out as kept_back
 from analysis import problems
 from analysis.cases import Case
-from analysis.common import Setup, mean_and_spread
+from analysis.common import Setup, by_source, mean_and_spread
 from analysis.problems import Binning, Measurement
 from ran_hep.arrays import Array
 from ran_hep.baselines.ibu import bayes_iterations
 from ran_hep.problem.statistics import weighted_quantiles
-from ran_hep.report.covariances import TOTAL, by_source, summing
+from ran_hep.problem.uncertainty import TOTAL
+from ran_hep.report.covariances import summing
 from ran_hep.workers import Workers
 
 _TRUTH_SEED, _TRUTH_EVENTS = 10**6, 4_000_000

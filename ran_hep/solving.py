@@ -13,7 +13,7 @@ from ran_hep.uncertainties.closure import stress_functions
 from ran_hep.uncertainties.hidden import hidden_source
 from ran_hep.uncertainties.jobs import FitJob
 from ran_hep.uncertainties.settings import Replicas
-from ran_hep.uncertainties.sources import Sources, check_replicas
+from ran_hep.uncertainties.sources import VariedFits, check_uncertainties
 from ran_hep.verdict.verdict import judge
 from ran_hep.workers import Workers
 
@@ -22,11 +22,9 @@ def solve(
     problem: Problem, fitter: Fitter, settings: Replicas, workers: Workers, parts: Cache | None = None
 ) -> Result:
     """The fit, its verdict, and every uncertainty that was asked for. `parts` keeps the work done."""
-    check_replicas(fitter, settings, problem.nuisances, len(problem.weights))
-    if problem.hidden and not (fitter.method == "ran" and fitter.is_linear):
-        raise InputError(
-            "uncertainties: 'hidden' needs the method ran with training.polish. Use that, or drop it."
-        )
+    check_uncertainties(
+        fitter, settings, problem.nuisances, len(problem.weights), hidden=bool(problem.hidden)
+    )
     if problem.hidden and "hidden" in {*problem.variations, *problem.nuisances}:
         raise InputError("uncertainties: a variation is named 'hidden', like the source. Rename it.")
     fit = fitter(problem, workers, parts=parts)
@@ -42,12 +40,14 @@ def solve(
     if fit.minimum and fit.networks and fit.networks.units:
         with own_threads():
             sensitivity = Sensitivity.of(problem, fit.minimum, fit.factors, model, fit.networks.units[1])
+    fits = VariedFits(problem, settings, fit, job, workers)
+    sources, variations = fits.sources(tests, hidden.factors if hidden else None)
     return Result(
         fit.factors,
         problem.weights,
         problem.gen_pass,
-        Sources(problem, settings, fit, job, workers).factors(tests)
-        | ({"hidden": hidden.factors} if hidden else {}),
+        variations,
+        sources=sources,
         combine={name: each.combine for name, each in problem.families.items()},
         model=model,
         sensitivity=sensitivity,

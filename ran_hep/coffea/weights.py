@@ -1,6 +1,6 @@
 """A result's factors for the chunk that a processor has in hand."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +12,12 @@ from ran_hep.coffea.events import EventColumns, metadata_of
 from ran_hep.coffea.order import in_file_order
 from ran_hep.errors import InputError
 from ran_hep.problem.result import Weights
+from ran_hep.problem.uncertainty import Source
 from ran_hep.read.files import InputFile
-from ran_hep.report.covariances import paired
 from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
+
+_ALWAYS_ADDED = {"variation", "family", "nuisance"}
 
 
 def _tree_of(columns: EventColumns, stored: Stored, path: str, tree: str | None) -> InputFile:
@@ -66,6 +68,15 @@ def event_weights(events: Any, result: PathLike, variation: str | None = None) -
     return found.weights if variation is None else found.variations[variation]
 
 
+def _modifiers(source: Source, found: Weights) -> Iterator[tuple[str, list[Array]]]:
+    """The name of each of a source's modifiers, with its factors for up, and for down if there are any."""
+    branches = {name: found.variations[name].astype(np.float64) for name in source.branches}
+    if source.kind in {"variation", "nuisance"}:
+        yield source.name, list(branches.values())
+    else:
+        yield from ((f"{name}_{i}", [each]) for name, x in branches.items() for i, each in enumerate(x.T))
+
+
 def add_weights(
     weights: Any, events: Any, result: PathLike, *, name: str = "ran", replicas: bool = False
 ) -> None:
@@ -76,25 +87,17 @@ def add_weights(
     `replicas`, there are also `ran_stat_data_0Up`, `ran_prior_0Up` and so on.
     """
     stored = Stored(result)
-    wanted = [
-        key
-        for key, shape in stored.summary["branches"].items()
-        if replicas or not shape or key in stored.combine
-    ]
-    found = _for_chunk(events, stored, wanted)
+    chosen = [x for x in stored.summary.sources.values() if replicas or x.kind in _ALWAYS_ADDED]
+    found = _for_chunk(events, stored, [branch for each in chosen for branch in each.branches])
     nominal = found.weights
     shifted: dict[str, tuple[Array, Array]] = {}
-    single = {key: each.astype(np.float64) for key, each in found.variations.items() if each.ndim == 1}
-    for source, (up, *down) in paired(single).items():
-        shifted[source] = single[up], single[down[0]] if down else 2 * nominal - single[up]
-    for source, members in found.variations.items():
-        for i, each in enumerate(members.T.astype(np.float64) if members.ndim > 1 else ()):
-            if (key := f"{source}_{i}") in shifted:
-                raise InputError(
-                    f"the variation '{key}' has the name of a member of '{source}'. Rename it in the card, "
-                    "or take each with event_weights."
-                )
-            shifted[key] = each, 2 * nominal - each
+    for key, (up, *down) in (each for source in chosen for each in _modifiers(source, found)):
+        if key in shifted:
+            raise InputError(
+                f"the variation '{key}' has the name of a member of '{key.rpartition('_')[0]}'. Rename it in "
+                "the card, or take each with event_weights."
+            )
+        shifted[key] = up, down[0] if down else 2 * nominal - up
     if shifted:
         ups, downs = (list(each) for each in zip(*shifted.values(), strict=True))
         weights.add_multivariation(name, nominal, list(shifted), ups, downs)

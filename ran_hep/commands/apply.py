@@ -31,7 +31,7 @@ from ran_hep.workers import Reporter, Workers, silent
 
 def _reading(stored: Stored, files: list[InputFile]) -> Reading:
     """The particle level, and as much of the detector level as decides which events take part."""
-    card = stored.card
+    card = stored.summary.card
     joined = [file for file in files if file.two_trees]
     alone = [file for file in files if holds_gen_alone(stored, file)]
     if alone and len(alone) < len(files):
@@ -59,9 +59,9 @@ def _refuse_shadowed(stored: Stored, files: list[InputFile]) -> None:
     known = {file.format for file in stored.simulation}
     for file in files:
         if file.entries and file.format not in known:
-            with Job(file, stored.card.jets).opened() as both:
+            with Job(file, stored.summary.card.jets).opened() as both:
                 for level, view in both.items():
-                    for message in shadowed(view, names_at(stored.card, level)):
+                    for message in shadowed(view, names_at(stored.summary.card, level)):
                         raise InputError(f"{message} Do that in the card of the run.")
 
 
@@ -94,7 +94,7 @@ def apply(
     in a card, replace the run's. With two trees, the factors that are returned follow the gen tree.
     """
     stored = Stored(result)
-    card = stored.card
+    card = stored.summary.card
     model = load(stored.folder)
     paths = expand(files, Path.cwd())
     found = read_alike(stored, paths, tree, friends)
@@ -124,7 +124,7 @@ def apply(
         reweighted = active & gen.has_values
         if not reweighted.any():
             raise InputError(f"input: no event of {paths[0]} passes the card's selection. Check the files.")
-        factors = np.where(active, stored.summary["featureless_factor"], 1.0)
+        factors = np.where(active, stored.summary.featureless_factor, 1.0)
         factors[reweighted] = model(gen.named[reweighted], gen.sums[reweighted] if card.particles else None)
         beyond = model.outside(gen.named[reweighted])
         outside = np.zeros(len(factors), dtype=bool)

@@ -48,7 +48,8 @@ def attach(
     If each level has its own tree, both get their branches.
     With `friends`, write only a small friend file for each. `files` names the inputs if they have moved.
     """
-    stored, folder = Stored(result), absolute(output)
+    stored = Stored(result)
+    folder = absolute(output)
     try:
         found = (
             stored.find(files) if files else [stored.inspect(own.path, own.tree) for own in stored.simulation]
@@ -64,15 +65,16 @@ def attach(
             for part in file.parts or (file,):
                 copies.check_attachable(part)
     names = _names(found, friends=friends)
+    sources = stored.summary.sources.values()
     inputs = [*(file.path for file in found), *stored.protected]
     with staged_folder(folder, names, overwrite=overwrite, inputs=inputs) as new:
         for done, (file, own, name) in enumerate(zip(found, rows, names, strict=True)):
             progress("Attaching", done, len(found))
             trees = {level: stored.branches(entries, level=level) for level, entries in own.items()}
             if friends:
-                write_weights(new / name, trees, [file], stored.combine)
+                write_weights(new / name, trees, [file], sources)
                 continue
             with tempfile.TemporaryDirectory(dir=new) as scratch:
-                write_weights(friend := Path(scratch, "friend.root"), trees, [file], stored.combine)
+                write_weights(friend := Path(scratch, "friend.root"), trees, [file], sources)
                 copies.copy_with_branches(file, friend, new / name)
     return [folder / name for name in names]

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,9 @@ from ran_hep.events.assembly import at_gen_alone
 from ran_hep.events.plan import plan_predictions
 from ran_hep.events.reading import read
 from ran_hep.report.binning import Histograms
-from ran_hep.report.covariances import Sums
-from ran_hep.report.histograms import in_joint_covariance, read_histograms, write_histograms
-from ran_hep.report.predictions.comparison import add_predictions, binned_sums
-from ran_hep.report.quantities import listed
-from ran_hep.report.summary import to_json
+from ran_hep.report.covariances import EventSums
+from ran_hep.report.histograms import cross_sections, read_histograms, write_histograms
+from ran_hep.report.predictions.comparison import binned_sums, with_predictions
 from ran_hep.store.names import safe_names
 from ran_hep.store.staging import SUMMARY, PathLike, staged_folder
 from ran_hep.store.stored import HISTOGRAMS, PLOTS, REPORT, Stored
@@ -27,7 +24,7 @@ from ran_hep.workers import Reporter, Workers, silent
 
 def _extended(stored: Stored, given: Analysis, *, overwrite: bool) -> Card:
     """The result's card with further predictions."""
-    before = stored.card.predictions
+    before = stored.summary.card.predictions
     if not given.predictions:
         raise InputError("predictions: there are none. Give one, as in 'predictions: {sherpa: sherpa.root}'.")
     if not overwrite and (twice := [name for name in given.predictions if name in before]):
@@ -41,11 +38,13 @@ def _extended(stored: Stored, given: Analysis, *, overwrite: bool) -> Card:
             f"predictions: the histograms of '{moved[0][0]}' are already called '{moved[0][1]}'. "
             "Choose another name."
         )
-    return Card.parse(stored.summary["card"] | {"predictions": every}, str(stored.folder))
+    return Card.parse(
+        stored.summary.card.model_dump(mode="json") | {"predictions": every}, str(stored.folder)
+    )
 
 
-def _sums(stored: Stored, histograms: Histograms) -> Sums:
-    observables = in_joint_covariance(listed(stored.summary))
+def _sums(stored: Stored, histograms: Histograms) -> EventSums:
+    observables = stored.summary.observables
     axes = [histograms[f"gen/{each.key}/unfolded"].axes[0] for each in observables]
     columns = stored.features(names=[each.name for each in observables])
     return binned_sums(stored.weights(), axes, list(columns.values()))
@@ -85,27 +84,27 @@ def compare(
         Workers(workers, report=progress) as pool,
         staged_folder(folder, (HISTOGRAMS, PLOTS, REPORT, SUMMARY), overwrite=True, inputs=inputs) as new,
     ):
-        if (folder / SUMMARY).is_file() and json.loads((folder / SUMMARY).read_bytes()) != stored.summary:
+        if (folder / SUMMARY).is_file() and (folder / SUMMARY).read_bytes() != stored.summary_bytes:
             raise InputError(f"{folder} was changed by another run just now. Try again.")
         summary = stored.summary
         histograms = read_histograms(stored)
         tables = read(readings, card.jets, pool, cache=cache)
         samples = {}
+        cut_flow = dict(summary.cut_flow)
         for name, reading in zip(given.predictions, readings, strict=True):
-            place = reading.place
-            samples[name], summary["cut_flow"][place] = at_gen_alone(card, reading, tables[place])
-            summary["inputs"][place] = [asdict(file) for file in reading.files]
+            samples[name], cut_flow[reading.place] = at_gen_alone(card, reading, tables[reading.place])
             notes += samples[name].notes
-        summary["card"]["predictions"] = card.model_dump(mode="json")["predictions"]
+        files = summary.inputs | {each.place: list(each.files) for each in readings}
+        extended = summary.card.model_copy(update={"predictions": card.predictions})
+        summary = summary.model_copy(update={"card": extended, "inputs": files, "cut_flow": cut_flow})
+        summary, doubts = with_predictions(summary, histograms, _sums(stored, histograms), samples)
         replaced = tuple(f"{each.place}: " for each in readings)
-        kept = [each for each in summary["diagnostics"]["warnings"] if not each.startswith(replaced)]
-        summary["diagnostics"]["warnings"] = [*kept, *(each for each in notes if each not in kept)]
-        add_predictions(summary, histograms, _sums(stored, histograms), samples)
-        text = to_json(summary)
-        summary = json.loads(text)
+        kept = [each for each in summary.diagnostics.warnings if not each.startswith(replaced)]
+        added = [*(each for each in notes if each not in kept), *doubts]
+        summary = summary.with_warnings(kept + added)
+        histograms |= cross_sections(summary, histograms)
         write_histograms(new / HISTOGRAMS, histograms)
         draw(new, summary, histograms if (folder / PLOTS).is_dir() else None, pool)
-        (new / SUMMARY).write_text(text, "utf-8")
-    warn(summary["diagnostics"]["warnings"][len(kept) :])
-    found: dict[str, Any] = summary["predictions"]
-    return found
+        (new / SUMMARY).write_text(text := summary.to_json(), "utf-8")
+    warn(added)
+    return dict(json.loads(text)["predictions"])

@@ -4,7 +4,6 @@ from ran_hep.errors import InputError, warn
 from ran_hep.report.export import hepdata, release, yoda
 from ran_hep.report.export.table import TABLES, write_table
 from ran_hep.report.histograms import read_histograms
-from ran_hep.report.quantities import bootstrapped
 from ran_hep.store.staging import PathLike, absolute, staged_file, staged_folder
 from ran_hep.store.stored import Stored
 
@@ -19,41 +18,38 @@ def export(
     - .h5 or .hdf5: the selected particle-level events with absolute weights, for `pandas.read_hdf`.
     - .csv, .npz, .parquet or .root: a table of those events with every branch of the weight tree.
     """
-    stored, target = Stored(result), absolute(output)
-    inputs = stored.protected
+    stored = Stored(result)
+    target = absolute(output)
     suffix = target.suffix.lower()
     if target.is_dir() and suffix not in TABLES:
         suffix = ""
     if analysis is not None and suffix != yoda.SUFFIX:
         raise InputError(f"analysis: '{analysis}' is for a .yoda file, and {target} is none. Leave it out.")
-    if suffix == yoda.SUFFIX:
-        name = yoda.analysis_name(analysis, target)
-        with staged_file(target, overwrite=overwrite, inputs=inputs) as partial:
-            yoda.write_yoda(partial, name, stored.summary, read_histograms(stored))
-    elif suffix in release.SUFFIXES:
-        if target.stem.lower().endswith(yoda.SUFFIX):
-            raise InputError(
-                f"output: {target.name} names YODA's own HDF5 format, which is not written. "
-                "End it in .yoda for Rivet, or in .h5 alone for pandas."
-            )
-        with staged_file(target, overwrite=overwrite, inputs=inputs) as partial:
-            release.write_release(partial, stored)
-    elif suffix in TABLES:
-        with staged_file(target, overwrite=overwrite, inputs=inputs) as partial:
-            write_table(partial, suffix, stored)
-    elif suffix[1:2].isalpha():
-        known = ", ".join([*TABLES, *release.SUFFIXES, yoda.SUFFIX])
+    if suffix in release.SUFFIXES and target.stem.lower().endswith(yoda.SUFFIX):
         raise InputError(
-            f"output: '{suffix}' is no known kind of table. Use {known}, or a folder for HEPData."
+            f"output: {target.name} names YODA's own HDF5 format, which is not written. "
+            "End it in .yoda for Rivet, or in .h5 alone for pandas."
+        )
+    name = yoda.analysis_name(analysis, target)
+    if suffix in (known := [*TABLES, *release.SUFFIXES, yoda.SUFFIX]):
+        with staged_file(target, overwrite=overwrite, inputs=stored.protected) as partial:
+            if suffix == yoda.SUFFIX:
+                yoda.write_yoda(partial, name, stored.summary, read_histograms(stored))
+            elif suffix in TABLES:
+                write_table(partial, suffix, stored)
+            else:
+                release.write_release(partial, stored)
+    elif suffix[1:2].isalpha():
+        raise InputError(
+            f"output: '{suffix}' is no known kind of table. Use {', '.join(known)}, or a folder for HEPData."
         )
     else:
-        with staged_folder(
-            target, (hepdata.FOLDER, hepdata.ARCHIVE), overwrite=overwrite, inputs=inputs
-        ) as new:
+        names = hepdata.FOLDER, hepdata.ARCHIVE
+        with staged_folder(target, names, overwrite=overwrite, inputs=stored.protected) as new:
             hepdata.write_submission(new, stored.summary, read_histograms(stored))
-    if stored.summary["diagnostics"]["status"] == "failed":
+    if stored.summary.diagnostics.status == "failed":
         warn(["The verdict on this result is 'failed'. Do not publish it."])
-    if not bootstrapped(stored.summary):
+    if not stored.summary.bootstrapped:
         warn(
             ["The export lacks the data's statistical error. Unfold with 'uncertainties: {bootstrap: 100}'."]
         )

@@ -6,9 +6,9 @@ from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.pages.html import page
 from ran_hep.report.plots.catalogue import drawings
-from ran_hep.report.quantities import Summary
 from ran_hep.store.staging import PathLike, staged_folder
 from ran_hep.store.stored import PLOTS, REPORT, Stored
+from ran_hep.store.summary import Summary
 from ran_hep.workers import Reporter, Workers, silent
 
 

@@ -1,16 +1,16 @@
 """`unfold`, `closure` and `demo`: the whole job on a card. In Python it is `run`."""
 
 import json
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ran_hep.arrays import Array, Mask
 from ran_hep.cache import Cache
 from ran_hep.card.loading import CardLike
+from ran_hep.card.model import LevelName
 from ran_hep.commands.plot import draw
 from ran_hep.errors import InputError, warn
 from ran_hep.events.assembly import read_samples
@@ -21,11 +21,11 @@ from ran_hep.large.factors import Factors
 from ran_hep.methods import Fitter
 from ran_hep.problem.result import Result, Weights
 from ran_hep.report.binning import Histograms
-from ran_hep.report.histograms import Binned, make_histograms, write_histograms
+from ran_hep.report.histograms import BinnedRun, cross_sections, sums_of_weights, write_histograms
 from ran_hep.report.plots.jobs import prepare
-from ran_hep.report.predictions.comparison import add_predictions
-from ran_hep.report.quantities import listed
-from ran_hep.report.summary import add_chi2, add_recovered, add_relative_errors, summarise, to_json
+from ran_hep.report.predictions.comparison import with_predictions
+from ran_hep.report.recovery import guess_warnings
+from ran_hep.report.summary import summarise
 from ran_hep.report.weighted import MOST_SORTED
 from ran_hep.solving import solve
 from ran_hep.store import stored
@@ -33,8 +33,9 @@ from ran_hep.store.alignment import Alignment, taken
 from ran_hep.store.model import save
 from ran_hep.store.sensitivity import lined_up, save_sensitivity
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted, parts_folder, staged_folder
+from ran_hep.store.summary import Summary
 from ran_hep.store.trees import ENDING, root_file, weight_branches, write_tree, write_weights
-from ran_hep.uncertainties.sources import check_replicas
+from ran_hep.uncertainties.sources import check_uncertainties
 from ran_hep.workers import Reporter, Workers, silent
 
 
@@ -42,12 +43,9 @@ def fitter_for(plan: ReadingPlan, device: str = "auto") -> Fitter:
     """The card's method, once it is clear that it can do what the card asks."""
     card = plan.card
     fitter = Fitter(card.method, card.training, card.seed, device)
-    if card.uncertainties.hidden and not (card.method == "ran" and card.training.polish):
-        raise InputError(
-            "uncertainties.hidden: it needs the method ran with training.polish. Use that, or drop it."
-        )
+    asked = card.uncertainties
     events = sum(file.entries for file in plan.simulated_files)
-    check_replicas(fitter, card.uncertainties, card.uncertainties.nuisances, events)
+    check_uncertainties(fitter, asked, asked.nuisances, events, hidden=bool(asked.hidden))
     return fitter
 
 
@@ -61,63 +59,55 @@ def _refuse_foreign(folder: Path) -> None:
         )
 
 
-def _write_features(path: Path, samples: Samples, summary: Mapping[str, Any], alignment: Alignment) -> None:
+def _write_features(path: Path, samples: Samples, summary: Summary, alignment: Alignment) -> None:
     levels = {"gen": samples.gen, "reco": samples.reco[0]}
-    columns = {f"{at}_{each.key}": levels[at][each.name] for each in listed(summary) for at in each.levels}
-    gen, reco = samples.problem.gen_pass, samples.problem.reco.passes
+    columns = {f"{at}_{each.key}": levels[at][each.name] for each in summary.quantities for at in each.levels}
+    passes: dict[LevelName, Mask] = {"gen": samples.problem.gen_pass, "reco": samples.problem.reco.passes}
     with root_file(path) as file:
-        for level, branches in alignment.weight_trees(columns, {"gen": gen, "reco": reco}).items():
+        for level, branches in alignment.weight_trees(columns, passes).items():
             write_tree(file, f"features{ENDING[level]}", [branches])
-
-
-def _write_weights(
-    folder: Path | None,
-    plan: ReadingPlan,
-    samples: Samples,
-    alignment: Alignment,
-    progress: Reporter,
-    result: Weights,
-) -> None:
-    if folder is None:
-        return
-    reco = samples.problem.reco
-    trees = alignment.weight_trees(
-        weight_branches(result),
-        {"gen": result.selected, "reco": reco.passes},
-        {"gen": result.own_weights, "reco": reco.weights},
-        folder,
-    )
-    write_weights(folder / stored.WEIGHTS, trees, plan.simulated_files, result.combine, progress)
 
 
 def _report(
     plan: ReadingPlan, samples: Samples, result: Result, folder: Path | None, progress: Reporter
-) -> tuple[Result, Histograms]:
+) -> tuple[Result, Summary, Histograms]:
     """Write all but the plots and the page. The result has its summary, and follows the gen trees."""
     inputs = {"simulation": plan.simulated_files}
     inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.simulation) :]}
     alignment = Alignment.of(plan.simulated_files)
-    write = partial(_write_weights, folder, plan, samples, alignment, progress)
-    # Factors that are not held are made only once: they are put in bins as they are written.
+    reco = samples.problem.reco
+
+    def write(weights: Weights) -> None:
+        if folder is not None:
+            passes: dict[LevelName, Mask] = {"gen": weights.selected, "reco": reco.passes}
+            own: dict[LevelName, Array] = {"gen": weights.own_weights, "reco": reco.weights}
+            trees = alignment.weight_trees(weight_branches(weights), passes, own, folder)
+            write_weights(
+                folder / stored.WEIGHTS, trees, plan.simulated_files, weights.sources.values(), progress
+            )
+
+    # A small result is written while it is binned. A large one is binned as it is written, since its
+    # replicas are not held in memory and would otherwise be computed twice.
     held = not any(isinstance(each, Factors) for each in result.variations.values())
     with ThreadPoolExecutor(1) as beside:
         written = beside.submit(write, result) if held and len(result.weights) <= MOST_SORTED else None
-        binned = Binned(plan.card, samples, result)
+        binned = BinnedRun(plan.card, samples, result)
         if written is None:
             write(binned.tally.watched())
-        found = summarise(binned, inputs)
-        histograms = make_histograms(binned, found)
+        histograms = dict(sums_of_weights(binned))
+        summary = summarise(binned, histograms, inputs)
     if written is not None:
         written.result()
-    add_chi2(found, histograms)
-    add_relative_errors(found, histograms)
-    add_recovered(found, histograms)
-    add_predictions(found, histograms, binned.of_observables(), samples.predictions)
-    text = to_json(found)
-    summary: dict[str, Any] = json.loads(text)
+    summary, notes = with_predictions(summary, histograms, binned.of_observables(), samples.predictions)
+    histograms |= cross_sections(summary, histograms)
+    # These are about truth, the drawn bins and the predictions, and not the fit, so the status stays.
+    warnings = (*result.verdict.warnings, *samples.truth_notes, *guess_warnings(summary.recovered), *notes)
+    summary = summary.with_warnings(warnings)
+    text = summary.to_json()
     rows = alignment.rows["gen"]
     sensitivity = result.sensitivity and lined_up(result.sensitivity, rows)
-    final = replace(taken(result, rows), sensitivity=sensitivity, summary=summary)
+    verdict = replace(result.verdict, warnings=warnings)
+    final = replace(taken(result, rows), verdict=verdict, sensitivity=sensitivity, summary=json.loads(text))
     if folder is not None:
         _write_features(folder / stored.FEATURES, samples, summary, alignment)
         write_histograms(folder / stored.HISTOGRAMS, histograms)
@@ -125,7 +115,7 @@ def _report(
         if sensitivity:
             save_sensitivity(sensitivity, final, folder / stored.SENSITIVITY)
         (folder / SUMMARY).write_text(text, "utf-8")
-    return final, histograms
+    return final, summary, histograms
 
 
 def _paints_ahead(plan: ReadingPlan) -> bool:
@@ -193,14 +183,11 @@ def run(
             painters.start(prepare)  # no other processes will start, and reading leaves cores idle
         samples = read_samples(plan, pool, cache=cache)
         result = solve(samples.problem, fitter, plan.card.uncertainties, pool, parts)
-        warnings = (*result.verdict.warnings, *samples.truth_notes)
-        result = replace(result, verdict=replace(result.verdict, warnings=warnings))
         pool.release()
         if ahead:
             painters.start(prepare)
-        result, histograms = _report(plan, samples, result, new, progress)
+        result, summary, histograms = _report(plan, samples, result, new, progress)
         if new is not None:
-            draw(new, result.summary, histograms if plan.card.plots else None, painters)
-    verdict = replace(result.verdict, warnings=tuple(result.summary["diagnostics"]["warnings"]))
-    warn(verdict.warnings)
-    return replace(result, verdict=verdict, folder=folder)
+            draw(new, summary, histograms if plan.card.plots else None, painters)
+    warn(result.verdict.warnings)
+    return replace(result, folder=folder)

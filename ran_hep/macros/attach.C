@@ -40,8 +40,9 @@ void attach()
    Long64_t entries = add_branches(source.Get<TTree>("RAN"), copy.Get<TTree>(gSystem->Getenv("RAN_TREE")));
    if (const std::string reco = gSystem->Getenv("RAN_RECO_TREE"); !reco.empty())
       entries += add_branches(source.Get<TTree>("RAN_reco"), copy.Get<TTree>(reco.c_str()));
-   if (auto *rules = source.Get<TObjString>("ran_combine"))
-      copy.WriteTObject(rules, "ran_combine");
+   for (const char *name : {"ran_sources", "ran_combine"})
+      if (auto *table = source.Get<TObjString>(name))
+         copy.WriteTObject(table, name);
    copy.Close();
    if (copy.TestBit(TFile::kWriteError))
       gSystem->Exit(1);

@@ -140,37 +140,92 @@ std::map<std::string, int> ran_variations(TTree &tree)
    return found;
 }
 
-// The rule of each family of variations. It lies in the file that has the branches.
-std::map<std::string, std::string> ran_rules(TTree &tree)
+// A source of uncertainty, as in ran_hep/problem/uncertainty.py. Its members are the columns of its branches.
+struct RanSource {
+   std::vector<std::string> branches;
+   std::string rule, beyond;
+};
+using RanSources = std::map<std::string, RanSource>;
+
+std::vector<std::string> ran_split(const std::string &text, char between)
 {
-   std::map<std::string, std::string> rules;
-   TFile *file = tree.GetLeaf("ran_weight")->GetBranch()->GetTree()->GetCurrentFile();
-   std::unique_ptr<TObjString> text(file ? file->Get<TObjString>("ran_combine") : nullptr);
-   std::istringstream lines(text ? text->GetString().Data() : "");
-   for (std::string name, rule; lines >> name >> rule;)
-      rules[name] = rule;
-   return rules;
+   std::vector<std::string> parts;
+   std::istringstream stream(text);
+   for (std::string part; std::getline(stream, part, between);)
+      parts.push_back(part);
+   return parts;
 }
 
-// x_up with x_down, or xUp with xDown, is the one source x.
-void ran_pair(std::map<std::string, RanSums> &sums, std::map<std::string, std::string> &rules)
+// The lines of a string in the file that has the weight branches, each split at its tabs.
+std::vector<std::vector<std::string>> ran_table(TTree &tree, const char *name)
 {
+   TFile *file = tree.GetLeaf("ran_weight")->GetBranch()->GetTree()->GetCurrentFile();
+   std::unique_ptr<TObjString> text(file ? file->Get<TObjString>(name) : nullptr);
+   std::vector<std::vector<std::string>> rows;
+   for (const auto &line : ran_split(text ? text->GetString().Data() : "", '\n'))
+      rows.push_back(ran_split(line + "\t", '\t'));
+   return rows;
+}
+
+// Adds the sources of branches that ran_sources does not list: in formats 1 and 2, and in skims that lost it.
+// Only here does a name or a shape decide anything. Python does the same in problem/uncertainty.py.
+void ran_inferred(TTree &tree, const std::map<std::string, int> &variations, RanSources &sources)
+{
+   std::map<std::string, std::string> families;
+   for (const auto &row : ran_table(tree, "ran_combine"))
+      families[row.at(0)] = row.at(1);
+   std::set<std::string> taken = {"stat_data", "stat_mc", "training", "closure", "sumw2", "total"};
+   std::string prior;
+   for (const auto &[name, count] : variations) {
+      const bool drawn = count > 1 && (name == "prior" || name == "fit_prior" || name == "hidden");
+      const bool replicas = drawn || name == "stat_data" || name == "stat_mc" || name == "training";
+      if (count > 1 && !replicas && name != "closure" && !families.count(name))
+         throw std::runtime_error("the rule for the family " + name + " is lost: copy ran_sources and ran_combine " +
+                                  "from weights.root");
+      sources[name] = {{name}, families.count(name) ? families[name] : replicas ? "rms" : "mean", ""};
+      if (drawn && name != "hidden" && !families.count(name))
+         prior = name;
+   }
+   if (variations.count("closure"))
+      sources["closure"].beyond = prior;
+   for (const auto &each : sources)
+      taken.insert(each.first);
+
+   // x_up with x_down, or xUp with xDown, is the one source x, or x_pair if that name is taken.
    const std::pair<TString, TString> endings[] = {{"_up", "_down"}, {"_Up", "_Down"}, {"Up", "Down"}};
-   for (const auto &[name, ups] : std::map<std::string, RanSums>(sums))
+   for (const auto &[name, count] : variations)
       for (const auto &[up, down] : endings) {
          if (!TString(name).EndsWith(up))
             continue;
-         const std::string stem = name.substr(0, name.size() - up.Length()), partner = stem + down.Data();
-         if (!stem.empty() && sums.count(partner) && !sums.count(stem) && stem != "sumw2" && stem != "total") {
-            sums[stem] = ups;
-            sums[stem].insert(sums[stem].end(), sums[partner].begin(), sums[partner].end());
-            if (rules.count(name))
-               rules[stem] = rules[name];
-            sums.erase(name);
-            sums.erase(partner);
+         std::string stem = name.substr(0, name.size() - up.Length());
+         const std::string partner = stem + down.Data(), rule = sources.at(name).rule;
+         if (!stem.empty() && variations.count(partner) && sources.at(partner).rule == rule) {
+            for (const char *more = "_pair"; !taken.insert(stem).second; more = "_")
+               stem += more;
+            sources[stem] = {{name, partner}, rule, ""};
+            sources.erase(name);
+            sources.erase(partner);
          }
          break;
       }
+}
+
+// The sources of a tree's varied branches, from the table ran_sources that the run stored beside them.
+RanSources ran_sources(TTree &tree)
+{
+   auto unlisted = ran_variations(tree);
+   RanSources sources;
+   for (const auto &row : ran_table(tree, "ran_sources")) {
+      const auto branches = ran_split(row.at(2), ' ');
+      const auto present = [&](const std::string &name) { return unlisted.count(name) > 0; };
+      if (branches.empty() || !std::all_of(branches.begin(), branches.end(), present))
+         continue; // a skim may have dropped them
+      sources[row.at(0)] = {branches, row.at(3), row.at(5)};
+      for (const auto &name : branches)
+         unlisted.erase(name);
+   }
+   ran_inferred(tree, unlisted, sources);
+   return sources;
 }
 
 // The covariance of one source. "rms" spreads about the members' own mean, as replicas do. The others take
@@ -195,15 +250,15 @@ TMatrixD ran_spread(const RanSums &sums, const std::vector<double> &nominal, con
    return TMatrixD(shifts, TMatrixD::kTransposeMult, shifts);
 }
 
-// The closure test measures the same bias as the prior, so it keeps only the variance that it has beyond it.
-void ran_keep_excess(TMatrixD &closure, const TMatrixD &prior)
+// Scales a covariance so that each bin keeps only its variance beyond that of another source of the same effect.
+void ran_keep_excess(TMatrixD &own, const TMatrixD &other)
 {
    std::vector<double> scale;
-   for (int i = 0; i < closure.GetNrows(); ++i)
-      scale.push_back(closure(i, i) > prior(i, i) ? std::sqrt(1 - prior(i, i) / closure(i, i)) : 0);
-   for (int i = 0; i < closure.GetNrows(); ++i)
-      for (int j = 0; j < closure.GetNcols(); ++j)
-         closure(i, j) *= scale[i] * scale[j];
+   for (int i = 0; i < own.GetNrows(); ++i)
+      scale.push_back(own(i, i) > other(i, i) ? std::sqrt(1 - other(i, i) / own(i, i)) : 0);
+   for (int i = 0; i < own.GetNrows(); ++i)
+      for (int j = 0; j < own.GetNcols(); ++j)
+         own(i, j) *= scale[i] * scale[j];
 }
 
 // Sets a histogram to the unfolded spectrum of an expression with one value for an event, with the total errors.
@@ -213,11 +268,7 @@ std::map<std::string, TMatrixD> ran_fill(TTree &tree, const char *expression, TH
    if (histogram.GetDimension() != 1)
       throw std::runtime_error(std::string(histogram.GetName()) + " has several axes: give ran_fill a TH1D");
    const auto variations = ran_variations(tree);
-   auto rules = ran_rules(tree);
-   const std::set<std::string> built_in = {"stat_data", "stat_mc", "training", "prior", "fit_prior", "hidden", "closure"};
-   for (const auto &[name, count] : variations)
-      if (count > 1 && !built_in.count(name) && !rules.count(name))
-         throw std::runtime_error("the rule for the family " + name + " is lost: copy ran_combine from weights.root");
+   const auto sources = ran_sources(tree);
    const int bins = histogram.GetNcells();
    std::vector<std::unique_ptr<TTreeFormula>> formulas;
    auto formula = [&](const std::string &text) {
@@ -256,28 +307,23 @@ std::map<std::string, TMatrixD> ran_fill(TTree &tree, const char *expression, TH
             (*into)[k][bin] += weight * factors->EvalInstance(k);
    }
 
-   // A card's own variation may be called prior or hidden too. It has one factor for an event, and no draws.
-   std::string prior;
-   for (const char *name : {"prior", "fit_prior"})
-      if (variations.count(name) && variations.at(name) > 1)
-         prior = name;
-   const bool hidden = variations.count("hidden") && variations.at("hidden") > 1;
-   ran_pair(sums, rules);
    std::map<std::string, TMatrixD> found;
-   if (!sums.count("stat_mc"))
+   if (!sources.count("stat_mc"))
       found.emplace("sumw2", sumw2);
-   for (const auto &[name, each] : sums) {
-      const bool replicated = name == "stat_data" || name == "stat_mc" || name == "training" || name == prior ||
-                              (hidden && name == "hidden");
-      found.emplace(name, ran_spread(each, nominal, rules.count(name) ? rules.at(name) : replicated ? "rms" : "mean"));
+   for (const auto &[name, source] : sources) {
+      RanSums members;
+      for (const auto &branch : source.branches)
+         members.insert(members.end(), sums[branch].begin(), sums[branch].end());
+      found.emplace(name, ran_spread(members, nominal, source.rule));
    }
-   if (found.count(prior) && found.count("closure"))
-      ran_keep_excess(found.at("closure"), found.at(prior));
+   for (const auto &[name, source] : sources)
+      if (found.count(source.beyond))
+         ran_keep_excess(found.at(name), found.at(source.beyond));
    TMatrixD total(bins, bins);
    for (const auto &each : found)
       total += each.second;
    found.emplace("total", total);
-   if (!sums.count("stat_data"))
+   if (!sources.count("stat_data"))
       Warning("ran_fill", "the run had no bootstrap, so these errors are not the uncertainty");
    histogram.Reset();
    for (int bin = 0; bin < bins; ++bin) {

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.large.chunks import chunks
+from ran_hep.problem.uncertainty import Source, source_table
 
 if TYPE_CHECKING:
     from ran_hep.fit.model import Model
@@ -98,6 +99,11 @@ class Weights:
     selected: Mask
     variations: Mapping[str, Array] = field(default_factory=dict)
     combine: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    sources: Mapping[str, Source] = field(default_factory=dict, kw_only=True)
+
+    def __post_init__(self) -> None:
+        shapes = {name: each.shape[1:] for name, each in self.variations.items()}
+        object.__setattr__(self, "sources", source_table(self.sources.values(), shapes, self.combine))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

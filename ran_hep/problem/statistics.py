@@ -26,7 +26,8 @@ def extremes(features: Array, rows: Mask) -> Array:
 def bin_numbers(edges: Array, values: Array) -> Array:
     """`numpy.searchsorted(edges, values)` for finite values, several times as fast and in few bytes each.
 
-    A fine even grid tells how many edges lie below a value, but for those in the value's own cell.
+    A value on an edge is in the bin below it. A table on a fine, even grid gives the number of edges below
+    each cell, so only values in a cell with several edges need a search.
     """
     dtype = np.min_scalar_type(len(edges))
     span = float(edges[-1]) - float(edges[0]) if len(edges) else 0.0
@@ -55,7 +56,4 @@ def bin_numbers(edges: Array, values: Array) -> Array:
 
 def weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
     """Quantiles of one feature, with |weights|; each is one of the values."""
-    order = np.argsort(values)
-    cumulative = np.cumsum(np.abs(weights[order]))
-    places = np.searchsorted(cumulative, levels * cumulative[-1])
-    return np.asarray(values[order[np.minimum(places, len(order) - 1)]])
+    return np.quantile(values, levels, weights=np.abs(weights), method="inverted_cdf")

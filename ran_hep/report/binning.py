@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import hist
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.problem.statistics import effective_size, weighted_quantiles
+from ran_hep.problem.statistics import bin_numbers, effective_size, weighted_quantiles
 
 Histogram = hist.Hist[hist.storage.Weight]
 Histograms = dict[str, Histogram]
 Axis = hist.axis.Regular | hist.axis.Variable
-_SHOWN = np.array([0.001, 0.997])
-_MOST_COMPARED = 60  # up to so many edges, to compare with each is quicker than to search
+_SHOWN = np.array([0.001, 0.997])  # the quantiles between which automatic bins lie
 _ROUND_STEPS = (1, 2, 2.5, 5, 10)
 
 
@@ -64,35 +64,27 @@ def axis(edges: Array, name: str = "", label: str = "") -> Axis:
     return hist.axis.Variable(edges, name=name, label=label)
 
 
-def cell_numbers(axes: Sequence[Axis], columns: Sequence[Array]) -> Array:
-    """The cell of each event in a histogram with its flow bins, row after row; -1 without a value."""
-    cells = bin_numbers(axes[0], columns[0])
-    for on, values in zip(axes[1:], columns[1:], strict=True):
-        numbers = bin_numbers(on, values)
-        cells = np.where((cells >= 0) & (numbers >= 0), cells * on.extent + numbers, -1)
-    return cells
+def holding(axes: Sequence[Axis], values: Array, variances: Array | None = None) -> Histogram:
+    """A histogram with this content, which has flow bins or not."""
+    made = hist.Hist(*axes, storage=hist.storage.Weight())
+    view: Any = made.view(flow=values.shape != made.shape)
+    view.value = values
+    view.variance = np.zeros_like(values) if variances is None else variances
+    return made
 
 
-def end_to_end(axes: Sequence[Axis], columns: Sequence[Array]) -> Array:
-    """The bin of each event in each of some histograms, (events, histograms), numbered through."""
-    numbers = np.column_stack([bin_numbers(on, values) for on, values in zip(axes, columns, strict=True)])
-    return np.where(numbers >= 0, numbers + np.cumsum([0, *(on.extent for on in axes[:-1])]), -1)
+def cell_numbers(axes: Sequence[tuple[Axis, Array]]) -> Array:
+    """Each event's index in a histogram's `values(flow=True).ravel()`, from its value on each axis.
 
-
-def inner_bins(axes: Sequence[Axis]) -> list[Array]:
-    """Each histogram's numbers in `end_to_end`, without its flow bins."""
-    ends = np.cumsum([on.extent for on in axes])
-    return [np.arange(end - on.extent + 1, end - 1) for on, end in zip(axes, ends, strict=True)]
-
-
-def bin_numbers(on: Axis, values: Array) -> Array:
-    """ROOT's bin numbers: 0 is the underflow. A value that is not finite gets -1."""
+    With one axis, that is ROOT's bin number: 0 is the underflow. An event without a finite value gets -1.
+    """
+    *outer, (on, values) = axes
     known = np.isfinite(values)
-    # A value on an edge belongs above it, even where rounding has moved the edge a little.
-    edges = on.edges - 1e-12 * np.diff(on.edges).min()
-    if len(edges) > _MOST_COMPARED:
-        return np.where(known, np.searchsorted(edges, values, side="right"), -1)
-    values, numbers = np.ascontiguousarray(values, dtype=float), np.ones(len(values), np.uint8)
-    for edge in edges:
-        numbers += (values >= edge).view(np.uint8)
-    return np.asarray((numbers * known).astype(int) - 1)
+    # As in ROOT, a value on an edge belongs above it, even where rounding has moved the edge a little.
+    edges = np.nextafter(on.edges - 1e-12 * np.diff(on.edges).min(), -np.inf)
+    cells = bin_numbers(edges, np.where(known, values, 0)).astype(int)
+    if outer:
+        before = cell_numbers(outer)
+        known &= before >= 0
+        cells += before * on.extent
+    return np.where(known, cells, -1)

@@ -1,34 +1,35 @@
-"""From the varied factors of each event to the covariance of any sums of events."""
+"""From the varied factors of each event to the covariance of any sums of events.
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+`Cells` says which sums each event enters. `Tally` goes through the factors once and gives `EventSums`, which
+turns each `Source` into a covariance.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ran_hep.arrays import Array
-from ran_hep.card.model import HIDDEN
 from ran_hep.large.chunks import chunks
 from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
+from ran_hep.problem.uncertainty import SUMW2, TOTAL, Source
+from ran_hep.report.binning import Axis, cell_numbers
 
-REPLICATED = ("stat_data", "stat_mc", "training")
-CLOSURE = "closure"
-SUMW2 = "sumw2"
-TOTAL = "total"
 _IN_CACHE = 200_000  # factors that are taken to double precision at once
-Rows = slice | Array
-# Gives the columns of some events, in a matrix, (bins, events), that takes factors to histograms.
-Summing = Callable[[Rows], sparse.csc_array]
+EventRows = slice | Array
+# For some events, the matrix (sums, events) that takes their factors to their part of the sums.
+Summing = Callable[[EventRows], sparse.csc_array]
 
 
-def summing(weights: Weights, bins: Array, count: int, rows: Rows = slice(None)) -> sparse.csc_array:
-    """That matrix for some events, from their bins. Bin -1 is left out.
+def summing(weights: Weights, bins: Array, count: int, rows: EventRows = slice(None)) -> sparse.csc_array:
+    """The matrix (count, events) that holds each selected event's own weight in the rows of its bins.
 
-    For several histograms end to end, `bins` has a column for each.
+    `bins` is (events,), or (events, histograms) for several histograms end to end. Bin -1 is left out.
     """
     bins = bins[:, None] if bins.ndim == 1 else bins
     used = (bins >= 0) & weights.selected[rows][:, None]
@@ -37,54 +38,50 @@ def summing(weights: Weights, bins: Array, count: int, rows: Rows = slice(None))
     return sparse.csc_array(content, shape=(count, len(bins)))
 
 
-def paired(names: Iterable[str]) -> dict[str, list[str]]:
-    """`x_up` with `x_down`, or `xUp` with `xDown`, is the one source `x`."""
-    names = list(names)
-    sources = {name: [name] for name in names}
-    for name in names:
-        if found := re.fullmatch(r"(.+?)(_up|_?Up)", name):
-            down = found[1] + found[2].replace("up", "down").replace("Up", "Down")
-            if down in sources and found[1] not in {*sources, SUMW2, TOTAL}:
-                sources[found[1]] = sources.pop(name) + sources.pop(down)
-    return sources
+class Cells:
+    """The cells of several histograms, flow bins included, numbered through. Calling it is a `Summing`.
 
-
-def prior_source(shapes: Mapping[str, Sequence[int]]) -> str | None:
-    """The name of the draws of what the data cannot see, given each branch's shape for one event.
-
-    A card's own variation may be called `prior` too. It has one factor for an event, and no draws.
+    Each histogram has a key, and is a list of axes, each with the value of every event. A histogram without
+    axes has one cell, for all selected events. `numbers[key]` has a histogram's cell numbers in its shape.
     """
-    return next((name for name in ("prior", "fit_prior") if shapes.get(name)), None)
 
+    def __init__(self, weights: Weights, histograms: Mapping[Any, Sequence[tuple[Axis, Array]]]) -> None:
+        self._weights = weights
+        self._histograms = histograms
+        self._count = 0
+        self.numbers: dict[Hashable, Array] = {}
+        for key, axes in histograms.items():
+            shape = [on.extent for on, _ in axes]
+            self.numbers[key] = (self._count + np.arange(math.prod(shape))).reshape(shape)
+            self._count += math.prod(shape)
 
-def has_hidden(shapes: Mapping[str, Sequence[int]]) -> bool:
-    """Whether `hidden` holds draws of the hidden quantities, and is not a card's variation of that name."""
-    return bool(shapes.get(HIDDEN))
+    def inner(self, *keys: Hashable) -> Array:
+        """The cell numbers of some histograms, or of all, end to end and without the flow bins."""
+        chosen = [self.numbers[key] for key in keys or self.numbers]
+        return np.concatenate([np.ravel(each[(slice(1, -1),) * each.ndim]) for each in chosen])
 
+    def __call__(self, rows: EventRows) -> sparse.csc_array:
+        columns = []
+        for key, axes in self._histograms.items():
+            own = [(on, values[rows]) for on, values in axes]
+            cells = cell_numbers(own) if own else np.zeros(len(self._weights.selected[rows]), int)
+            columns.append(np.where(cells >= 0, self.numbers[key].flat[0] + cells, -1))
+        return summing(self._weights, np.column_stack(columns), self._count, rows)
 
-def _excess(closure: Array, prior: Array) -> Array:
-    """The closure's covariance, scaled in each bin to the variance that it has beyond the prior's."""
-    own = np.diag(closure)
-    beyond = np.maximum(own - np.diag(prior), 0)
-    scale = np.sqrt(np.divide(beyond, own, out=np.zeros(len(own)), where=own > 0))
-    return np.asarray(closure * np.outer(scale, scale))
-
-
-def _combined(sums: Array, nominal: Array, rule: str) -> Array:
-    """The covariance from each member's sums, (bins, members)."""
-    shifts = sums - (sums.mean(1) if rule == "rms" else nominal)[:, None]
-    if rule == "envelope":
-        shifts = np.take_along_axis(shifts, np.abs(shifts).argmax(1)[:, None], 1)
-    return np.asarray(
-        shifts @ shifts.T / {"rms": max(sums.shape[1] - 1, 1), "mean": sums.shape[1]}.get(rule, 1)
-    )
+    def sums(self) -> "EventSums":
+        """The sums in every cell."""
+        return Tally(self._weights, self).sums()
 
 
 @dataclass(frozen=True)
-class Sums:
-    """Sums of events: with the nominal factors, and with those of each branch as (bins, members).
+class EventSums:
+    """Sums of weighted events, such as the bins of a histogram.
 
-    `squares` is the covariance from the squared weights, if there are no replicas of the simulation.
+    Attributes:
+        nominal: The sums with the nominal factors, (sums,).
+        varied: The sums with the factors of each branch, (sums, members).
+        squares: The covariance from the squared weights, if the source `sumw2` needs it.
+        weights: What was summed. Its `sources` say how the branches combine.
     """
 
     nominal: Array
@@ -92,48 +89,53 @@ class Sums:
     squares: sparse.csr_array | None
     weights: Weights
 
-    def times(self, matrix: sparse.csr_array) -> "Sums":
-        """Linear combinations of these sums."""
+    def times(self, matrix: sparse.csr_array) -> "EventSums":
+        """The linear combinations `matrix @ sums`."""
         squares = None if self.squares is None else sparse.csr_array(matrix @ self.squares @ matrix.T)
         varied = {name: matrix @ each for name, each in self.varied.items()}
-        return Sums(matrix @ self.nominal, varied, squares, self.weights)
+        return EventSums(matrix @ self.nominal, varied, squares, self.weights)
 
-    def part(self, bins: Array) -> "Sums":
-        """Some of these sums."""
-        return self.times(sparse.eye_array(len(self.nominal), format="csr")[bins])
+    def part(self, bins: Array) -> "EventSums":
+        """The sums with these numbers."""
+        return self.times(sparse.eye_array(len(self.nominal), format="csr")[np.ravel(bins)])
+
+    def members(self, source: Source) -> Array:
+        """The sums with each member of a source, (sums, members)."""
+        return np.hstack([self.varied[name] for name in source.branches])
 
     def replicas(self) -> dict[str, int]:
-        """The sources whose covariance is estimated from random draws, and the number of those."""
-        shapes = {name: each.shape[1:] for name, each in self.weights.variations.items()}
-        shapes = {name: shape for name, shape in shapes.items() if name not in self.weights.combine}
-        drawn = {*REPLICATED, prior_source(shapes)}  # the draws of `hidden` are made to be exact
-        return {name: shape[0] for name, shape in shapes.items() if shape and name in drawn}
+        """The number of replicas of each source whose covariance has sampling noise.
+
+        The draws of `hidden` are not among them: they are made to have their covariance exactly.
+        """
+        noisy = (x for x in self.weights.sources.values() if x.kind in {"statistical", "training", "prior"})
+        return {each.name: self.members(each).shape[1] for each in noisy if each.branches}
+
+    def shifts(self, source: Source) -> Array:
+        """A source's signed shifts S, (sums, columns), scaled by its rule so that its covariance is S Sᵀ."""
+        members = self.members(source)
+        count = members.shape[1]
+        shifts: Array = members - (members.mean(1) if source.rule == "rms" else self.nominal)[:, None]
+        if source.rule == "envelope":
+            shifts = np.take_along_axis(shifts, np.abs(shifts).argmax(1)[:, None], 1)
+        shifts /= math.sqrt({"rms": max(count - 1, 1), "mean": count}.get(source.rule, 1))
+        if source.beyond:
+            own = np.square(shifts).sum(1)
+            excess = np.maximum(own - np.square(self.shifts(self.weights.sources[source.beyond])).sum(1), 0)
+            shifts *= np.sqrt(np.divide(excess, own, out=np.zeros(len(own)), where=own > 0))[:, None]
+        return shifts
 
     def each_source(self) -> Iterator[tuple[str, Array]]:
-        """Their covariance, for one source after another and then in total.
-
-        Replicas spread about their own mean, and a family follows its rule. Every other source is the mean
-        square of its shifts from the nominal result. Without replicas of the simulation, its sum of squared
-        weights stands in.
-        The prior and the closure test measure the same bias, so a bin's total holds only the larger.
-        """
-        shapes = {name: each.shape[1:] for name, each in self.weights.variations.items()}
-        prior, sources = prior_source(shapes), paired(shapes)
-
-        def of(source: str) -> Array:
-            sums = np.hstack([self.varied[name] for name in sources[source]])
-            drawn = source in {*REPLICATED, prior} or (source == HIDDEN and has_hidden(shapes))
-            rule = self.weights.combine.get(sources[source][0], "rms" if drawn else "mean")
-            found = _combined(sums, self.nominal, rule)
-            return _excess(found, of(prior)) if prior and source == CLOSURE else found
-
+        """The covariance of the sums for each source, and last the total. One is in memory at a time."""
         total = np.zeros((len(self.nominal), len(self.nominal)))
-        if self.squares is not None:
-            total = self.squares.toarray()
-            yield SUMW2, total.copy()
-        for source in sources:
-            total += (covariance := of(source))
-            yield source, covariance
+        for name, source in self.weights.sources.items():
+            if source.rule == "squares" and self.squares is not None:
+                covariance = self.squares.toarray()
+            else:
+                shifts = self.shifts(source)
+                covariance = shifts @ shifts.T
+            total += covariance
+            yield name, covariance
         yield TOTAL, total
 
     def errors(self) -> dict[str, float]:
@@ -142,10 +144,11 @@ class Sums:
 
 
 class Tally:
-    """Makes `Sums` a chunk of events at a time, and goes through each branch once."""
+    """Makes `EventSums` a chunk of events at a time, and reads each branch once."""
 
     def __init__(self, weights: Weights, matrix: Summing) -> None:
-        self._weights, self._matrix = weights, matrix
+        self._weights = weights
+        self._matrix = matrix
         self._last = slice(0, 0), matrix(slice(0, 0))
         self._bins = self._last[1].shape[0]
         self._sums = {k: np.zeros((self._bins, *(v.shape[1:] or [1]))) for k, v in weights.variations.items()}
@@ -157,7 +160,7 @@ class Tally:
         return self._last[1]
 
     def _read(self, name: str, rows: slice) -> Array:
-        """Some rows of a branch. They are counted if they are the next ones."""
+        """Some rows of a branch. They are added to its sums if they follow the rows added so far."""
         block = self._weights.variations[name][rows]
         if rows.start == self._done[name]:
             matrix = self._columns(rows)
@@ -170,19 +173,21 @@ class Tally:
         return block
 
     def watched(self) -> Weights:
-        """The same weights. What is read from them in order is counted, and need not be made again."""
-        varied = {
-            name: cast("Array", Factors(each.shape, partial(self._read, name)))
-            for name, each in self._weights.variations.items()
-            if isinstance(each, Factors)
-        }
-        return replace(self._weights, variations={**self._weights.variations, **varied})
+        """The weights, with `Factors` that add to the sums as they are read in order.
 
-    def sums(self) -> Sums:
-        """Count what is left."""
+        Whoever writes these to a file thus fills the histograms too, and no replica is computed twice.
+        """
+        varied = {
+            name: Factors(each.shape, partial(self._read, name)) if isinstance(each, Factors) else each
+            for name, each in self._weights.variations.items()
+        }
+        return replace(self._weights, variations=varied)
+
+    def sums(self) -> EventSums:
+        """Add the rows that have not been read yet, and give the sums."""
         weights = self._weights
         nominal = np.zeros(self._bins)
-        squares = None if "stat_mc" in weights.variations else sparse.csr_array((self._bins, self._bins))
+        squares = sparse.csr_array((self._bins, self._bins)) if SUMW2.name in weights.sources else None
         for rows in chunks(len(weights.weights), max([64, *(x.shape[1] for x in self._sums.values())])):
             matrix = self._columns(rows)
             nominal += matrix @ weights.weights[rows]
@@ -192,10 +197,15 @@ class Tally:
             for name, done in self._done.items():
                 if done < rows.stop:
                     self._read(name, slice(done, rows.stop))
-        return Sums(nominal, self._sums, squares, weights)
+        return EventSums(nominal, self._sums, squares, weights)
 
 
-def by_source(weights: Weights, matrices: Sequence[sparse.csr_array | sparse.csc_array]) -> dict[str, Array]:
-    """The covariance of the sums that some whole matrices make, end to end."""
-    matrix: Any = sparse.csc_array(sparse.vstack(matrices))
-    return dict(Tally(weights, lambda rows: matrix[:, rows]).sums().each_source())
+def largest(errors: Mapping[str, Array], most: int) -> dict[str, Array]:
+    """The errors of at most `most` sources, and the total. The smallest sources are added in quadrature."""
+    sources = [name for name in errors if name != TOTAL]
+    if len(sources) <= most:
+        return dict(errors)
+    others = sorted(sources, key=lambda name: -np.nansum(errors[name]))[most - 1 :]
+    rest = np.linalg.norm([errors[name] for name in others], axis=0)
+    shown = {name: errors[name] for name in sources if name not in others}
+    return shown | {f"{len(others)} others": rest, TOTAL: errors[TOTAL]}

@@ -1,29 +1,29 @@
 """Every histogram that is drawn, under its path in `histograms.root`."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
 from pathlib import Path
-from typing import Any
 
-import hist
 import numpy as np
-from scipy import sparse
 
 from ran_hep.arrays import Array
-from ran_hep.card.model import Card, Observable
+from ran_hep.card.model import Card
 from ran_hep.card.pairs import Pair
+from ran_hep.errors import warn
 from ran_hep.events.samples import Samples
 from ran_hep.large.chunks import chunks
 from ran_hep.problem.result import Result
-from ran_hep.report import binning, covariances, weighted
-from ran_hep.report.binning import Axis, Histogram, Histograms, bin_numbers
-from ran_hep.report.covariances import Rows, Sums, Tally
-from ran_hep.report.quantities import Normalisation, Quantity, Summary, describe, listed
+from ran_hep.problem.uncertainty import CLOSURE, TOTAL
+from ran_hep.report import binning, weighted
+from ran_hep.report.binning import Axis, Histogram, Histograms, cell_numbers, holding
+from ran_hep.report.covariances import Cells, EventSums, Tally
+from ran_hep.report.quantities import Normalisation, describe
 from ran_hep.report.spectra import MAX_CELLS, shares_of
-from ran_hep.report.weighted import Chunk, Part, Sample
+from ran_hep.report.weighted import SamplePart, WeightedSample
 from ran_hep.store.names import safe_names
 from ran_hep.store.stored import HISTOGRAMS, Stored
+from ran_hep.store.summary import Quantity, Summary
 from ran_hep.store.trees import root_file
 
 _Entries = Iterator[tuple[str, Histogram]]
@@ -32,35 +32,20 @@ _PAIR_BINS = 6, 4  # along x and y, unless the card gives edges
 _MOST_COVARIANCES = 10**8  # elements of the joint matrices of all sources, at 16 bytes each
 
 
-def holding(axes: list[Axis], values: Array, variances: Array | None = None) -> Histogram:
-    """A histogram with this content, which has flow bins or not."""
-    made = hist.Hist(*axes, storage=hist.storage.Weight())
-    view: Any = made.view(flow=values.shape != made.shape)
-    view.value = values
-    view.variance = np.zeros_like(values) if variances is None else variances
-    return made
-
-
 def _summed(cells: Array, count: int, *weights: Array) -> Array:
     """The sum of each kind of weights in each cell. Cell -1 is left out."""
     shifted = cells + 1
     return np.array([np.bincount(shifted, each, count + 1)[1:] for each in weights])
 
 
-def filled(on: Axis, chunks: Iterable[Chunk]) -> Histogram:
-    """A histogram of weighted values, with the sums of squared weights as its variances."""
-    sums = np.zeros((2, on.extent))
-    for values, weights in chunks:
-        sums += _summed(bin_numbers(on, values), on.extent, weights, weights**2)
-    return holding([on], *sums)
-
-
-def filled_pair(axes: list[Axis], sample: Sample, names: tuple[str, str]) -> Histogram:
-    """The same with two axes, for two of a sample's quantities."""
-    sums = np.zeros((2, axes[0].extent * axes[1].extent))
+def filled(axes: Sequence[Axis], sample: WeightedSample, *names: str) -> Histogram:
+    """A histogram with one of a sample's quantities on each axis. Its variances sum the squared weights."""
+    shape = [on.extent for on in axes]
+    sums = np.zeros((2, np.prod(shape)))
     for columns, weights in sample.together(*names):
-        sums += _summed(binning.cell_numbers(axes, columns), sums.shape[1], weights, weights**2)
-    return holding(axes, *sums.reshape(2, axes[0].extent, -1))
+        cells = cell_numbers(list(zip(axes, columns, strict=True)))
+        sums += _summed(cells, sums.shape[1], weights, weights**2)
+    return holding(axes, *sums.reshape(2, *shape))
 
 
 def _matrix(on: Axis, values: Array) -> Histogram:
@@ -68,7 +53,10 @@ def _matrix(on: Axis, values: Array) -> Histogram:
 
 
 def _fraction(on: Axis, sums: Array) -> Histogram:
-    """The ratio of two sums over the same events. Its variance is binomial if a part is the whole or 0."""
+    """The ratio Σp / Σw in each bin, from Σp, Σw, Σp², Σpw and Σw² over the same events.
+
+    Its variance is Σ(p − ratio·w)² / (Σw)², which is binomial if each p is either w or 0.
+    """
     part, whole, part_squared, product, whole_squared = sums[:, 1:-1]
     total = np.where(whole > 0, whole, np.inf)
     share = part / total
@@ -76,34 +64,35 @@ def _fraction(on: Axis, sums: Array) -> Histogram:
     return holding([on], share, residuals.clip(min=0) / total**2)
 
 
-class Binned:
+class BinnedRun:
     """A run's samples on the axes of its report. One pass over the varied factors serves every figure.
 
-    That pass sums the bins of each particle-level quantity, the cells of each pair, then the events without
-    and with each optional quantity, and last all events.
+    That pass fills `cells`, whose keys are tuples of names: (x,) for each particle-level quantity, (x, y)
+    for each pair, and () for all selected events.
     """
 
     def __init__(self, card: Card, samples: Samples, result: Result) -> None:
-        self.card, self.samples, self.result = card, samples, result
+        self.card = card
+        self.samples = samples
+        self.result = result
         self.shown = weighted.compared(samples, result)
         self.quantities = describe(card)
+        self.observables = [each.name for each in self.quantities if each.measured]
         self.axes = {
             (each.name, level): self._axis(each, level) for each in self.quantities for level in each.levels
         }
-        self._gen = {each.name: samples.gen[each.name] for each in self.quantities if "gen" in each.levels}
-        self._optional = [name for name in self._gen if card.quantities[name].optional]
-        self._gen_axes = [self.axes[name, "gen"] for name in self._gen]
-        self.inner = dict(zip(self._gen, binning.inner_bins(self._gen_axes), strict=True))
-        self._first_count = sum(on.extent for on in self._gen_axes)
-        self.pairs: dict[tuple[str, str], tuple[list[Axis], int]] = {}  # their axes and their first cell
-        for pair, axes in self._pairs():
-            self.pairs[pair] = axes, self._first_count
-            self._first_count += axes[0].extent * axes[1].extent
-        self.tally = Tally(result, self.summing)
+        self.pairs = dict(self._pairs())
+        single = {(name,): [on] for (name, level), on in self.axes.items() if level == "gen"}
+        histograms = {
+            names: [(on, samples.gen[name]) for on, name in zip(axes, names, strict=True)]
+            for names, axes in [*single.items(), *self.pairs.items(), ((), [])]
+        }
+        self.cells = Cells(result, histograms)
+        self.tally = Tally(result, self.cells)
 
-    def _pairs(self) -> Iterator[tuple[tuple[str, str], list[Axis]]]:
-        """The card's pairs, or else its first two observables."""
-        first = [each.name for each in in_joint_covariance(self.quantities)[:2]]
+    def _pairs(self) -> Iterator[tuple[tuple[str, ...], list[Axis]]]:
+        """The names and axes of the card's pairs, or else of its first two observables."""
+        first = self.observables[:2]
         default = [Pair(x=first[0], y=first[1])] if len(first) == 2 else []
         for pair in default if self.card.pairs is None else self.card.pairs:
             names = (pair.x, pair.y)
@@ -112,13 +101,13 @@ class Binned:
                 names, (pair.x_edges, pair.y_edges), _PAIR_BINS, "xy", strict=True
             ):
                 own = self.axes[name, "gen"]
-                contents = filled(own, [self.shown["unfolded"].drawn(name)]).values()
+                contents = filled([own], self.shown["unfolded"], name).values()
                 edges = np.array(given) if given else binning.merged_edges(own.edges, contents, most)
                 axes.append(binning.axis(edges, at, own.label))
             yield names, axes
 
     def _axis(self, quantity: Quantity, level: str) -> Axis:
-        given: Observable = self.card.quantities[quantity.name]
+        given = self.card.quantities[quantity.name]
         edges = given.fixed_edges
         if edges is None:
             keys = ("generation", "unfolded") if level == "gen" else ("data", "simulation")
@@ -129,180 +118,167 @@ class Binned:
             edges = binning.automatic_edges(values, shares, count, self.samples.problem.size)
         return binning.axis(edges, level, quantity.title)
 
-    def summing(self, rows: Rows) -> sparse.csc_array:
-        """The matrix of all those sums, for some events."""
-        bins = binning.end_to_end(self._gen_axes, [each[rows] for each in self._gen.values()])
-        first = self._first_count
-        last = self._first_count + 2 * len(self._optional)
-        counts = [first + 2 * k + np.isfinite(self._gen[name][rows]) for k, name in enumerate(self._optional)]
-        for names, (axes, start) in self.pairs.items():
-            cells = binning.cell_numbers(axes, [self._gen[name][rows] for name in names])
-            counts.append(np.where(cells >= 0, start + cells, -1))
-        bins = np.column_stack([bins, *counts, np.full(len(bins), last)])
-        return covariances.summing(self.result, bins, last + 1, rows)
-
     @cached_property
-    def sums(self) -> Sums:
-        """All those sums."""
+    def sums(self) -> EventSums:
+        """The result's sums in all of `cells`, with the nominal and with every varied factor."""
         return self.tally.sums()
 
-    def counts(self, name: str) -> Sums | None:
-        """The events without an optional quantity and those with it, if the particle level has it."""
-        if name not in self._optional:
-            return None
-        return self.sums.part(self._first_count + 2 * self._optional.index(name) + np.arange(2))
+    def counts(self, name: str) -> EventSums | None:
+        """The sums in a quantity's bins, flow included, and last in all events, if it has a gen level."""
+        numbers = self.cells.numbers
+        return self.sums.part(np.append(numbers[name,], numbers[()])) if (name,) in numbers else None
 
-    def of_observables(self) -> Sums:
-        """The bins of the particle-level observables end to end, and then all selected events."""
-        inner = [self.inner[each.name] for each in in_joint_covariance(self.quantities)]
-        return self.sums.part(np.concatenate([*inner, [len(self.sums.nominal) - 1]]))
+    def of_observables(self) -> EventSums:
+        """The sums in the bins of the particle-level observables end to end, and last in all events."""
+        return self.sums.part(self.cells.inner(*((name,) for name in self.observables), ()))
 
-    def total(self) -> Sums:
-        """The sum of all selected events."""
-        return self.sums.part(np.array([len(self.sums.nominal) - 1]))
+    def at_gen(self, *names: str) -> dict[str, WeightedSample]:
+        """The particle-level samples that have these quantities."""
+        shown = {key: self.shown[key] for key in ("generation", "unfolded", "truth") if key in self.shown}
+        return {key: each for key, each in shown.items() if all(name in each for name in names)}
 
 
-class _Maker:
-    def __init__(self, binned: Binned, summary: Summary) -> None:
-        self.binned = binned
-        self.summary = summary
-        self.axes = binned.axes
-        self.card, self.samples, self.result = binned.card, binned.samples, binned.result
-        shown = binned.shown
-        backgrounds = self.samples.backgrounds
-        self.particle = {key: shown[key] for key in ("generation", "unfolded", "truth") if key in shown}
-        self.detector = {key: shown[key] for key in ("data", "simulation", "reweighted")}
-        keys = safe_names(backgrounds)
-        self.detector |= {f"background_{keys[k]}": Sample.listed(each) for k, each in backgrounds.items()}
-
-    def paired(self, quantity: Quantity) -> _Entries:
-        """The efficiency, the purity and the response, which need both levels of each event."""
-        problem = self.samples.problem
-        name = quantity.name
-        axes = {level: self.axes[name, level] for level in quantity.levels}
-        columns = {at: (self.samples.gen if at == "gen" else self.samples.reco[0])[name] for at in axes}
-        sums = {level: np.zeros((5, on.extent)) for level, on in axes.items()}
-        shape = tuple(on.extent for on in axes.values())
-        response = np.zeros((2, int(np.prod(shape))))
-        for rows in chunks(len(problem.weights)):
-            factors = self.result.weights[rows]
-            passes = problem.gen_pass[rows]
-            seen = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * factors
-            both = seen * passes
-            bins = {at: bin_numbers(on, columns[at][rows]) for at, on in axes.items()}
-            for level, on in axes.items():
-                whole = self.result.own_weights[rows] * factors * passes if level == "gen" else seen
-                sums[level] += _summed(bins[level], on.extent, both, whole, both**2, both * whole, whole**2)
-            if len(axes) == 2:
-                gen, reco = bins.values()
-                cells = np.where((gen >= 0) & (reco >= 0), gen * shape[1] + reco, -1)
-                response += _summed(cells, response.shape[1], both, both**2)
+def _of_both_levels(binned: BinnedRun, quantity: Quantity) -> _Entries:
+    """A quantity's efficiency, purity and response, which need both levels of each event."""
+    samples = binned.samples
+    problem = samples.problem
+    axes = {level: binned.axes[quantity.name, level] for level in quantity.levels}
+    columns = {at: (samples.gen if at == "gen" else samples.reco[0])[quantity.name] for at in axes}
+    sums = {level: np.zeros((5, on.extent)) for level, on in axes.items()}
+    shape = tuple(on.extent for on in axes.values())
+    response = np.zeros((2, int(np.prod(shape))))
+    for rows in chunks(len(problem.weights)):
+        factors = binned.result.weights[rows]
+        passes = problem.gen_pass[rows]
+        seen = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * factors
+        both = seen * passes
+        bins = {at: cell_numbers([(on, columns[at][rows])]) for at, on in axes.items()}
         for level, on in axes.items():
-            kind = "efficiency" if level == "gen" else "purity"
-            yield f"{level}/{quantity.key}/{kind}", _fraction(on, sums[level])
+            whole = problem.weights[rows] * factors * passes if level == "gen" else seen
+            sums[level] += _summed(bins[level], on.extent, both, whole, both**2, both * whole, whole**2)
         if len(axes) == 2:
-            yield f"response/{quantity.key}", holding(list(axes.values()), *response.reshape(2, *shape))
-
-    def gen(self, quantity: Quantity) -> _Entries:
-        name = quantity.name
-        on = self.axes[name, "gen"]
-        made = {key: filled(on, each.of(name)) for key, each in self.particle.items() if name in each}
-        sources = dict(self.binned.sums.part(self.binned.inner[name]).each_source())
-        yield from made.items()
-        yield from ((f"covariance_{source}", _matrix(on, each)) for source, each in sources.items())
-        if self.card.luminosity and self.card.normalise == "data":
-            norm = Normalisation.of(self.summary, quantity)
-            for key, each in made.items():
-                scale = norm.factors[key] / on.widths
-                variances = np.diag(sources[covariances.TOTAL]) if key == "unfolded" else each.variances()
-                density = holding([on], each.values() * scale, variances * scale**2)
-                density.name = f"d#sigma/d{name} [{norm.unit}]"
-                yield f"xsec/{key}", density
-            scale = norm.factors["unfolded"] / on.widths
-            for source, covariance in sources.items():
-                yield f"xsec/covariance_{source}", _matrix(on, covariance * np.outer(scale, scale))
-
-    def pair(self, names: tuple[str, str]) -> _Entries:
-        """A two-dimensional spectrum. The covariances' rows follow `values().ravel()`."""
-        axes, start = self.binned.pairs[names]
-        cells = np.arange(axes[0].extent * axes[1].extent).reshape(axes[0].extent, -1)
-        for key, sample in self.particle.items():
-            if key != "unfolded" and all(name in sample for name in names):
-                yield key, filled_pair(axes, sample, names)
-        own = self.binned.sums.part(start + cells.ravel())
-        inner = cells[1:-1, 1:-1].ravel()
-        on = binning.axis(np.arange(len(inner) + 1), label="Cell")
-        too_many = len(self.binned.pairs) * len(own.varied) * len(inner) ** 2 > _MOST_COVARIANCES
-        for source, covariance in own.each_source():
-            if source == covariances.TOTAL:
-                errors = np.diag(covariance).reshape(cells.shape)
-                yield "unfolded", holding(axes, own.nominal.reshape(cells.shape), errors)
-            if source in {covariances.TOTAL, *covariances.REPLICATED} or not too_many:
-                yield f"covariance_{source}", _matrix(on, covariance[np.ix_(inner, inner)])
-
-    def reco(self, quantity: Quantity) -> _Entries:
-        on = self.axes[quantity.name, "reco"]
-        yield from ((key, filled(on, each.of(quantity.name))) for key, each in self.detector.items())
-
-    def recovered(self, quantities: list[Quantity]) -> _Entries:
-        """All histograms' shares, in one pass over the events. An empty bin gets 0, and not NaN."""
-        if self.result.sensitivity is None:
-            return
-        inner = [self.binned.inner[each.name] for each in quantities]
-        bins = np.concatenate(inner)
-        events = len(self.result.weights)
-        shares = shares_of(self.result.sensitivity, lambda rows: self.binned.summing(rows)[bins], events)
-        ends = np.cumsum([len(each) for each in inner])
-        for each, own in zip(quantities, np.split(np.nan_to_num(shares), ends[:-1]), strict=True):
-            yield f"gen/{each.key}/recovered", holding([self.axes[each.name, "gen"]], own)
-
-    def factors(self) -> Histogram:
-        factors = self.result.weights
-        sample = Sample([Part({"x": factors}, np.broadcast_to(1.0, len(factors)), self.result.selected)])
-        low, high = sample.ends("x")
-        edges = np.geomspace(max(low, 1e-4 * np.median(sample.drawn("x")[0])) / 1.05, high * 1.05, 61)
-        return filled(binning.axis(edges, label="ran_weight"), sample.of("x"))
-
-    def all(self) -> _Entries:
-        quantities = self.binned.quantities
-        for each in quantities:
-            for level in each.levels:
-                entries = self.gen(each) if level == "gen" else self.reco(each)
-                yield from ((f"{level}/{each.key}/{key}", made) for key, made in entries)
-            yield from self.paired(each)
-        keys = {each.name: each.key for each in quantities}
-        for x, y in self.binned.pairs:
-            yield from ((f"pairs/{keys[x]}/{keys[y]}/{key}", made) for key, made in self.pair((x, y)))
-        yield from self.recovered([each for each in quantities if "gen" in each.levels])
-        bins = np.concatenate([self.binned.inner[each.name] for each in in_joint_covariance(quantities)])
-        if (size := len(bins)) <= MAX_CELLS:
-            on = binning.axis(np.arange(size + 1), label="Bins of all observables")
-            too_many = len(covariances.paired(self.result.variations)) * size**2 > _MOST_COVARIANCES
-            for source, covariance in self.binned.sums.part(bins).each_source():
-                if source == covariances.TOTAL or not too_many:
-                    yield f"covariance/{source}", _matrix(on, covariance)
-        yield "weights/factors", self.factors()
-        for name, series in self.result.history.items():
-            blocks = np.array_split(series, min(len(series), _HISTORY_POINTS))
-            on = binning.axis(np.cumsum([0, *map(len, blocks)]) + 0.5, label="Cycle")
-            means, variances = np.transpose([(block.mean(), block.var() / len(block)) for block in blocks])
-            yield f"training/{name}", holding([on], means, variances)
+            gen, reco = bins.values()
+            cells = np.where((gen >= 0) & (reco >= 0), gen * shape[1] + reco, -1)
+            response += _summed(cells, response.shape[1], both, both**2)
+    for level, on in axes.items():
+        kind = "efficiency" if level == "gen" else "purity"
+        yield f"{level}/{quantity.key}/{kind}", _fraction(on, sums[level])
+    if len(axes) == 2:
+        yield f"response/{quantity.key}", holding(list(axes.values()), *response.reshape(2, *shape))
 
 
-def in_joint_covariance(quantities: list[Quantity]) -> list[Quantity]:
-    """The quantities whose bins, in this order, make up the matrices under `covariance/`."""
-    return [each for each in quantities if each.role == "observables" and "gen" in each.levels]
+def _spectra(binned: BinnedRun, name: str, level: str) -> _Entries:
+    """A quantity's histogram in each sample of a level; at particle level, also the result's covariances."""
+    on = binned.axes[name, level]
+    backgrounds = binned.samples.backgrounds
+    seen = {key: binned.shown[key] for key in ("data", "simulation", "reweighted")}
+    seen |= {
+        f"background_{key}": WeightedSample.listed(backgrounds[k])
+        for k, key in safe_names(backgrounds).items()
+    }
+    for key, sample in (binned.at_gen(name) if level == "gen" else seen).items():
+        yield key, filled([on], sample, name)
+    if level == "gen":
+        for source, covariance in binned.sums.part(binned.cells.inner((name,))).each_source():
+            yield f"covariance_{source}", _matrix(on, covariance)
+
+
+def _pair(binned: BinnedRun, names: tuple[str, ...]) -> _Entries:
+    """A two-dimensional spectrum. The covariances' rows follow `values().ravel()`."""
+    axes = binned.pairs[names]
+    for key, sample in binned.at_gen(*names).items():
+        if key != "unfolded":
+            yield key, filled(axes, sample, *names)
+    cells = binned.cells.numbers[names]
+    own = binned.sums.part(cells)
+    inner = binned.cells.inner(names) - cells.flat[0]
+    on = binning.axis(np.arange(len(inner) + 1), label="Cell")
+    too_many = len(binned.pairs) * len(own.varied) * len(inner) ** 2 > _MOST_COVARIANCES
+    always = {TOTAL, *(k for k, x in binned.result.sources.items() if x.kind in {"statistical", "training"})}
+    for source, covariance in own.each_source():
+        if source == TOTAL:
+            errors = np.diag(covariance).reshape(cells.shape)
+            yield "unfolded", holding(axes, own.nominal.reshape(cells.shape), errors)
+        if source in always or not too_many:
+            yield f"covariance_{source}", _matrix(on, covariance[np.ix_(inner, inner)])
+
+
+def _recovered(binned: BinnedRun) -> _Entries:
+    """The recovered shares of all particle-level quantities, in one pass. An empty bin gets 0, not NaN."""
+    if (sensitivity := binned.result.sensitivity) is None:
+        return
+    quantities = [each for each in binned.quantities if "gen" in each.levels]
+    bins = binned.cells.inner(*((each.name,) for each in quantities))
+    shares = np.zeros(bins.max() + 1)
+    shares[bins] = shares_of(sensitivity, lambda rows: binned.cells(rows)[bins], len(binned.result.weights))
+    for each in quantities:
+        own = np.nan_to_num(shares[binned.cells.inner((each.name,))])
+        yield f"gen/{each.key}/recovered", holding([binned.axes[each.name, "gen"]], own)
+
+
+def _of_the_fit(result: Result) -> _Entries:
+    """The distribution of the factors, and the training's history."""
+    factors = result.weights
+    sample = WeightedSample([SamplePart({"x": factors}, np.broadcast_to(1.0, len(factors)), result.selected)])
+    low, high = sample.ends("x")
+    edges = np.geomspace(max(low, 1e-4 * np.median(sample.drawn("x")[0])) / 1.05, high * 1.05, 61)
+    yield "weights/factors", filled([binning.axis(edges, label="ran_weight")], sample, "x")
+    for name, series in result.history.items():
+        blocks = np.array_split(series, min(len(series), _HISTORY_POINTS))
+        on = binning.axis(np.cumsum([0, *map(len, blocks)]) + 0.5, label="Cycle")
+        means, variances = np.transpose([(block.mean(), block.var() / len(block)) for block in blocks])
+        yield f"training/{name}", holding([on], means, variances)
+
+
+def sums_of_weights(binned: BinnedRun) -> _Entries:
+    """A run's histograms as ROOT would fill them: all but the predictions and those under `xsec/`."""
+    for each in binned.quantities:
+        for level in each.levels:
+            yield from ((f"{level}/{each.key}/{k}", made) for k, made in _spectra(binned, each.name, level))
+        yield from _of_both_levels(binned, each)
+    keys = {each.name: each.key for each in binned.quantities}
+    for x, y in binned.pairs:
+        yield from ((f"pairs/{keys[x]}/{keys[y]}/{key}", made) for key, made in _pair(binned, (x, y)))
+    yield from _recovered(binned)
+    bins = binned.cells.inner(*((name,) for name in binned.observables))
+    if (size := len(bins)) <= MAX_CELLS:
+        on = binning.axis(np.arange(size + 1), label="Bins of all observables")
+        too_many = len(binned.result.sources) * size**2 > _MOST_COVARIANCES
+        for source, covariance in binned.sums.part(bins).each_source():
+            if source == TOTAL or not too_many:
+                yield f"covariance/{source}", _matrix(on, covariance)
+    yield from _of_the_fit(binned.result)
+
+
+def cross_sections(summary: Summary, histograms: Histograms) -> Histograms:
+    """The histograms under `xsec/`: each particle-level spectrum as dσ/dx, if the run measured that."""
+    found = {}
+    measured = summary.card.luminosity and summary.card.normalise == "data"
+    for quantity in (each for each in summary.quantities if measured and "gen" in each.levels):
+        folder = f"gen/{quantity.key}"
+        own = below(histograms, f"{folder}/")
+        own |= {f"predictions/{k}": each for k, each in below(histograms, f"{folder}/predictions/").items()}
+        on = own["unfolded"].axes[0]
+        norm = Normalisation.of(summary, quantity)
+        for key, each in own.items():
+            scale = norm.factors.get(key, norm.factors["unfolded"]) / on.widths
+            if key.startswith("covariance_"):
+                found[f"{folder}/xsec/{key}"] = _matrix(on, each.values() * np.outer(scale, scale))
+            elif key in norm.factors or key.startswith("predictions/"):
+                variances = (
+                    np.diag(own["covariance_total"].values()) if key == "unfolded" else each.variances()
+                )
+                found[f"{folder}/xsec/{key}"] = density = holding(
+                    [on], each.values() * scale, variances * scale**2
+                )
+                density.name = f"d#sigma/d{quantity.name} [{norm.unit}]"
+    return found
 
 
 def stored_pairs(summary: Summary, histograms: Histograms) -> dict[str, tuple[Quantity, Quantity]]:
     """The two quantities of each two-dimensional spectrum, by its folder."""
-    every = {f"pairs/{x.key}/{y.key}": (x, y) for x, y in permutations(listed(summary), 2)}
+    every = {f"pairs/{x.key}/{y.key}": (x, y) for x, y in permutations(summary.quantities, 2)}
     return {folder: pair for folder, pair in every.items() if f"{folder}/unfolded" in histograms}
-
-
-def make_histograms(binned: Binned, summary: Summary) -> Histograms:
-    """Sums of weights as ROOT would fill them; only those under `xsec/` are scaled."""
-    return dict(_Maker(binned, summary).all())
 
 
 def write_histograms(path: Path, histograms: Mapping[str, Histogram]) -> None:
@@ -318,7 +294,22 @@ def read_histograms(stored: Stored) -> Histograms:
         for key, each in file.items(cycle=False, filter_classname="TH*"):
             found[key] = each.to_hist()
             found[key].name = each.title or None  # which is written as the title
-        return found
+    _warn_if_miscombined(stored.summary, found)
+    return found
+
+
+def _warn_if_miscombined(summary: Summary, histograms: Histograms) -> None:
+    """Runs before format 3 took some pairs and families for ran-hep's own sources, by their names."""
+    stored = below(histograms, f"gen/{summary.observables[0].key}/covariance_")
+    doubtful = [name for name in summary.sources if name not in stored]
+    if summary.format_version < 3 and CLOSURE.name in summary.sources:
+        doubtful += [name for name in ("prior", "fit_prior") if name in summary.combine]
+    if doubtful:
+        note = (
+            f"The release that wrote this result combined the source '{doubtful[0]}' wrongly, so its stored "
+            "errors may be off. Unfold again; ran_hep.histogram gives the right ones from the weights."
+        )
+        warn([note])
 
 
 def below(histograms: Mapping[str, Histogram], prefix: str) -> Histograms:

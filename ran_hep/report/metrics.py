@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.problem.statistics import bin_numbers
 
 VLC_BINS = 100
 _FINE_BINS = 2**16
@@ -13,47 +14,29 @@ _BEYOND = np.geomspace(1e-5, 1e12, 8000)  # in widths of the even part
 Chunks = Iterable[tuple[Array, Array]]
 
 
-def _or_ones(weights: Array | None, values: Array) -> Array:
-    return np.ones(len(values)) if weights is None else weights
-
-
-def _areas(values: Array, weightings: Iterable[Array], reference: Array, other: Array) -> list[float]:
-    """W1 for each of several weights of the same values. They share the sorting."""
+def scaled_w1_of_each(
+    values: Array, weightings: Iterable[Array], reference: Array, reference_weights: Array | None = None
+) -> list[float]:
+    """`scaled_w1` for each of several weightings of the same values, which are sorted only once."""
+    other = np.ones(len(reference)) if reference_weights is None else reference_weights
     pooled = np.concatenate([values, reference])
     order = np.argsort(pooled)
-    gaps = np.diff(pooled[order])
+    gaps = np.diff(pooled[order]) / spread([(reference, other)], reference[0])
     against = -other / other.sum()
     differences = (np.cumsum(np.concatenate([own / own.sum(), against])[order]) for own in weightings)
     return [float(np.abs(each[:-1]) @ gaps) for each in differences]
 
 
-def w1(
-    values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
-) -> float:
-    """The Wasserstein-1 distance: the area between the two cumulative distributions."""
-    return _areas(values, [_or_ones(weights, values)], reference, _or_ones(reference_weights, reference))[0]
-
-
-def scaled_w1_of_each(
-    values: Array, weightings: Iterable[Array], reference: Array, reference_weights: Array | None = None
-) -> list[float]:
-    """`scaled_w1` for each of several weights of the same values."""
-    mean = np.average(reference, weights=reference_weights)
-    variance = np.average(np.square(reference - mean), weights=reference_weights)
-    spread = np.sqrt(variance) if np.ptp(reference) > 0 and variance > 0 else 1.0
-    areas = _areas(values, weightings, reference, _or_ones(reference_weights, reference))
-    return [each / float(spread) for each in areas]
-
-
 def scaled_w1(
     values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
 ) -> float:
-    """W1 in units of the reference's standard deviation; unscaled if the reference is constant."""
-    return scaled_w1_of_each(values, [_or_ones(weights, values)], reference, reference_weights)[0]
+    """The Wasserstein-1 distance, the area between the cumulative distributions, in units of `spread`."""
+    own = np.ones(len(values)) if weights is None else weights
+    return scaled_w1_of_each(values, [own], reference, reference_weights)[0]
 
 
 class FineBins:
-    """W1 without sorting, for samples that come in chunks. `values` are a few that stand for them.
+    """W1 without sorting, for samples that come in chunks. `values`, a random subsample, set the range.
 
     The area between the cumulative distributions is exact in each bin in which they do not cross.
     The bins are 65,536 even ones, and in the far tails each is 0.5% wider than the one before.
@@ -87,7 +70,7 @@ class FineBins:
 
 
 def spread(chunks: Chunks, near: float) -> float:
-    """The unit of `scaled_w1`, for a reference in chunks. `near` is one of its values."""
+    """A sample's standard deviation, or 1 if it has none. `near`, one of its values, guards the precision."""
     sums = np.zeros(3)
     for values, weights in chunks:
         sums += [weights.sum(), weights @ (values - near), weights @ np.square(values - near)]
@@ -96,38 +79,30 @@ def spread(chunks: Chunks, near: float) -> float:
 
 
 def vlc_shares(chunks: Chunks, ends: Array) -> Array:
-    """The share of each bin between the reference's least and largest value, and its variance."""
-    edges = np.histogram_bin_edges(ends, VLC_BINS)
+    """The share of a sample in each of 100 even bins between `ends`, and its variance, as (2, bins).
+
+    Values beyond the ends count in the first and the last bin.
+    """
+    edges = np.nextafter(np.histogram_bin_edges(ends, VLC_BINS)[1:-1], -np.inf)  # an edge belongs above
     sums = np.zeros((2, VLC_BINS))
     for values, weights in chunks:
-        inside = np.clip(values, edges[0], edges[-1])
-        bins = ((inside - edges[0]) * (VLC_BINS / (edges[-1] - edges[0]))).astype(int).clip(max=VLC_BINS - 1)
-        bins -= inside < edges[bins]
-        bins += (inside >= edges[bins + 1]) & (bins < VLC_BINS - 1)
+        bins = bin_numbers(edges, values)
         sums += [np.bincount(bins, each, VLC_BINS) for each in (weights, np.square(weights))]
     return np.asarray(sums / [[sums[0].sum()], [sums[0].sum() ** 2]])
 
 
-def vlc_between(own: Array, reference: Array) -> tuple[float, float]:
-    """`vlc` from the `vlc_shares` of two samples."""
+def vlc(own: Array, reference: Array) -> tuple[float, float]:
+    """The Vincze-Le Cam divergence ½·Σ(p − q)² / (p + q) between two `vlc_shares`, and its floor.
+
+    The floor is what the samples' finite sizes alone would give.
+    """
     total = np.abs(own[0]) + np.abs(reference[0])
     inverse = np.divide(0.5, total, out=np.zeros(VLC_BINS), where=total > 0)
     return float(np.square(own[0] - reference[0]) @ inverse), float((own[1] + reference[1]) @ inverse)
 
 
-def vlc(
-    values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
-) -> tuple[float, float]:
-    """The Vincze-Le Cam divergence, ½·Σ(p − q)² / (p + q), and its floor.
-
-    The floor is what the samples' finite sizes alone would give.
-    """
-    pairs = (values, weights), (reference, reference_weights)
-    return vlc_between(*(vlc_shares([(each, _or_ones(given, each))], reference) for each, given in pairs))
-
-
 def whitening(covariance: Array) -> Array:
-    """The matrix, (directions, bins), that makes independent pulls of the directions that have a variance."""
+    """The matrix W, (rank, bins), with W C Wᵀ = 1. Directions in which C has no variance are left out."""
     errors = np.sqrt(np.diag(covariance).clip(min=0))
     inverse = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
     variances, axes = np.linalg.eigh(covariance * np.outer(inverse, inverse))
@@ -136,6 +111,6 @@ def whitening(covariance: Array) -> Array:
 
 
 def chi2(difference: Array, covariance: Array) -> tuple[float, int]:
-    """χ² and the number of directions that have a variance."""
+    """χ², and the rank of the covariance."""
     pulls = whitening(covariance) @ difference
     return float(pulls @ pulls), len(pulls)

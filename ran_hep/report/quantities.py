@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from ran_hep.card.model import LEVELS, PB_TIMES_INVERSE_FB, Card
 from ran_hep.store.names import safe_names
+from ran_hep.store.summary import Quantity, Summary
 
-Summary = Mapping[str, Any]
 GUESSED_BELOW = 0.5  # a bin that recovers less of a signal is mostly the simulation's guess
 _KNOWN = {
     "m": ("$m$", "GeV"), "M": ("$M$", ""), "w": ("$w$", ""), "tau21": (r"$\tau_{21}$", ""),
@@ -18,26 +16,6 @@ _KNOWN = {
     "n_photons": (r"$N_\gamma$", ""), "charged_fraction": (r"$f_\mathrm{ch}$", ""), "ptd": ("$p_T^D$", ""),
     "lha": ("LHA", ""), "thrust": ("Thrust", ""), "jet_charge": ("$Q$", ""),
 }  # fmt: skip
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """A quantity as the summary lists it. `key` is its name in ROOT files, `stem` in file names."""
-
-    name: str
-    key: str
-    stem: str
-    role: str
-    levels: list[str]
-    label: str
-    unit: str
-    log: bool
-    optional: bool = False
-
-    @property
-    def title(self) -> str:
-        """The label with the unit."""
-        return f"{self.label} [{self.unit}]" if self.unit else self.label
 
 
 def describe(card: Card) -> list[Quantity]:
@@ -63,16 +41,6 @@ def describe(card: Card) -> list[Quantity]:
     return found
 
 
-def listed(summary: Summary) -> list[Quantity]:
-    """The quantities in a summary."""
-    return [Quantity(**each) for each in summary["quantities"]]
-
-
-def bootstrapped(summary: Summary) -> bool:
-    """Whether the run had a bootstrap. Without one, its errors are only a part of the uncertainty."""
-    return "stat_data" in summary["branches"]
-
-
 @dataclass(frozen=True)
 class Normalisation:
     """What multiplies each sample's histogram, before the division by the bin width, and what that gives."""
@@ -88,18 +56,18 @@ class Normalisation:
         The unit is all selected events, so the area of an optional quantity is its rate of presence.
         The generation is a prediction only with its own cross-section; else it gets the result's yield.
         """
-        card, yields = summary["card"], summary["yields"]
-        names = [name for name in ("generation", "unfolded", "truth") if name in yields]
+        card = summary.card
+        yields = summary.yields.model_dump(include={"generation", "unfolded", "truth"}, exclude_unset=True)
         per = f"/{quantity.unit}" if quantity.unit else ""
-        if card["normalise"] == "shape":
+        if card.normalise == "shape":
             return cls(
-                {name: 1 / yields[name] for name in names}, r"$(1/\sigma)\;d\sigma/dx$", per and f"1{per}"
+                {k: 1 / each for k, each in yields.items()}, r"$(1/\sigma)\;d\sigma/dx$", per and f"1{per}"
             )
-        scale = 1 / (PB_TIMES_INVERSE_FB * card["luminosity"]) if card["luminosity"] else 1.0
-        factors = dict.fromkeys(names, scale)
-        if not (card["luminosity"] and card["simulation"][0]["cross_section"]):
+        scale = 1 / (PB_TIMES_INVERSE_FB * card.luminosity) if card.luminosity else 1.0
+        factors = dict.fromkeys(yields, scale)
+        if not (card.luminosity and card.simulation[0].cross_section):
             factors["generation"] *= yields["unfolded"] / yields["generation"]
-        if card["luminosity"]:
+        if card.luminosity:
             return cls(factors, r"$d\sigma/dx$", f"pb{per}")
         return cls(factors, "$dN/dx$", per and f"1{per}")
 

@@ -7,7 +7,6 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import awkward as ak
-import hist
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -19,10 +18,11 @@ from ran_hep.card.model import Observable
 from ran_hep.errors import InputError, suggestion
 from ran_hep.problem.arguments import matrix
 from ran_hep.problem.result import Weights
-from ran_hep.report import binning, covariances
+from ran_hep.problem.uncertainty import TOTAL
+from ran_hep.report import binning
 from ran_hep.report.binning import Histogram
-from ran_hep.report.covariances import Rows, Summing, Tally
-from ran_hep.report.weighted import Part, Sample
+from ran_hep.report.covariances import Cells, Summing
+from ran_hep.report.weighted import SamplePart, WeightedSample
 from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
 
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from ran_hep.fit.sensitivity import Sensitivity
 
 MAX_CELLS = 3000
-Values = str | ArrayLike
+ResultLike = Weights | PathLike
+PerEvent = str | ArrayLike
 Bins = int | tuple[int, float, float] | Sequence[float] | Array | binning.Axis | None
 
 
@@ -41,10 +42,10 @@ class Spectrum(NamedTuple):
     covariance: dict[str, Array]
 
 
-class Source:
-    """Weights in memory or on disk. Only those on disk come with quantities by name."""
+class OpenedResult:
+    """A result in memory or in its folder. Only a folder has the quantities that expressions may name."""
 
-    def __init__(self, result: Weights | PathLike, place: str = "histogram") -> None:
+    def __init__(self, result: ResultLike, place: str = "histogram") -> None:
         self.place = place
         self.stored: Stored | None = None
         self._known: dict[str, str] = {}
@@ -66,7 +67,7 @@ class Source:
             self._read |= self.stored.features(names=[name])
         return ak.Array(self._read[name])
 
-    def binned(self, values: Values, bins: Bins, name: str) -> tuple[binning.Axis, Array]:
+    def binned(self, values: PerEvent, bins: Bins, name: str) -> tuple[binning.Axis, Array]:
         """An axis, and each event's value."""
         label = name
         events = len(self.weights.weights)
@@ -84,18 +85,12 @@ class Source:
         return binning.axis(self._edges(column, bins), name, label), column
 
     def cells(
-        self, x: Values, y: Values | None, bins: Bins, y_bins: Bins
-    ) -> tuple[list[binning.Axis], Summing]:
-        """One or two axes, and the matrix that sums own weights into their cells, flow bins included."""
+        self, x: PerEvent, y: PerEvent | None, bins: Bins, y_bins: Bins
+    ) -> tuple[list[binning.Axis], Cells]:
+        """The one or two axes of a histogram, and its cells under the key 0."""
         parts = [self.binned(x, bins, "x"), *([] if y is None else [self.binned(y, y_bins, "y")])]
-        axes = [on for on, _ in parts]
-        _limit(math.prod(len(each) for each in axes), self.place)
-
-        def summing(rows: Rows) -> Any:
-            cells = binning.cell_numbers(axes, [column[rows] for _, column in parts])
-            return covariances.summing(self.weights, cells, math.prod(on.extent for on in axes), rows)
-
-        return axes, summing
+        _limit(math.prod(len(on) for on, _ in parts), self.place)
+        return [on for on, _ in parts], Cells(self.weights, {0: parts})
 
     def _edges(self, values: Array, bins: Any) -> Array:
         if hasattr(bins, "edges"):
@@ -104,8 +99,8 @@ class Source:
         given = Observable.parse({key: np.asarray(bins).tolist()}, self.place)
         if given.fixed_edges is not None:
             return given.fixed_edges
-        sample = Sample([Part({"x": values}, self.weights.own_weights, self.weights.selected)])
-        return binning.automatic_edges(*sample.drawn("x"), bins, sample.effective_size("x"))
+        sample = WeightedSample([SamplePart({"x": values}, self.weights.own_weights, self.weights.selected)])
+        return binning.automatic_edges(*sample.drawn("x"), bins)
 
 
 def shares_of(sensitivity: "Sensitivity", summing: Summing, events: int) -> Array:
@@ -122,7 +117,7 @@ def _limit(cells: int, place: str = "histogram") -> None:
 
 
 def histogram(
-    result: Weights | PathLike, x: Values, y: Values | None = None, *, bins: Bins = None, y_bins: Bins = None
+    result: ResultLike, x: PerEvent, y: PerEvent | None = None, *, bins: Bins = None, y_bins: Bins = None
 ) -> Spectrum:
     """The unfolded histogram of `x`, or of `x` and `y`, over the events in the particle-level selection.
 
@@ -137,34 +132,23 @@ def histogram(
         The histogram and its covariances. Their rows follow `hist.values().ravel()`.
         Without a bootstrap, "total" is only a part of the uncertainty.
     """
-    source = Source(result)
-    axes, summing = source.cells(x, y, bins, y_bins)
-    shape = tuple(each.extent for each in axes)
-    sums = Tally(source.weights, summing).sums()
+    axes, cells = OpenedResult(result).cells(x, y, bins, y_bins)
+    sums = cells.sums()
     found = dict(sums.each_source())
-    filled = hist.Hist(*axes, storage=hist.storage.Weight())
-    view: Any = filled.view(flow=True)
-    view.value = sums.nominal.reshape(shape)
-    view.variance = np.diag(found[covariances.TOTAL]).reshape(shape)
-    inside = np.arange(math.prod(shape)).reshape(shape)[(slice(1, -1),) * len(shape)].ravel()
-    return Spectrum(filled, {name: each[np.ix_(inside, inside)] for name, each in found.items()})
+    filled = binning.holding(axes, sums.nominal[cells.numbers[0]], np.diag(found[TOTAL])[cells.numbers[0]])
+    inside = np.ix_(cells.inner(), cells.inner())
+    return Spectrum(filled, {name: each[inside] for name, each in found.items()})
 
 
-def covariance(result: Weights | PathLike, *spectra: tuple[Values, Bins]) -> dict[str, Array]:
+def covariance(result: ResultLike, *spectra: tuple[PerEvent, Bins]) -> dict[str, Array]:
     """The covariance, by source, of the bins of several histograms end to end.
 
     Each histogram is a pair of values and bins, as `histogram` takes them.
     """
     if not spectra or any(not isinstance(each, tuple | list) or len(each) != 2 for each in spectra):
         raise InputError("covariance: give each histogram as a pair, as in ('m', (20, 0, 100)).")
-    source = Source(result)
-    parts = [source.binned(values, bins, "x") for values, bins in spectra]
-    axes = [on for on, _ in parts]
-    _limit(sum(map(len, axes)))
-
-    def summing(rows: Rows) -> Any:
-        bins = binning.end_to_end(axes, [column[rows] for _, column in parts])
-        return covariances.summing(source.weights, bins, sum(on.extent for on in axes), rows)
-
-    sums = Tally(source.weights, summing).sums()
-    return dict(sums.part(np.concatenate(binning.inner_bins(axes))).each_source())
+    opened = OpenedResult(result)
+    parts = [opened.binned(values, bins, "x") for values, bins in spectra]
+    _limit(sum(len(on) for on, _ in parts))
+    cells = Cells(opened.weights, {number: [part] for number, part in enumerate(parts)})
+    return dict(cells.sums().part(cells.inner()).each_source())

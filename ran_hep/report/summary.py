@@ -1,31 +1,39 @@
-"""The content of `summary.json`. `docs/outputs.md` describes each key."""
+"""Computes the figures of a run's `Summary`."""
 
-import json
 import math
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 
 from ran_hep.card.model import PB_TIMES_INVERSE_FB
 from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Problem
+from ran_hep.problem.uncertainty import CLOSURE, TOTAL
 from ran_hep.read.files import InputFile
-from ran_hep.report import covariances, metrics, presence, recovery
+from ran_hep.report import metrics, presence, recovery
 from ran_hep.report.binning import Histograms
-from ran_hep.report.covariances import Sums
-from ran_hep.report.histograms import Binned, below, in_joint_covariance
-from ran_hep.report.quantities import Summary, listed
-from ran_hep.report.weighted import Sample, at_particle_level
+from ran_hep.report.covariances import EventSums
+from ran_hep.report.histograms import BinnedRun, below
+from ran_hep.report.weighted import WeightedSample, at_particle_level
 from ran_hep.store.stored import FORMAT_VERSION
+from ran_hep.store.summary import (
+    BySource,
+    Diagnostics,
+    Distance,
+    Distances,
+    Fiducial,
+    FittedNuisance,
+    Summary,
+    Yields,
+)
 
 _PACKAGES = ("ran-hep", "numpy", "torch", "uproot", "awkward", "vector", "fastjet", "hist", "mplhep")
 
 
-def _distances(samples: Sequence[Sample], reference: Sample, name: str) -> list[float]:
+def _distances(samples: Sequence[WeightedSample], reference: WeightedSample, name: str) -> list[float]:
     """Each sample's scaled W1 from the reference."""
     other = reference.drawn(name)
     if not len(other[0]):
@@ -45,165 +53,127 @@ def _distances(samples: Sequence[Sample], reference: Sample, name: str) -> list[
     return [float(np.abs(bins.areas(each.of(name)) - areas).sum()) / unit for each in samples]
 
 
-def _comparison(binned: Binned, before: str, after: str, reference: str) -> dict[str, Any]:
-    """W1 of every quantity, and its mean over the observables: the score."""
-    samples = [binned.shown[before], binned.shown[after]]
-    against = binned.shown[reference]
-    rows = {
-        name: dict(zip(("w1_before", "w1_after"), _distances(samples, against, name), strict=True))
-        for name in against.parts[0].columns
-    }
-    scored = [row for name, row in rows.items() if name in binned.card.observables]
-    scores = {f"score_{when}": np.mean([row[f"w1_{when}"] for row in scored]) for when in ("before", "after")}
-    return scores | {"quantities": rows}
-
-
-def _metrics(binned: Binned) -> dict[str, Any]:
-    found = {"detector": _comparison(binned, "simulation", "reweighted", "target")}
+def _against_truth(binned: BinnedRun, name: str, own: Histograms) -> dict[str, float]:
+    """A quantity's χ² against truth, with truth's statistical errors, and its VLC divergence."""
     shown = binned.shown
-    if "truth" in shown:
-        found["particle"] = _comparison(binned, "generation", "unfolded", "truth")
-        for name, row in found["particle"]["quantities"].items():
-            if math.isfinite(row["w1_after"]):
-                ends = shown["truth"].ends(name)
-                before, after, truth = (
-                    metrics.vlc_shares(shown[key].of(name), ends)
-                    for key in ("generation", "unfolded", "truth")
-                )
-                row["vlc_before"], _ = metrics.vlc_between(before, truth)
-                row["vlc_after"], row["vlc_floor"] = metrics.vlc_between(after, truth)
+    shape = binned.card.normalise == "shape"
+    scale = shown["unfolded"].total / shown["truth"].total if shape else 1.0
+    covariance = own["covariance_total"].values() + np.diag(own["truth"].variances()) * scale**2
+    chi2, ndf = metrics.chi2(own["unfolded"].values() - own["truth"].values() * scale, covariance)
+    found = {"chi2": chi2, "ndf": max(ndf - (shape and not binned.card.quantities[name].optional), 0)}
+    if all(own[key].values(flow=True).sum() > 0 for key in ("unfolded", "truth")):
+        ends = shown["truth"].ends(name)
+        before, after, truth = (metrics.vlc_shares(x.of(name), ends) for x in binned.at_gen(name).values())
+        found["vlc_before"], _ = metrics.vlc(before, truth)
+        found["vlc_after"], found["vlc_floor"] = metrics.vlc(after, truth)
     return found
 
 
-def _closure(binned: Binned) -> dict[str, dict[str, float]]:
-    tests, samples = binned.result.closure_tests, binned.samples
+def _comparison(binned: BinnedRun, at_gen: Mapping[str, Histograms], *keys: str) -> Distances:
+    """The distances of the samples before and after reweighting from a reference; `keys` name the three."""
+    *samples, reference = (binned.shown[key] for key in keys)
+    rows = {}
+    for name in reference.parts[0].columns:
+        before, after = _distances(samples, reference, name)
+        more = _against_truth(binned, name, at_gen[name]) if keys[-1] == "truth" else {}
+        rows[name] = Distance.model_validate({"w1_before": before, "w1_after": after} | more)
+    scores = np.mean([(x.w1_before, x.w1_after) for k, x in rows.items() if k in binned.card.observables], 0)
+    return Distances(score_before=scores[0], score_after=scores[1], quantities=rows)
+
+
+def _closure(binned: BinnedRun) -> dict[str, dict[str, float]]:
+    """For each closure test and observable, the W1 between the result and the result plus the test's bias."""
+    tests = binned.result.closure_tests
+    samples = binned.samples
     if not tests:
         return {}
-    shifted = [at_particle_level(samples, each) for each in np.asarray(binned.result.variations["closure"]).T]
+    shifted = [
+        at_particle_level(samples, each) for each in np.asarray(binned.result.variations[CLOSURE.name]).T
+    ]
     names = [name for name in binned.card.observables if name in samples.gen]
     found = {name: _distances(shifted, binned.shown["unfolded"], name) for name in names}
     return {test: {name: found[name][number] for name in names} for number, test in enumerate(tests)}
 
 
-def _of_the_yield(problem: Problem, total: Sums, errors: Mapping[str, float]) -> dict[str, float]:
-    """The cross-section's errors, less the division by the luminosity: a yield feels only its backgrounds."""
-    own = {source: error for source, error in errors.items() if source != covariances.TOTAL}
-    for source, names in covariances.paired(problem.variations).items():
-        scales = np.array([problem.variations[name].data_scale for name in names])
-        if (scales != 1).any():
-            sums = [total.varied[name].item() for name in names]
-            own[source] = math.sqrt(np.mean((scales * sums - total.nominal) ** 2))
-    return own | {covariances.TOTAL: math.hypot(*own.values())}
+def _of_the_yield(problem: Problem, total: EventSums, errors: BySource) -> BySource:
+    """The yield's errors, from those of the sum of weights.
+
+    A varied luminosity divides the factors by its `data_scale`, as the cross-section needs. That is undone
+    here: the yield depends on the luminosity only through the backgrounds.
+    """
+    own = {source: error for source, error in errors.items() if source != TOTAL}
+    for name, varied in problem.variations.items():
+        if varied.data_scale != 1:
+            own[name] = abs(varied.data_scale * total.varied[name].item() - total.nominal.item())
+    return own | {TOTAL: math.hypot(*own.values())}
 
 
-def _fiducial(binned: Binned) -> dict[str, Any]:
-    card, problem, result = binned.card, binned.samples.problem, binned.result
-    seen, both = 0.0, 0.0
-    for rows in chunks(len(result.weights)):
-        weights = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * result.weights[rows]
-        seen = seen + weights.sum()
-        both = both + weights[problem.gen_pass[rows]].sum()
-    found: dict[str, Any] = {"efficiency": both / result.fiducial_yield, "purity": both / seen}
-    if card.normalise == "data":
-        total = binned.total()
+def _fiducial(binned: BinnedRun) -> Fiducial:
+    problem = binned.samples.problem
+    events = binned.result.fiducial_yield
+    seen = both = 0.0
+    for rows in chunks(len(problem.weights)):
+        weights = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0)
+        weights = weights * binned.result.weights[rows]
+        seen += weights.sum()
+        both += weights[problem.gen_pass[rows]].sum()
+    found: dict[str, float | BySource] = {"efficiency": both / events, "purity": both / seen}
+    if binned.card.normalise == "data":
+        total = binned.sums.part(binned.cells.inner(()))
         errors = total.errors()
-        found |= {"yield": result.fiducial_yield, "yield_errors": _of_the_yield(problem, total, errors)}
-        if card.luminosity:
-            events_a_pb = PB_TIMES_INVERSE_FB * card.luminosity
-            found["cross_section_pb"] = result.fiducial_yield / events_a_pb
-            found["cross_section_errors_pb"] = {
-                source: error / events_a_pb for source, error in errors.items()
-            }
-    return found
+        found |= {"yield": events, "yield_errors": _of_the_yield(problem, total, errors)}
+        if binned.card.luminosity:
+            per_pb = PB_TIMES_INVERSE_FB * binned.card.luminosity
+            found["cross_section_pb"] = events / per_pb
+            found["cross_section_errors_pb"] = {source: error / per_pb for source, error in errors.items()}
+    return Fiducial.model_validate(found)
 
 
-def _yields(binned: Binned) -> dict[str, Any]:
+def _relative_errors(own: Histograms) -> BySource:
+    """A spectrum's relative error by source: the median over the bins that hold anything."""
+    content = own["unfolded"].values()
+    held = content > 0
+    covariances = below(own, "covariance_") if held.any() else {}
+    return {k: np.median(np.diag(x.values())[held] ** 0.5 / content[held]) for k, x in covariances.items()}
+
+
+def summarise(
+    binned: BinnedRun, histograms: Histograms, inputs: Mapping[str, Sequence[InputFile]]
+) -> Summary:
+    """The summary of a run, as yet without predictions. Its warnings are the verdict's."""
+    result = binned.result
+    shown = binned.shown
+    problem = binned.samples.problem
+    at_gen = {each.name: below(histograms, f"gen/{each.key}/") for each in binned.quantities}
+    distances = {"detector": _comparison(binned, at_gen, "simulation", "reweighted", "target")}
+    if "truth" in shown:
+        distances["particle"] = _comparison(binned, at_gen, "generation", "unfolded", "truth")
     backgrounds = {name: each.weights.sum() for name, each in binned.samples.backgrounds.items()}
-    named = {name: each.total for name, each in binned.shown.items() if name != "target"}
-    return named | {"backgrounds": backgrounds}
-
-
-def summarise(binned: Binned, inputs: Mapping[str, Sequence[InputFile]]) -> dict[str, Any]:
-    """All of the summary but what needs the histograms: χ² against truth, and the recovered shares."""
-    card, problem, result = binned.card, binned.samples.problem, binned.result
     optional = [each.name for each in binned.quantities if each.optional]
     bare = result.weights[problem.active & ~problem.has_gen]
-    return {
-        "format_version": FORMAT_VERSION,
-        "method": result.method,
-        "seed": card.seed,
-        "diagnostics": asdict(result.verdict) | {"ridge": result.ridge},
-        "cut_flow": binned.samples.cut_flow,
-        "metrics": _metrics(binned),
-        "yields": _yields(binned),
-        "fiducial": _fiducial(binned),
-        "nuisances": {name: asdict(each) | {"pull": each.pull} for name, each in result.nuisances.items()},
-        "presence": {name: presence.rates(binned.shown, name, binned.counts(name)) for name in optional},
-        "hidden": {name: asdict(each) for name, each in result.hidden.items()},
-        "closure": _closure(binned),
-        "branches": {name: list(each.shape[1:]) for name, each in result.variations.items()},
-        "combine": dict(result.combine),
-        "featureless_factor": bare[0]
-        if len(bare)
-        else result.fiducial_yield / binned.shown["generation"].total,
-        "quantities": [asdict(each) for each in binned.quantities],
-        "inputs": {place: [asdict(file) for file in files] for place, files in inputs.items()},
-        "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
-        "card": card.model_dump(mode="json"),
-    }
-
-
-def add_chi2(summary: Summary, histograms: Histograms) -> None:
-    """Add χ² against truth, from the total covariance and truth's own statistical errors."""
-    rows = summary["metrics"].get("particle", {}).get("quantities", {})
-    shape = summary["card"]["normalise"] == "shape"
-    yields = summary["yields"]
-    for quantity in listed(summary):
-        if quantity.name in rows:
-            own = below(histograms, f"gen/{quantity.key}/")
-            truth = own["truth"]
-            scale = yields["unfolded"] / yields["truth"] if shape else 1.0
-            covariance = own["covariance_total"].values() + np.diag(truth.variances()) * scale**2
-            chi2, ndf = metrics.chi2(own["unfolded"].values() - truth.values() * scale, covariance)
-            rows[quantity.name] |= {"chi2": chi2, "ndf": max(ndf - (shape and not quantity.optional), 0)}
-
-
-def add_relative_errors(summary: dict[str, Any], histograms: Histograms) -> None:
-    """Add each observable's relative error by source: the median over the bins that hold anything."""
-    summary["relative_errors"] = {}
-    for quantity in in_joint_covariance(listed(summary)):
-        own = below(histograms, f"gen/{quantity.key}/")
-        content = own["unfolded"].values()
-        if (held := content > 0).any():
-            summary["relative_errors"][quantity.name] = {
-                key.removeprefix("covariance_"): np.median(
-                    np.diag(each.values())[held] ** 0.5 / content[held]
-                )
-                for key, each in own.items()
-                if key.startswith("covariance_")
-            }
-
-
-def add_recovered(summary: dict[str, Any], histograms: Histograms) -> None:
-    """Add what came from the data, with its warning. That is about the bins, so the status stays."""
-    summary["recovered"] = {
-        each.name: recovery.describe(own)
-        for each in listed(summary)
-        if "recovered" in (own := below(histograms, f"gen/{each.key}/"))
-    }
-    found = summary["diagnostics"]
-    found["warnings"] = [*found["warnings"], *recovery.guess_warnings(summary)]
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def to_json(summary: Summary) -> str:
-    """Strict JSON: a figure that does not exist is null."""
-    return json.dumps(_plain(summary), indent=1, allow_nan=False) + "\n"
+    return Summary(
+        format_version=FORMAT_VERSION,
+        method=result.method,
+        seed=binned.card.seed,
+        diagnostics=Diagnostics(**asdict(result.verdict), ridge=result.ridge),
+        cut_flow=binned.samples.cut_flow,
+        metrics=distances,
+        yields=Yields(
+            **{k: each.total for k, each in shown.items() if k != "target"}, backgrounds=backgrounds
+        ),
+        fiducial=_fiducial(binned),
+        nuisances={k: FittedNuisance(**asdict(each), pull=each.pull) for k, each in result.nuisances.items()},
+        presence={name: presence.rates(shown, name, binned.counts(name)) for name in optional},
+        hidden=dict(result.hidden),
+        closure=_closure(binned),
+        branches={name: list(each.shape[1:]) for name, each in result.variations.items()},
+        combine=dict(result.combine),
+        sources=dict(result.sources),
+        featureless_factor=bare[0] if len(bare) else result.fiducial_yield / shown["generation"].total,
+        quantities=binned.quantities,
+        inputs={place: list(files) for place, files in inputs.items()},
+        versions={"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+        card=binned.card,
+        relative_errors={k: errors for k in binned.observables if (errors := _relative_errors(at_gen[k]))},
+        recovered={name: recovery.describe(own) for name, own in at_gen.items() if "recovered" in own},
+    )

@@ -14,7 +14,7 @@ from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile
 
 Branches = Mapping[str, Array]
-Kind = TypeVar("Kind", bound=Weights)
+AnyWeights = TypeVar("AnyWeights", bound=Weights)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def _to_write(values: Array | Factors, rows: Array | slice, scratch: Path | None
     return values[rows] if isinstance(rows, slice) else cast("Array", _Picked(values, rows))
 
 
-def taken(weights: Kind, rows: Array | slice) -> Kind:
+def taken(weights: AnyWeights, rows: Array | slice) -> AnyWeights:
     """The weights of some events."""
     return replace(
         weights,

@@ -56,7 +56,7 @@ def read_alike(
     stored: Stored, paths: Sequence[str], tree: str | Mapping[str, str] | None, friends: Any
 ) -> list[InputFile]:
     """The headers of some simulated files. `tree` and `friends`, as in a card, replace those of the run."""
-    varied = [each.tree for each in stored.card.uncertainties.nuisances.values() if each.tree]
+    varied = [each.tree for each in stored.summary.card.uncertainties.nuisances.values() if each.tree]
     found = []
     for path in paths:
         sample = _sample(stored, path, tree, friends)

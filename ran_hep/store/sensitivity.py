@@ -38,7 +38,7 @@ def save_sensitivity(sensitivity: Sensitivity, weights: Weights, path: Path) -> 
 
 def load_sensitivity(stored: Stored, weights: Weights) -> Sensitivity | None:
     """The sensitivity in a result's folder, whose weights these are, if its run had one."""
-    if not stored.summary.get("recovered"):
+    if not stored.summary.recovered:
         return None
     path = stored.folder / SENSITIVITY
     model = load(stored.folder)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,7 +11,7 @@ import numpy as np
 import uproot
 
 from ran_hep.arrays import Array
-from ran_hep.card.model import LEVELS, Card, LevelName
+from ran_hep.card.model import LEVELS, LevelName
 from ran_hep.errors import InputError, suggestion, warn
 from ran_hep.large import factors as large
 from ran_hep.problem.result import Weights
@@ -19,9 +19,10 @@ from ran_hep.read.files import InputFile, Paths, expand, inspect, same_events
 from ran_hep.read.sources import damage_reported, is_url
 from ran_hep.store.alignment import taken
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted
-from ran_hep.store.trees import ENDING, WEIGHT, WEIGHT_TREE, describe_inputs, read_combine
+from ran_hep.store.summary import Summary
+from ran_hep.store.trees import ENDING, WEIGHT, WEIGHT_TREE, describe_inputs
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 WEIGHTS = "weights.root"
 FEATURES = "features.root"
 HISTOGRAMS = "histograms.root"
@@ -62,9 +63,11 @@ class Stored:
         finish_interrupted(self.folder)
         path = self.folder / SUMMARY
         try:
-            self.summary: dict[str, Any] = json.loads(path.read_bytes())
-            check_version(self.summary["format_version"], path)
-            self.simulation = [InputFile.restore(file) for file in self.summary["inputs"]["simulation"]]
+            self.summary_bytes = path.read_bytes()
+            content = json.loads(self.summary_bytes)
+            check_version(content["format_version"], path)
+            self.summary = Summary.restore(content)
+            self.simulation = self.summary.inputs["simulation"]
         except InputError:
             raise
         except OSError as error:
@@ -72,22 +75,13 @@ class Stored:
                 f"{path}: {error.strerror}. Give the folder that 'ran-hep unfold' wrote."
             ) from None
         except (ValueError, LookupError, TypeError) as error:
-            raise InputError(f"{path} is no whole ran-hep summary ({error!r}). Copy it again.") from None
-
-    @cached_property
-    def card(self) -> Card:
-        """The card as it was run."""
-        return Card.parse(self.summary["card"], str(self.folder / SUMMARY))
+            reason = " ".join(repr(error).split())[:200]
+            raise InputError(f"{path} is no whole ran-hep summary ({reason}). Copy it again.") from None
 
     @property
     def input_paths(self) -> list[str]:
         """Every file that the run read."""
-        return [
-            path
-            for files in self.summary["inputs"].values()
-            for file in files
-            for path in InputFile.restore(file).paths
-        ]
+        return [path for files in self.summary.inputs.values() for file in files for path in file.paths]
 
     @property
     def protected(self) -> list[str]:
@@ -151,12 +145,6 @@ class Stored:
                 )
             return _entries(file[branch], slice(first + rows.start, first + rows.stop))
 
-    @cached_property
-    def combine(self) -> dict[str, str]:
-        """The rule of each family of variations."""
-        with self.opened(WEIGHTS) as file:
-            return read_combine(file)
-
     def weights(
         self, rows: slice = slice(None), sources: Collection[str] | None = None, level: LevelName = "gen"
     ) -> Weights:
@@ -170,17 +158,16 @@ class Stored:
             with self.opened(FEATURES) as file:
                 selected = _entries(file["features"]["ran_reco_selected"], rows)
         varied = {key.removeprefix(prefix): each for key, each in read.items() if key.startswith(prefix)}
-        combine = {name: rule for name, rule in self.combine.items() if name in varied}
-        return Weights(read[WEIGHT], own, selected, varied, combine=combine)
+        combine = {name: rule for name, rule in self.summary.combine.items() if name in varied}
+        return Weights(read[WEIGHT], own, selected, varied, combine=combine, sources=self.summary.sources)
 
     @property
     def feature_keys(self) -> dict[str, str]:
         """The card's particle-level quantities, and the branch of each."""
-        listed = self.summary["quantities"]
-        return {each["name"]: f"gen_{each['key']}" for each in listed if "gen" in each["levels"]}
+        return {each.name: f"gen_{each.key}" for each in self.summary.quantities if "gen" in each.levels}
 
     def features(self, rows: slice = slice(None), names: Collection[str] | None = None) -> dict[str, Array]:
-        """Those quantities, or some of them, for some entries; NaN where there is no value."""
+        """The particle-level quantities, or those in `names`, for some entries; NaN for no value."""
         keys = self.feature_keys
         with self.opened(FEATURES) as file:
             return {name: _entries(file["features"][keys[name]], rows) for name in names or keys}

@@ -1,6 +1,6 @@
 """Write flat TTrees, and name their branches."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,13 @@ import uproot
 from ran_hep.arrays import Array
 from ran_hep.card.model import LevelName
 from ran_hep.problem.result import Weights
+from ran_hep.problem.uncertainty import Source
 from ran_hep.read.files import InputFile
 from ran_hep.workers import Reporter, silent
 
 WEIGHT_TREE = "RAN"
 WEIGHT = "ran_weight"
-COMBINE = "ran_combine"
-# What is lined up with the reco trees is named as its twin for the gen trees, with this ending.
+# What follows the reco trees has this ending in its name: RAN_reco, inputs_reco, features_reco.
 ENDING: dict[LevelName, str] = {"gen": "", "reco": "_reco"}
 _BASKET_BYTES = 8_000_000
 _MOST_ENTRIES = 2**18
@@ -76,7 +76,7 @@ def write_weights(
     path: Path,
     trees: Mapping[LevelName, Mapping[str, Array]],
     files: Sequence[InputFile],
-    combine: Mapping[str, str] | None = None,
+    sources: Collection[Source] = (),
     progress: Reporter = silent,
 ) -> None:
     """A weight file for these inputs: `RAN` for the gen trees, and perhaps `RAN_reco` for the reco trees."""
@@ -84,11 +84,17 @@ def write_weights(
         for level, branches in trees.items():
             write_tree(file, WEIGHT_TREE + ENDING[level], [branches], progress)
             file[f"inputs{ENDING[level]}"] = describe_inputs([each.part(level) for each in files])
-        if combine:
-            file[COMBINE] = "".join(f"{name}\t{rule}\n" for name, rule in combine.items())
+        write_sources(file, sources)
 
 
-def read_combine(file: Any) -> dict[str, str]:
-    """The rule of each family of variations in an open weight file."""
-    lines = str(file[COMBINE]).splitlines() if COMBINE in file else []
-    return {name: rule for name, _, rule in (line.partition("\t") for line in lines)}
+def write_sources(file: Any, sources: Collection[Source]) -> None:
+    """Write the table of sources for the ROOT macro, as the string `ran_sources`.
+
+    A line has a source's name, kind, branches, rule, title and `beyond`, between tabs. Copies of the macro
+    from before format 3 read `ran_combine` instead, which has the rule of each family's branch.
+    """
+    rows = [[x.name, x.kind, " ".join(x.branches), x.rule, x.title, x.beyond or ""] for x in sources]
+    rules = [[name, each.rule] for each in sources if each.kind == "family" for name in each.branches]
+    for key, lines in {"ran_sources": rows, "ran_combine": rules}.items():
+        if lines:
+            file[key] = "".join("\t".join(line) + "\n" for line in lines)

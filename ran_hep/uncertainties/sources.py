@@ -1,4 +1,4 @@
-"""The varied factors of every source of uncertainty."""
+"""Makes every source of uncertainty of a run: its `Source`, and its varied factors."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,7 +13,9 @@ from ran_hep.errors import InputError
 from ran_hep.fit.fit import Fit
 from ran_hep.large import spill
 from ran_hep.methods import Fitter, digest
+from ran_hep.problem import uncertainty
 from ran_hep.problem.problem import Events, Problem, Response
+from ran_hep.problem.uncertainty import Source
 from ran_hep.uncertainties import closure, replicas
 from ran_hep.uncertainties.jobs import FitJob
 from ran_hep.uncertainties.replicas import SOURCES, Replica
@@ -23,8 +25,14 @@ from ran_hep.workers import Workers
 MAX_RETRAINED_FACTORS = 4_000_000_000
 
 
-def check_replicas(fitter: Fitter, settings: Replicas, nuisances: Iterable[str], events: int) -> None:
+def check_uncertainties(
+    fitter: Fitter, settings: Replicas, nuisances: Iterable[str], events: int, *, hidden: bool
+) -> None:
     """Refuse settings that cannot work, before any event is read or any network trained."""
+    if hidden and not (fitter.method == "ran" and fitter.is_linear):
+        raise InputError(
+            "uncertainties.hidden: it needs the method ran with training.polish. Use that, or drop it."
+        )
     wanted = 2 * settings.bootstrap + settings.trainings
     fitter.check(list(nuisances), fast_replicas=bool(wanted) and not settings.retrain)
     if 1 in {settings.bootstrap, settings.trainings}:
@@ -37,8 +45,11 @@ def check_replicas(fitter: Fitter, settings: Replicas, nuisances: Iterable[str],
 
 
 @dataclass(frozen=True)
-class Sources:
-    """The fits that follow the nominal one."""
+class VariedFits:
+    """The fits that follow the nominal one: replicas, variations and closure tests.
+
+    `job` repeats the nominal fit. Its problem is `problem` without the variations.
+    """
 
     problem: Problem
     settings: Replicas
@@ -46,19 +57,28 @@ class Sources:
     job: FitJob
     workers: Workers
 
-    def factors(self, closure_tests: Mapping[str, Array]) -> dict[str, Array]:
-        """The factors by source."""
-        found = self._replicas() | self._variations()
-        problem, count = self.problem, self.settings.bootstrap
+    def sources(
+        self, closure_tests: Mapping[str, Array], hidden: Array | None
+    ) -> tuple[dict[str, Source], dict[str, Array]]:
+        """The sources by name, and the varied factors by branch. `hidden` has that source's draws."""
+        made = [*self._replicas(), *self._variations()]
+        problem = self.problem
+        count = self.settings.bootstrap
         if minimum := self.fit.minimum:
             with own_threads():
-                found |= replicas.nuisance_shifts(problem, minimum, beside_replicas=bool(count))
+                shifts = replicas.nuisance_shifts(problem, minimum, beside_replicas=bool(count))
+                made += [(Source(k, "nuisance", (k,), "mean", k), each) for k, each in shifts.items()]
                 if count and self.job.fitter.method == "ran":
-                    # A released card may have a variation of this name, and it keeps its branch.
-                    taken = "prior" in {*found, *(re.sub(r"_?(up|Up)$", "", name) for name in found)}
-                    draws = replicas.prior_draws(problem, minimum, count, self.job.fitter.seed)
-                    found["fit_prior" if taken else "prior"] = draws
-        return found | ({"closure": self._closure(closure_tests)} if closure_tests else {})
+                    # A user's variation or pair may be called `prior`, and then keeps that name.
+                    taken = {name for x, _ in made for name in (x.name, re.sub(r"_?(up|Up)$", "", x.name))}
+                    prior = uncertainty.PRIOR.named(uncertainty.free_name(taken, "prior", "fit_prior"))
+                    made.append((prior, replicas.prior_draws(problem, minimum, count, self.job.fitter.seed)))
+        if closure_tests:
+            made.append((uncertainty.CLOSURE, self._closure(closure_tests)))
+        if hidden is not None:
+            made.append((uncertainty.HIDDEN, hidden))
+        sources = uncertainty.paired(source for source, _ in made)
+        return {each.name: each for each in sources}, {source.name: factors for source, factors in made}
 
     def _run(self, stage: str, jobs: Iterable[FitJob], count: int) -> Iterator[Array]:
         if count and self.fit.minimum:
@@ -66,24 +86,25 @@ class Sources:
         # A fit already uses every core, so local processes pay off only when they are asked for.
         return self.workers.map(stage, jobs, count, light=True)
 
-    def _replicas(self) -> dict[str, Array]:
-        settings, problem, seed = self.settings, self.job.problem, self.job.fitter.seed
+    def _replicas(self) -> Iterator[tuple[Source, Array]]:
+        settings = self.settings
+        problem = self.job.problem
+        seed = self.job.fitter.seed
         members = settings.trainings if self.job.fitter.method in {"ran", "omnifold"} else 0
         counts = dict.fromkeys(SOURCES, settings.bootstrap) | {"training": members}
-        found = {}
         for source, count in counts.items():
             if count and settings.retrain:
-                found[source] = self._retrained(source, count)
+                yield uncertainty.RESERVED[source], self._retrained(source, count)
             elif count and (minimum := self.fit.minimum):
                 self.workers.report(f"Replicas: {source}", 0, 1)
                 with own_threads():
-                    found[source] = (
+                    factors = (
                         replicas.fast_bootstrap(problem, minimum, source, count, seed)
                         if source in SOURCES
                         else replicas.fast_ensemble(problem, minimum, count, seed)
                     )
                 self.workers.report(f"Replicas: {source}", 1, 1)
-        return found
+                yield uncertainty.RESERVED[source], factors
 
     def _retrained(self, source: str, count: int) -> Array:
         problem = self.job.problem
@@ -102,7 +123,10 @@ class Sources:
         return factors
 
     def _with_nominal_balance(self, replica: Problem) -> FitJob:
-        """Poisson counts lower the effective size. A fixed ridge follows, or replicas would be stiffer."""
+        """A replica's fit, with a fixed ridge scaled to the replica's effective size.
+
+        Poisson counts lower that size, so an unscaled ridge would regularise replicas more than the result.
+        """
         fitter = self.job.fitter
         if fitter.training.ridge:
             ridge = fitter.training.ridge * replica.size / self.job.problem.size
@@ -110,7 +134,7 @@ class Sources:
         return replace(self.job, fitter=fitter, problem=replica)
 
     def _varied_fits(self) -> Iterator[tuple[str, Array]]:
-        """Each variation's factors on its own weights. Mild members of a family need no further fit."""
+        """Each variation's factors on its own weights. A family's small reweightings are linearised."""
         nominal = self.job.problem
         varied = dict(self.problem.variations)
         job = self.job
@@ -125,9 +149,16 @@ class Sources:
         jobs = (replace(job, problem=problem) for problem in varied.values())
         yield from zip(varied, self._run("Variations", jobs, len(varied)), strict=True)
 
-    def _variations(self) -> dict[str, Array]:
-        nominal, varied, job = self.job.problem, self.problem.variations, self.job
-        found, elsewhere = {}, {}
+    def _variations(self) -> Iterator[tuple[Source, Array]]:
+        """Each variation's result, as factors on the nominal events' own weights.
+
+        A result on other events, or on events whose nominal weight is 0, is carried over by a second fit.
+        """
+        job = self.job
+        nominal = job.problem
+        varied = self.problem.variations
+        found = {}
+        elsewhere = {}
         for name, factors in self._varied_fits():
             problem = varied[name]
             weights = problem.weights * factors / problem.data_scale
@@ -147,13 +178,18 @@ class Sources:
             shape, _ = replace(nominal, normalise="shape").normalised(_spread(nominal, raw))
             scale = problem.data.weights.sum() / (nominal.weights @ nominal.gen_pass)
             found[name] = np.where(nominal.active, shape * scale, 1.0)
-        found = {name: found[name] for name in varied}
+        members = {member for family in self.problem.families.values() for member in family.members}
+        for name in (name for name in varied if name not in members):
+            title = name if varied[name].data_scale == 1 else "Luminosity"  # nothing else scales the data
+            yield replace(uncertainty.variation(name), title=title), found[name]
         for name, family in self.problem.families.items():
-            found[name] = np.stack([found.pop(member) for member in family.members], axis=1, dtype=np.float32)
-        return found
+            factors = np.stack([found.pop(member) for member in family.members], axis=1, dtype=np.float32)
+            yield uncertainty.variation(name, family.combine), factors
 
     def _closure(self, tests: Mapping[str, Array]) -> Array:
-        problem, factors = self.job.problem, self.fit.factors
+        """The nominal factors plus what each closure test left over, (events, tests)."""
+        problem = self.job.problem
+        factors = self.fit.factors
         natures = [closure.injected(problem, factors, stress) for stress in tests.values()]
         on = spill.take(problem.gen, problem.reweighted)
         jobs = (
@@ -167,6 +203,7 @@ class Sources:
 
 
 def _spread(problem: Problem, raw: Array) -> Array:
+    """A model's output for the reweighted events, as an array for all events with 1 elsewhere."""
     everywhere = np.ones(len(problem.weights))
     everywhere[problem.reweighted] = raw
     return everywhere

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.stats import wasserstein_distance
 
 import ran_hep
 from ran_hep.basis.networks import output_function
 from ran_hep.ran import objective
 from ran_hep.ran.optimiser import Optimiser
 from ran_hep.ran.settings import Training
-from ran_hep.report import metrics
 
 t = torch.tensor
 
@@ -77,7 +77,7 @@ def test_the_generator_ends_at_the_checkpoint_that_fits_held_out_data_best():
     result = ran_hep.unfold(gen, gen, data, training=restless | {"steps": 60, "held_out": 0.5})
     distances = result.history["held_out"]
     assert distances[-1] > distances.min() + 0.06
-    assert metrics.w1(gen, result.weights, data) == pytest.approx(distances.min(), abs=0.03)
+    assert wasserstein_distance(gen, data, result.weights) == pytest.approx(distances.min(), abs=0.03)
 
 
 def test_the_variance_penalty_narrows_the_weights():
@@ -99,4 +99,4 @@ def test_the_paper_recipe_has_the_papers_settings_and_moves_towards_the_data():
     start = ran_hep.unfold(gen, gen, truth, training=short | {"steps": 1}).weights
     later = ran_hep.unfold(gen, gen, truth, training=short | {"steps": 60}).weights
     assert np.abs(start - 1).mean() < 0.1
-    assert metrics.w1(gen, later, truth) < 0.8 * metrics.w1(gen, None, truth)
+    assert wasserstein_distance(gen, truth, later) < 0.8 * wasserstein_distance(gen, truth)

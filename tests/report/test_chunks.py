@@ -186,7 +186,9 @@ def test_a_large_sample_is_stood_for_by_a_few_events(monkeypatch):
     monkeypatch.setattr(weighted, "MOST_SORTED", 1000)
     monkeypatch.setattr(weighted, "_DRAWN", 2000)
     values = np.linspace(0, 1, 600_000)
-    drawn, weights = weighted.Sample([weighted.Part({"x": values}, 2 * values, values > 0.5)]).drawn("x")
+    drawn, weights = weighted.WeightedSample(
+        [weighted.SamplePart({"x": values}, 2 * values, values > 0.5)]
+    ).drawn("x")
     assert 1800 < len(drawn) < 2200
     assert drawn.mean() == pytest.approx(0.75, abs=0.01)
     np.testing.assert_array_equal(weights, 2 * drawn)

@@ -12,8 +12,8 @@ from ran_hep.report.export import hepdata
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.pages import tables
 from ran_hep.report.plots import uncertainties
-from ran_hep.report.quantities import listed
 from ran_hep.store.stored import Stored
+from ran_hep.store.summary import Summary
 from tests.helpers import card, toy, write
 
 
@@ -40,7 +40,7 @@ def test_without_a_joint_covariance_each_observable_keeps_its_own(full, tmp_path
     histograms = read_histograms(Stored(full.folder))
     del histograms["covariance/total"]  # as beyond 3000 bins
     with pytest.warns(ran_hep.UnfoldingWarning) as notes:
-        hepdata.write_submission(tmp_path, full.summary, histograms)
+        hepdata.write_submission(tmp_path, Stored(full.folder).summary, histograms)
     assert any("none between them" in str(note.message) for note in notes)
     assert {"01_x_covariance.csv.gz", "02_y_covariance.csv.gz"} <= set(accepted(tmp_path))
     found = np.loadtxt(tmp_path / "submission/01_x_covariance.csv.gz", delimiter=",", skiprows=1)
@@ -51,7 +51,7 @@ def test_errors_too_many_for_a_table_are_attached(full, tmp_path):
     histograms = read_histograms(Stored(full.folder))
     one = histograms["gen/x/covariance_shift"]
     histograms |= {f"gen/x/covariance_{'long' * 500}{number}": one for number in range(700)}
-    hepdata.write_submission(tmp_path, full.summary, histograms)
+    hepdata.write_submission(tmp_path, Stored(full.folder).summary, histograms)
     assert "01_x_errors.csv.gz" in accepted(tmp_path)
     (spectrum,) = yaml.safe_load((tmp_path / "submission/01_x.yaml").read_text())["dependent_variables"]
     assert [each["label"] for each in spectrum["values"][0]["errors"]] == ["total"]
@@ -64,9 +64,8 @@ def test_a_hundred_variations_stay_readable(full):
     histograms, names = read_histograms(Stored(full.folder)), [f"JET_{n}" for n in range(100)]
     one = histograms["gen/x/covariance_shift"]
     sources = dict.fromkeys(names, one) | {"total": one * 100}
-    figure = uncertainties.breakdown(
-        full.summary, listed(full.summary)[0], histograms["gen/x/unfolded"], sources
-    )
+    summary = Stored(full.folder).summary
+    figure = uncertainties.breakdown(summary, summary.quantities[0], histograms["gen/x/unfolded"], sources)
     steps = {step.get_label(): step.get_data().values for step in figure.axes[0].patches}
     assert len(steps) == 10
     np.testing.assert_allclose(steps["92 others"], 92**0.5 * steps["JET_0"])
@@ -75,7 +74,7 @@ def test_a_hundred_variations_stay_readable(full):
     flow = {f"uncertainties.variations.{name}.files": {"read": n} for n, name in enumerate(names, 1)}
     summary = full.summary | {"fiducial": full.summary["fiducial"] | fiducial}
     summary["cut_flow"] = {"simulation": {"read": 5}} | flow
-    shown = {table.title: table for table in tables.tables(summary)}
+    shown = {table.title: table for table in tables.tables(Summary.restore(summary))}
     assert shown["Cut flow"].rows == [["Read", "5", "1 to 100"]]
     assert shown["Uncertainty of the fiducial cross-section"].rows[-2:] == [
         ["89 others", "9.43"],

@@ -11,7 +11,7 @@ from ran_hep.report.histograms import read_histograms
 from ran_hep.report.pages.html import page
 from ran_hep.report.plots import canvas, colours
 from ran_hep.report.plots.catalogue import drawings
-from ran_hep.report.plots.panels import Comparison, Curve
+from ran_hep.report.plots.panels import Curve, RatioPlot
 from ran_hep.store.stored import Stored
 from tests.helpers import toy, write
 
@@ -89,18 +89,16 @@ def test_many_long_names_stay_apart_and_readable(compared):
     text = page(summary, {})
     assert len({label.rpartition(" (")[0] for label in labels}) == len(NAMES)
     for name, label in zip(NAMES, labels, strict=True):
-        x, together = (summary["predictions"][name][key] for key in ("x", "all"))
-        assert label.endswith(f"scaled ({x['chi2']:.1f}/{x['ndf']})")
-        cells = (
-            f"all</td><td>{together['chi2']:.1f}</td><td>{together['ndf']}</td><td>{together['p_value']:.2g}<"
-        )
+        x, together = (summary.predictions[name][key] for key in ("x", "all"))
+        assert label.endswith(f"scaled ({x.chi2:.1f}/{x.ndf})")
+        cells = f"all</td><td>{together.chi2:.1f}</td><td>{together.ndf}</td><td>{together.p_value:.2g}<"
         assert text.index(name) < text.index(cells) < text.index('id="uncertainties"')
 
 
 def test_the_ratio_panel_holds_large_errors_and_marks_what_it_cannot(compared):
     def ratios(errors):
         curve = Curve(np.arange(4), np.ones(3), np.array(errors))
-        plot = Comparison(compared[0], curve)
+        plot = RatioPlot(compared[0], curve)
         plot.points(curve, "Data")
         plot.finish("", "", "", log=False, rows=1)
         arrows = {each.get_marker(): list(each.get_xdata()) for each in plot.lower.lines}
@@ -121,7 +119,7 @@ def test_the_ratio_panel_holds_large_errors_and_marks_what_it_cannot(compared):
 )
 def test_bins_that_widen_fast_get_a_logarithmic_axis(compared, edges, scale):
     curve = Curve(np.array(edges), np.ones(len(edges) - 1), np.zeros(len(edges) - 1))
-    plot = Comparison(compared[0], curve)
+    plot = RatioPlot(compared[0], curve)
     plot.points(curve, "Data")
     plot.finish("", "", "", log=False, rows=1)
     assert (plot.upper.get_xscale(), *plot.upper.get_xlim()) == (scale, edges[0], edges[-1])

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import ran_hep
-from ran_hep.report.summary import to_json
 from ran_hep.store.stored import FORMAT_VERSION, REPORT, WEIGHTS, Stored
 from ran_hep.store.trees import root_file, write_tree, write_weights
 from tests.helpers import REPO, detector_only, toy
@@ -33,8 +32,8 @@ def example(version):
 def _forget_the_folder(stored, folder):
     """Leave the inputs' bare names where the run wrote their paths."""
     files = [replace(each, path=Path(each.path).name) for each in stored.simulation]
-    write_weights(stored.folder / WEIGHTS, {"gen": stored.branches()}, files, stored.combine)
-    (stored.folder / "summary.json").write_text(to_json(stored.summary).replace(f"{folder}{os.sep}", ""))
+    write_weights(stored.folder / WEIGHTS, {"gen": stored.branches()}, files, stored.summary.sources.values())
+    (stored.folder / "summary.json").write_text(stored.summary.to_json().replace(f"{folder}{os.sep}", ""))
     (stored.folder / REPORT).unlink()
 
 

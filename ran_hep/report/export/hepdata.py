@@ -8,7 +8,7 @@ import gzip
 import re
 import tempfile
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,12 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import RunError, optional, warn
+from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.binning import Histograms
-from ran_hep.report.covariances import TOTAL
 from ran_hep.report.export.published import Published
-from ran_hep.report.histograms import in_joint_covariance
-from ran_hep.report.quantities import Normalisation, Quantity, Summary
+from ran_hep.report.quantities import Normalisation
 from ran_hep.report.spectra import MAX_CELLS
+from ran_hep.store.summary import Quantity, Summary
 
 FOLDER = "submission"
 ARCHIVE = "submission.tar.gz"
@@ -46,18 +46,20 @@ class _Writer:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # it imports ROOT, if that is there, and ROOT has its say
             self.lib = optional("hepdata_lib", "hepdata")
-        self.summary, self.histograms, self.scratch = summary, histograms, scratch
+        self.summary = summary
+        self.scratch = scratch
         self.submission = self.lib.Submission()
         self.attached: list[str] = []
         self.published = Published(summary, histograms)
-        self.caveat = self.published.caveat
 
     def _attach(self, stem: str, description: str, header: Sequence[str], rows: Array) -> str:
         """Add a file of numbers to the submission, and give its name."""
         path = self.scratch / f"{stem}.csv.gz"
         with gzip.open(path, "wt", compresslevel=4, encoding="utf-8") as file:
             np.savetxt(file, rows, f"%.{_DIGITS}g", ",", header=",".join(header), comments="")
-        self.submission.add_additional_resource(description + self.caveat, str(path), copy_file=True)
+        self.submission.add_additional_resource(
+            description + self.published.caveat, str(path), copy_file=True
+        )
         self.attached.append(path.name)
         return path.name
 
@@ -73,41 +75,42 @@ class _Writer:
 
     def _table(self, name: str, description: str, *variables: Any) -> None:
         table = self.lib.Table(name)
-        table.description = description + self.caveat
+        table.description = description + self.published.caveat
         table.location = "Unfolded with ran-hep"
-        if energy := self.summary["card"]["experiment"]["energy"]:
+        if energy := self.summary.card.experiment.energy:
             table.keywords["cmenergies"] = [1000 * energy]
         for variable in variables:
             table.add_variable(variable)
         self.submission.add_table(table)
 
-    def _add_errors(self, variable: Any, errors: Iterable[tuple[str, Any]]) -> None:
-        for source, values in errors:
-            error = self.lib.Uncertainty(source)
-            error.values = np.asarray(values).tolist()
-            variable.add_uncertainty(error)
-
     def _with_errors(self, stem: str, variable: Any, errors: dict[str, Array]) -> str:
-        """Give a variable its errors by source, or else the total and a file. Says which, for the table."""
+        """Give a variable its errors by source. If they do not fit, it gets the total, and a file has them.
+
+        Returns what the table's description must say of that file.
+        """
         sources = {name: each for name, each in errors.items() if name != TOTAL}
         by_source = np.column_stack(list(sources.values()))
         each_bin = _BIN_BYTES + sum(_ERROR_BYTES + len(name) + 2 for name in sources)
-        if _fits(len(by_source) * each_bin, by_source):
-            self._add_errors(variable, sources.items())
+        fits = _fits(len(by_source) * each_bin, by_source)
+        for source in sources if fits else [TOTAL]:
+            error = self.lib.Uncertainty(source)
+            error.values = errors[source].tolist()
+            variable.add_uncertainty(error)
+        if fits:
             return ""
-        self._add_errors(variable, [(TOTAL, errors[TOTAL])])
         about = f"The errors of the table {stem}: a row for each of its rows, and a column for each source."
         return (
             f" The errors by source are in {self._attach(f'{stem}_errors', about, list(sources), by_source)}."
         )
 
     def spectrum(self, quantity: Quantity) -> None:
-        spectrum, edges = self.published.spectrum(quantity), self.published.edges(quantity)
+        spectrum = self.published.spectrum(quantity)
+        edges = self.published.edges(quantity)
         norm = Normalisation.of(self.summary, quantity)
         bins = np.column_stack([edges[:-1], edges[1:]])
         x = self._variable(quantity.label, bins, independent=True, binned=True, units=quantity.unit)
         y = self._variable(norm.named(quantity), spectrum.values, independent=False, units=norm.unit)
-        if cut := self.summary["card"]["selection"]["gen"]:
+        if cut := self.summary.card.selection.gen:
             y.add_qualifier("Selection", cut)
         elsewhere = self._with_errors(quantity.stem[:60], y, spectrum.errors)
         self._table(quantity.stem[:60], spectrum.description + elsewhere, x, y)
@@ -148,8 +151,8 @@ class _Writer:
             self.spectrum(quantity)
         if self.published.optional:
             self.presence()
-        joint = in_joint_covariance(self.published.quantities)
-        if "covariance/total" in self.histograms:
+        joint = self.summary.observables
+        if "covariance/total" in self.published.histograms:
             self.covariance("covariance", "all observables", joint, "covariance/total", table=True)
         else:
             for each in joint:
@@ -173,7 +176,7 @@ def write_submission(folder: Path, summary: Summary, histograms: Histograms) -> 
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         writer = _Writer(summary, histograms, Path(scratch).absolute())
         writer.submission.comment = (
-            f"Unfolded without bins by ran-hep {summary['versions']['ran-hep']}, method {summary['method']}."
+            f"Unfolded without bins by ran-hep {summary.versions['ran-hep']}, method {summary.method}."
         )
         notes = writer.all()
         with contextlib.chdir(folder):  # the archive always goes to the working folder

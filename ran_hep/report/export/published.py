@@ -7,7 +7,8 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import below
-from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped, listed
+from ran_hep.report.quantities import Normalisation
+from ran_hep.store.summary import Quantity, Summary
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,11 @@ class Published:
     """A spectrum for each of `quantities`, then the rates of the `optional` ones, then the covariance."""
 
     def __init__(self, summary: Summary, histograms: Histograms) -> None:
-        self.summary, self.histograms = summary, histograms
-        self.quantities = [q for q in listed(summary) if "gen" in q.levels and q.role != "auxiliary"]
+        self.summary = summary
+        self.histograms = histograms
+        self.quantities = [q for q in summary.quantities if "gen" in q.levels and q.role != "auxiliary"]
         self.optional = [each for each in self.quantities if each.optional]
-        self.caveat = "" if bootstrapped(summary) else " The errors are incomplete: there was no bootstrap."
+        self.caveat = "" if summary.bootstrapped else " The errors are incomplete: there was no bootstrap."
 
     def edges(self, quantity: Quantity) -> Array:
         """The edges of a spectrum's bins."""
@@ -49,10 +51,10 @@ class Published:
 
     def presence(self) -> Measured:
         """The rate of each optional quantity."""
-        rates = [self.summary["presence"][each.name]["particle"]["unfolded"] for each in self.optional]
+        rates = [self.summary.presence[each.name]["particle"]["unfolded"] for each in self.optional]
         return Measured(
-            np.array([each["rate"] for each in rates]),
-            {name: np.array([each["errors"][name] for each in rates]) for name in rates[0]["errors"]},
+            np.array([each.rate for each in rates]),
+            {name: np.array([each.errors[name] for each in rates]) for name in rates[0].errors},
             "The share of the particle-level events that have a quantity.",
         )
 

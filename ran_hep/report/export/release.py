@@ -1,25 +1,24 @@
 """An unbinned release: events with absolute weights named as ATLAS names them, and a note on their use."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.card.model import HIDDEN
-from ran_hep.report.covariances import CLOSURE, REPLICATED, SUMW2, has_hidden, paired, prior_source
+from ran_hep.problem.uncertainty import RESERVED
 from ran_hep.report.export.frame import write_frame
 from ran_hep.report.export.table import selected_events
-from ran_hep.report.quantities import Normalisation, Summary, bootstrapped, listed
+from ran_hep.report.quantities import Normalisation
 from ran_hep.store.stored import Stored
+from ran_hep.store.summary import Summary
 from ran_hep.store.trees import WEIGHT
 
 SUFFIXES = (".h5", ".hdf5")
 _SIMULATED = "weight_mc"
 _NOMINAL = "weights_nominal"
 _ATLAS_NAMES = {"stat_data": "bootstrap_data", "stat_mc": "bootstrap_mc", "training": "ensemble"}
-_Shapes = Mapping[str, Sequence[int]]
 _RULES = {
     "rms": "sum_k (h_k - m)(h_k - m)^T / max(N - 1, 1), where m is the mean of the h_k",
     "mean": "sum_k (h_k - h)(h_k - h)^T / N",
@@ -62,9 +61,10 @@ def _members(stem: str, shape: Sequence[int]) -> list[str]:
     return [f"{stem}_{k}" for k in range(shape[0])] if shape else [stem]
 
 
-def _stems(shapes: _Shapes) -> dict[str, str]:
+def _stems(summary: Summary) -> dict[str, str]:
     """What each branch's columns are called. A variation whose name is taken gets a further _."""
-    built_in = {*REPLICATED, CLOSURE, prior_source(shapes)}
+    shapes = summary.branches
+    built_in = {name for name, each in summary.sources.items() if name in RESERVED or each.kind == "prior"}
     stems = {}
     taken = {_NOMINAL}
     for name in sorted(shapes, key=lambda name: (name not in built_in, not shapes[name])):
@@ -78,7 +78,7 @@ def _stems(shapes: _Shapes) -> dict[str, str]:
 
 def _quantity_columns(summary: Summary) -> dict[str, str]:
     """The column of each particle-level quantity. One that looks like a weight gets `gen_` before it."""
-    keys = {each.name: each.key for each in listed(summary) if "gen" in each.levels}
+    keys = {each.name: each.key for each in summary.quantities if "gen" in each.levels}
     for name, key in keys.items():
         if key == _SIMULATED or key.startswith("weights_"):
             while key in keys.values():
@@ -89,67 +89,62 @@ def _quantity_columns(summary: Summary) -> dict[str, str]:
 
 def _units(summary: Summary) -> tuple[float, str]:
     """What multiplies the run's weights, and a sentence on what that gives."""
-    card = summary["card"]
-    luminosity = card["luminosity"]
-    if card["normalise"] == "data":
+    card = summary.card
+    luminosity = card.luminosity
+    if card.normalise == "data":
         if luminosity:
             return 1 / luminosity, f"The weights are in fb, for a luminosity of {luminosity:g} fb^-1."
         return 1.0, "The weights are numbers of events, since no luminosity was given."
     shape = "Only shapes were measured, and the total is the simulation's: divide by the sum of weights."
-    if luminosity and card["simulation"][0]["cross_section"]:
+    if luminosity and card.simulation[0].cross_section:
         return 1 / luminosity, f"The weights are in fb.\n{shape}"
     return 1.0, f"The weights are in the simulation's own units.\n{shape}"
 
 
-def _sources(
-    shapes: _Shapes, stems: Mapping[str, str], combine: Mapping[str, str]
-) -> Iterator[tuple[str, str, str]]:
-    """Each source's name, its rule and its columns."""
-    prior = prior_source(shapes)
-    drawn = {*REPLICATED, prior, *([HIDDEN] if has_hidden(shapes) else [])}
-    if "stat_mc" not in shapes:
-        yield SUMW2, "squares", _NOMINAL
-    for source, names in paired(shapes).items():
-        rule = combine.get(names[0], "rms" if source in drawn else "mean")
-        columns = [stems[n] + (f"_{{0..{shapes[n][0] - 1}}}" if shapes[n] else "") for n in names]
-        yield source, f"beyond {prior}" if prior and source == CLOSURE else rule, " ".join(columns)
+def _source_lines(summary: Summary) -> Iterator[str]:
+    """The note's line for each source: its name, its rule and its columns."""
+    stems = _stems(summary)
+    shapes = summary.branches
+    for each in summary.sources.values():
+        columns = [stems[n] + (f"_{{0..{shapes[n][0] - 1}}}" if shapes[n] else "") for n in each.branches]
+        rule = f"beyond {each.beyond}" if each.beyond else each.rule
+        yield f"  {each.name} | {rule} | {' '.join(columns) or _NOMINAL}"
 
 
-def _note(summary: Summary, sources: Iterable[tuple[str, str, str]]) -> str:
-    card = summary["card"]
+def _note(summary: Summary) -> str:
+    card = summary.card
     columns = _quantity_columns(summary)
-    sources = list(sources)
-    used = {rule.split()[0] for _, rule, _ in sources}
-    predicted = card["luminosity"] and card["simulation"][0]["cross_section"]
+    used = {rule for each in summary.sources.values() for rule in (each.rule, each.beyond and "beyond")}
+    predicted = card.luminosity and card.simulation[0].cross_section
     return _NOTE.format(
-        version=summary["versions"]["ran-hep"],
-        method=summary["method"],
-        status=summary["diagnostics"]["status"],
-        caveat="" if bootstrapped(summary) else "\nThe errors are incomplete: there was no bootstrap.",
-        selection=card["selection"]["gen"] or "none",
+        version=summary.versions["ran-hep"],
+        method=summary.method,
+        status=summary.diagnostics.status,
+        caveat="" if summary.bootstrapped else "\nThe errors are incomplete: there was no bootstrap.",
+        selection=card.selection.gen or "none",
         quantities="\n".join(
             f"  {columns[each.name]}: {each.title}" + " (not trained on)" * (each.role == "spectators")
-            for each in listed(summary)
+            for each in summary.quantities
             if each.name in columns
         ),
         units=_units(summary)[1],
         nominal=_NOMINAL,
         simulated=_SIMULATED,
         scaled=", at its own cross-section" if predicted else ", scaled to the result's total",
-        rules="\n".join(
-            f"  {rule}: {text}"
-            for rule, text in _RULES.items()
-            if rule in used or (rule == "mean" and "beyond" in used)
-        ),
-        sources="\n".join(f"  {' | '.join(each)}" for each in sources),
+        rules="\n".join(f"  {rule}: {text}" for rule, text in _RULES.items() if rule in used),
+        sources="\n".join(_source_lines(summary)),
     )
 
 
 def write_release(path: Path, stored: Stored) -> None:
     """Write the data frame `df`, a chunk of events at a time, and the text `note`."""
-    summary, shapes, keys = stored.summary, stored.summary["branches"], stored.feature_keys
-    quantities, stems, (scale, _) = _quantity_columns(summary), _stems(shapes), _units(summary)
-    drawn = Normalisation.of(summary, listed(summary)[0]).factors
+    summary = stored.summary
+    shapes = summary.branches
+    keys = stored.feature_keys
+    quantities = _quantity_columns(summary)
+    stems = _stems(summary)
+    scale, _ = _units(summary)
+    drawn = Normalisation.of(summary, summary.quantities[0]).factors
     columns = [*quantities.values(), _SIMULATED, _NOMINAL]
     columns += [column for name, shape in shapes.items() for column in _members(stems[name], shape)]
 
@@ -169,4 +164,4 @@ def write_release(path: Path, stored: Stored) -> None:
 
     with path.open("w+b") as raw, h5py.File(raw, "w") as file:
         write_frame(file.create_group("df"), "entry", columns, blocks())
-        file["note"] = np.bytes_(_note(summary, _sources(shapes, stems, stored.combine)).encode())
+        file["note"] = np.bytes_(_note(summary).encode())

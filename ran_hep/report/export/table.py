@@ -23,7 +23,7 @@ _Parts = Iterator[dict[str, Array]]
 def selected_events(stored: Stored) -> _Parts:
     """The columns of the table, a chunk of entries at a time."""
     keys = stored.feature_keys
-    shapes = stored.summary["branches"].values()
+    shapes = stored.summary.branches.values()
     width = 2 * (len(keys) + 8) + sum(shape[0] if shape else 2 for shape in shapes)
     for rows in chunks(sum(each.entries for each in stored.trees()), width):
         branches = stored.branches(rows)

@@ -8,12 +8,12 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError, warn
+from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.binning import Histograms
-from ran_hep.report.covariances import TOTAL
 from ran_hep.report.export.published import Measured, Published
-from ran_hep.report.histograms import in_joint_covariance
-from ran_hep.report.quantities import Normalisation, Summary
+from ran_hep.report.quantities import Normalisation
 from ran_hep.store.names import safe_names
+from ran_hep.store.summary import Summary
 
 SUFFIX = ".yoda"
 _MOST_BINS = 500  # in the covariance: Rivet reads the whole file at the start of every job
@@ -65,7 +65,7 @@ def _estimates(published: Published, notes: list[str]) -> Iterator[_Estimate]:
         names = ", ".join(each.name for each in published.optional)
         labels = {"Title": f"{rates.description} The bins are, from 1: {names}.", "YLabel": "Share of events"}
         yield labels, [_numbered(len(rates.values))], _with_errors(rates)
-    joint = in_joint_covariance(published.quantities)
+    joint = published.summary.observables
     bins = sum(len(published.edges(each)) - 1 for each in joint)
     if bins > _MOST_BINS:
         notes.append(

@@ -8,17 +8,18 @@ from pathlib import Path
 import jinja2
 import yaml
 
-from ran_hep.card.model import Card
 from ran_hep.report.pages import tables
-from ran_hep.report.pages.tables import Table
-from ran_hep.report.quantities import Summary, bootstrapped, listed
+from ran_hep.report.pages.tables import TextTable
+from ran_hep.store.summary import Summary
 
 _Pictures = dict[str, str]
 
 
-def _parts(summary: Summary, pictures: Mapping[str, bytes]) -> dict[str, list[tuple[str, Table | _Pictures]]]:
+def _parts(
+    summary: Summary, pictures: Mapping[str, bytes]
+) -> dict[str, list[tuple[str, TextTable | _Pictures]]]:
     """The page's parts, each with its tables and its groups of plots under their titles."""
-    auxiliary = [each.stem for each in listed(summary) if each.role == "auxiliary"]
+    auxiliary = [each.stem for each in summary.quantities if each.role == "auxiliary"]
 
     def plots(title: str, *kinds: str, aside: bool | None = None) -> tuple[str, _Pictures]:
         return title, {
@@ -28,10 +29,10 @@ def _parts(summary: Summary, pictures: Mapping[str, bytes]) -> dict[str, list[tu
             if kind.rstrip(string.digits) in kinds and aside in {None, owner in auxiliary}
         }
 
-    def titled(*groups: Iterable[Table]) -> list[tuple[str, Table | _Pictures]]:
+    def titled(*groups: Iterable[TextTable]) -> list[tuple[str, TextTable | _Pictures]]:
         return [(table.title, table) for group in groups for table in group]
 
-    parts: dict[str, list[tuple[str, Table | _Pictures]]] = {
+    parts: dict[str, list[tuple[str, TextTable | _Pictures]]] = {
         "Result": [
             plots("Particle level", "particle", aside=False),
             *titled(tables.predictions(summary)),
@@ -52,22 +53,22 @@ def _parts(summary: Summary, pictures: Mapping[str, bytes]) -> dict[str, list[tu
             plots("Response, efficiency and purity", "response", "efficiency"),
             plots("Weights and training", "weights", "training"),
         ],
-        "Inputs": titled([tables.cut_flow(summary["cut_flow"]), tables.inputs(summary)]),
+        "Inputs": titled([tables.cut_flow(summary.cut_flow), tables.inputs(summary)]),
     }
     return {name: shown for name, items in parts.items() if (shown := [each for each in items if each[1]])}
 
 
 def page(summary: Summary, pictures: Mapping[str, bytes]) -> str:
     """The page, with these PNG files by the stems of their names."""
-    card = Card.parse(summary["card"], "summary").model_dump(mode="json", exclude_defaults=True)
-    if summary["card"]["training"]["recipe"] != "default":  # it has other defaults
-        card["training"] = summary["card"]["training"]
+    card = summary.card.model_dump(mode="json", exclude_defaults=True)
+    if summary.card.training.recipe != "default":  # another recipe has other defaults
+        card["training"] = summary.card.training.model_dump(mode="json")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8")).render(
         summary=summary,
-        verdict=tables.VERDICTS[summary["diagnostics"]["status"]],
+        verdict=tables.VERDICTS[summary.diagnostics.status],
         health=tables.health(summary),
-        caveat="" if bootstrapped(summary) else tables.NO_BOOTSTRAP,
+        caveat="" if summary.bootstrapped else tables.NO_BOOTSTRAP,
         parts=_parts(summary, pictures),
         card=yaml.safe_dump(card, sort_keys=False, allow_unicode=True, default_flow_style=None),
     )

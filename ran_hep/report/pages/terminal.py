@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rich.box
@@ -10,13 +11,13 @@ import rich.console
 import rich.table
 
 from ran_hep.card.model import LEVELS, Card
+from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.read.files import InputFile
-from ran_hep.report.covariances import TOTAL
+from ran_hep.report.covariances import largest
 from ran_hep.report.pages import tables
-from ran_hep.report.quantities import Summary, bootstrapped
-from ran_hep.report.sources import largest, titles
 from ran_hep.store.copies import MACROS
 from ran_hep.store.stored import ENTRIES, Stored
+from ran_hep.store.summary import Summary
 
 _COLOURS = {"good": "bold green", "caution": "bold yellow", "failed": "bold red"}
 _MOST_SOURCES = 6
@@ -34,7 +35,7 @@ def say(line: str, style: str | None = None) -> None:
     _console().print(line, style=style, soft_wrap=True)
 
 
-def show_table(table: tables.Table) -> None:
+def show_table(table: tables.TextTable) -> None:
     """Print a table."""
     say(f"\n{table.title}", "bold")
     drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_header=bool(table.header), show_edge=False)
@@ -51,24 +52,24 @@ def show_warnings(warnings: Iterable[str]) -> None:
         say(f"Warning: {warning}", "yellow")
 
 
-def _relative_errors(summary: Summary) -> tables.Table:
+def _relative_errors(summary: Summary) -> tables.TextTable:
     """What the page shows bin by bin, in one figure for each observable and source."""
-    found = summary["relative_errors"]
-    named = titles(summary)
+    found = summary.relative_errors
     sources = next(iter(found.values()))
     shown = largest(
         {k: np.array([each[k] for each in found.values()], float) for k in sources}, _MOST_SOURCES
     )
     order = sorted(shown, key=lambda source: source == TOTAL)
     rows = [[name, *(f"{100 * shown[k][row]:.2f}" for k in order)] for row, name in enumerate(found)]
-    return tables.Table("Uncertainty of the median bin, in %", ["", *(named.get(k, k) for k in order)], rows)
+    return tables.TextTable("Uncertainty of the median bin, in %", ["", *map(summary.title, order)], rows)
 
 
-def show_run(summary: Summary, folder: Path | None) -> None:
-    """Print what a run ends with. The verdict comes last, where the eye is."""
+def show_run(content: dict[str, Any], folder: Path | None) -> None:
+    """Print what a run ends with, from its `Result.summary`. The verdict comes last, where the eye is."""
+    summary = Summary.restore(content)
     for table in tables.tables(summary):
         show_table(table)
-    if bootstrapped(summary) and summary.get("relative_errors"):
+    if summary.bootstrapped and summary.relative_errors:
         show_table(_relative_errors(summary))
     if folder is not None:
         shown = Path(os.path.relpath(folder)) if folder.is_relative_to(Path.cwd()) else folder
@@ -77,11 +78,11 @@ def show_run(summary: Summary, folder: Path | None) -> None:
         say("\nIn ROOT", "bold")
         for line in tables.root_lines(summary, shown, MACROS / "ran_weights.C"):
             say(f"  {line}")
-    if not bootstrapped(summary):
+    if not summary.bootstrapped:
         say(f"\n{tables.NO_BOOTSTRAP}", "yellow")
-    status = summary["diagnostics"]["status"]
+    status = summary.diagnostics.status
     say(f"\n{tables.VERDICTS[status]}", _COLOURS[status])
-    show_warnings(summary["diagnostics"]["warnings"])
+    show_warnings(summary.diagnostics.warnings)
 
 
 def show_predictions(folder: Path) -> None:
@@ -108,7 +109,7 @@ def show_check(
         own = [file for place in places for file in files[place]]
         count = tables.span(len(files[place]) for place in places)
         rows.append([title, count, kinds(file.format for file in own), kinds(file.tree for file in own)])
-    show_table(tables.Table("Samples", ["", "Files", "Format", "Tree"], rows))
+    show_table(tables.TextTable("Samples", ["", "Files", "Format", "Tree"], rows))
     show_table(tables.cut_flow(flow))
     gen, reco = (
         [name + " (optional)" * card.quantities[name].optional for name in card.features(level)]

@@ -24,7 +24,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
 from ran_hep.arrays import Array
-from ran_hep.report.quantities import Summary
+from ran_hep.store.summary import Summary
 
 FORMATS = ("pdf", "png")
 # With a place for titles, of which there are none, matplotlib does not measure every axis to find one.
@@ -70,19 +70,17 @@ def _new(summary: Summary, rows: Sequence[int], right: float = 0.96) -> tuple[Fi
     FigureCanvasAgg(figure)
     figure.subplots_adjust(hspace=0.07, left=0.16, right=right, top=0.92, bottom=0.11)
     axes = list(figure.subplots(len(rows), sharex=True, squeeze=False, height_ratios=rows)[:, 0])
-    card = summary["card"]
-    experiment = card["experiment"]
-    run = [f"{card['luminosity']:g} fb$^{{-1}}$"] if card["luminosity"] else []
-    if experiment["energy"]:
-        run.append(f"({experiment['energy']:g} TeV)" if run else f"{experiment['energy']:g} TeV")
+    card = summary.card
+    experiment = card.experiment
+    run = [f"{card.luminosity:g} fb$^{{-1}}$"] if card.luminosity else []
+    if experiment.energy:
+        run.append(f"({experiment.energy:g} TeV)" if run else f"{experiment.energy:g} TeV")
     # mplhep's own label draws the whole figure to place its words, which takes a third of a plot's time.
     above: dict[str, Any] = {"xycoords": "axes fraction", "xytext": (0, 9), "textcoords": "offset points"}
-    name = text(experiment["name"])
+    name = text(experiment.name)
     bold = axes[0].annotate(name, (0, 1), fontsize=28, fontweight="bold", **above)
     beside = above | ({"xycoords": (bold, "axes fraction"), "xytext": (7, 9)} if name else {})
-    axes[0].annotate(
-        text(experiment["label"]), (1 if name else 0, 1), fontsize=22, fontstyle="italic", **beside
-    )
+    axes[0].annotate(text(experiment.label), (1 if name else 0, 1), fontsize=22, fontstyle="italic", **beside)
     axes[0].annotate(" ".join(run), (1, 1), fontsize=20, ha="right", **above)
     return figure, axes
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from ran_hep.report.binning import Histogram, Histograms
-from ran_hep.report.histograms import below, in_joint_covariance, stored_pairs
+from ran_hep.report.histograms import below, stored_pairs
 from ran_hep.report.plots.colours import PREDICTIONS
 from ran_hep.report.plots.jobs import Plot
-from ran_hep.report.quantities import Quantity, Summary, bootstrapped, listed
 from ran_hep.store.names import safe_names
+from ran_hep.store.summary import Quantity, Summary
 
 _Plots = Iterator[tuple[str, Plot]]
 
@@ -16,7 +16,7 @@ def _predictions(
     summary: Summary, histograms: Histograms, folder: str
 ) -> Iterator[tuple[str, dict[str, Histogram]]]:
     """The predictions of a spectrum, a few for each plot, with what ends that plot's name."""
-    keys = list(safe_names(summary["card"].get("predictions", {})).items())
+    keys = list(safe_names(summary.card.predictions).items())
     own = below(histograms, f"{folder}/predictions/")
     most = len(PREDICTIONS)
     for start in range(0, len(keys) or 1, most):
@@ -34,20 +34,18 @@ def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -
             yield f"particle{number}", Plot("spectra.particle", summary, quantity, gen, shown)
     if quantity.optional:
         yield "presence", Plot("diagnostics.presence", summary, quantity)
-    if gen and (summary["branches"] or "recovered" in gen) and quantity.role != "auxiliary":
+    if gen and (summary.branches or "recovered" in gen) and quantity.role != "auxiliary":
         sources = below(gen, "covariance_")
         yield "uncertainty", Plot("uncertainties.breakdown", summary, quantity, gen["unfolded"], sources)
-    joint = in_joint_covariance(listed(summary))
-    if bootstrapped(summary) and quantity in joint and len(joint) > 1:
+    joint = summary.observables
+    if summary.bootstrapped and quantity in joint and len(joint) > 1:
         bins = [(quantity, gen["unfolded"].axes[0].edges)]
         yield "correlation", Plot("uncertainties.correlation", summary, bins, gen["covariance_total"])
     if quantity.role == "observables":
         if gen and reco:
-            yield (
-                "response",
-                Plot("diagnostics.response", summary, quantity, histograms[f"response/{quantity.key}"]),
-            )
-        if any(abs(summary["fiducial"][name] - 1) > 1e-3 for name in ("efficiency", "purity")):
+            matrix = histograms[f"response/{quantity.key}"]
+            yield "response", Plot("diagnostics.response", summary, quantity, matrix)
+        if any(abs(each - 1) > 1e-3 for each in (summary.fiducial.efficiency, summary.fiducial.purity)):
             fractions = {
                 name: each for name, each in (gen | reco).items() if name in {"efficiency", "purity"}
             }
@@ -55,8 +53,7 @@ def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -
 
 
 def _all(summary: Summary, histograms: Histograms) -> _Plots:
-    quantities = listed(summary)
-    for quantity in quantities:
+    for quantity in summary.quantities:
         yield from (
             (f"{quantity.stem}_{kind}", draw) for kind, draw in _of_quantity(summary, quantity, histograms)
         )
@@ -66,8 +63,8 @@ def _all(summary: Summary, histograms: Histograms) -> _Plots:
         yield f"{stem}_cells", Plot("pairs.cells", summary, x, y, own)
         for number, shown in _predictions(summary, histograms, folder):
             yield f"{stem}_slices{number}", Plot("pairs.slices", summary, x, y, own, shown)
-    if summary["branches"] and "covariance/total" in histograms:
-        joint = in_joint_covariance(quantities)
+    if summary.branches and "covariance/total" in histograms:
+        joint = summary.observables
         bins = [(each, histograms[f"gen/{each.key}/unfolded"].axes[0].edges) for each in joint]
         yield "correlation", Plot("uncertainties.correlation", summary, bins, histograms["covariance/total"])
     yield "weights", Plot("diagnostics.weights", summary, histograms["weights/factors"])

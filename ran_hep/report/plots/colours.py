@@ -29,21 +29,25 @@ _BUILT_IN = {
     "stat_mc": Pen("#00a5b5", "--"),
     "sumw2": Pen("#00a5b5", "--"),
     "training": Pen("#8c564b", ":"),
-    "prior": Pen(RED, "-."),
     "total": MEASURED,
 }
 _OF_SOURCES = ("#b040c0", "#e76300", "#8a9a1b", "#ff8fb3", "#7a21dd", "#b9ac70", "#92dadd")
 _VARIED = [Pen(colour, dash) for dash in _DASHES for colour in _OF_SOURCES]
 
 
-def of_sources(every: Sequence[str], shown: Iterable[str]) -> dict[str, Pen]:
-    """A source's pen follows from its place among all. It takes the next if two shown would match."""
-    varied = [name for name in every if name not in _BUILT_IN]
+def of_sources(every: Sequence[str], shown: Iterable[str], priors: Iterable[str] = ()) -> dict[str, Pen]:
+    """The pen of each source that is shown. `priors` names those of the kind "prior".
+
+    A variation's pen follows from its place among `every` source, so that it is the same in all plots,
+    unless two that are shown would then look alike.
+    """
+    fixed = _BUILT_IN | dict.fromkeys(priors, Pen(RED, "-."))
+    varied = [name for name in every if name not in fixed]
     pens = dict[str, Pen]()
     for name in shown:
         if name in varied:
             first = varied.index(name) % len(_VARIED)
             pens[name] = next(pen for pen in _VARIED[first:] + _VARIED if pen not in pens.values())
         else:
-            pens[name] = _BUILT_IN.get(name, Pen(GREY))
+            pens[name] = fixed.get(name, Pen(GREY))
     return pens

@@ -4,13 +4,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from ran_hep.arrays import Array
 from ran_hep.report.binning import Histogram, Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.colours import AFTER, BEFORE, BLUE, GREY, MEASURED, MORE_COLOURS, TRUTH
 from ran_hep.report.plots.panels import steps
 from ran_hep.report.presence import PRESENCE_LABELS
-from ran_hep.report.quantities import Quantity, Summary
+from ran_hep.store.summary import Quantity, Summary
 
 _SERIES = {
     "wasserstein": "Wasserstein loss",
@@ -20,14 +19,11 @@ _SERIES = {
 }
 
 
-def _ratio(above: Array, below: Array) -> Array:
-    return np.asarray(above / np.where(below > 0, below, np.nan))
-
-
 def response(summary: Summary, quantity: Quantity, matrix: Histogram) -> Figure:
     """Where the events of each particle-level bin are seen."""
     figure, axes = canvas.single(summary, colour_bar=True)
-    shares = _ratio(matrix.values(), matrix.values(flow=True)[1:-1].sum(1, keepdims=True))
+    totals = matrix.values(flow=True)[1:-1].sum(1, keepdims=True)
+    shares = matrix.values() / np.where(totals > 0, totals, np.nan)
     edges = [each.edges for each in matrix.axes]
     mesh = axes.pcolormesh(*edges, shares.T, cmap="Blues", vmin=0, rasterized=True)
     figure.colorbar(mesh, axes.inset_axes((1.02, 0, 0.04, 1)), label="Share of the particle-level bin")
@@ -52,7 +48,7 @@ def efficiency(summary: Summary, quantity: Quantity, fractions: Histograms) -> F
             on.centers, values, errors, on.widths / 2, marker, color=colour, label=label, markersize=8
         )
     axes.axhline(1, color=GREY, linewidth=1)
-    top = max(1.0, summary["fiducial"]["efficiency"])  # scale factors can take it past 1
+    top = max(1.0, summary.fiducial.efficiency)  # scale factors can take it past 1
     canvas.span(axes, on.edges, canvas.text(quantity.title))
     axes.set(ylabel="Fraction", ylim=(0, 1.25 * top))
     canvas.legend(axes)
@@ -65,13 +61,11 @@ def presence(summary: Summary, quantity: Quantity) -> Figure:
     pens = {"simulation": BEFORE, "generation": BEFORE, "reweighted": AFTER, "truth": TRUTH}
     place = 0.0
     ticks = {}
-    for level, rates in summary["presence"][quantity.name].items():
+    for level, rates in summary.presence[quantity.name].items():
         start = place
         for sample, each in rates.items():
-            value, error = 100 * np.array([each["rate"], each["error"]], dtype=float)
-            axes.errorbar(
-                place, value, error, fmt="o", color=pens.get(sample, MEASURED).colour, markersize=11
-            )
+            colour = pens.get(sample, MEASURED).colour
+            axes.errorbar(place, 100 * each.rate, 100 * each.error, fmt="o", color=colour, markersize=11)
             ticks[place] = PRESENCE_LABELS[level][sample]
             place += 1
         if start:
@@ -96,9 +90,9 @@ def weights(summary: Summary, factors: Histogram) -> Figure:
     if axes.get_xscale() == "log":
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if edges[-1] < 300 * edges[0] else (1,)))
         canvas.plain_numbers(axes.xaxis)
-    found = summary["diagnostics"]
-    size = f"Effective size: {found['effective_size']:,.0f} of {found['effective_size_before']:,.0f}"
-    canvas.note(axes, size, f"Largest factor: {found['largest_weights'][0]:.3g}")
+    found = summary.diagnostics
+    size = f"Effective size: {found.effective_size:,.0f} of {found.effective_size_before:,.0f}"
+    canvas.note(axes, size, f"Largest factor: {found.largest_weights[0]:.3g}")
     return figure
 
 
@@ -114,5 +108,5 @@ def training(summary: Summary, series: Histograms) -> Figure:
         axes.set_ylabel(_SERIES[name], fontsize=22)
         axes.ticklabel_format(axis="y", style="plain", useOffset=False)
         axes.tick_params(labelsize=18)
-    lower.set_xlabel("Training cycle" if summary["method"] == "ran" else "Iteration")
+    lower.set_xlabel("Training cycle" if summary.method == "ran" else "Iteration")
     return figure

@@ -10,7 +10,8 @@ from ran_hep.arrays import Array
 from ran_hep.report.binning import Axis, Histograms
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.spectra import predicted, result, warning
-from ran_hep.report.quantities import Normalisation, Quantity, Summary, bootstrapped
+from ran_hep.report.quantities import Normalisation
+from ran_hep.store.summary import Quantity, Summary
 
 
 def _density(
@@ -48,7 +49,7 @@ def cells(summary: Summary, x: Quantity, y: Quantity, histograms: Histograms) ->
     for axis, on in zip((axes.xaxis, axes.yaxis), unfolded.axes, strict=True):
         canvas.edge_ticks(axis, on.edges)
     notes = warning(summary)
-    if bootstrapped(summary) and canvas.numbers(axes, 100 * np.sqrt(unfolded.variances()) / values, "±{:g}%"):
+    if summary.bootstrapped and canvas.numbers(axes, 100 * np.sqrt(unfolded.variances()) / values, "±{:g}%"):
         notes.append("Numbers: total uncertainty")
     axes.set(xlabel=canvas.text(x.title), ylabel=canvas.text(y.title))
     figure.text(0.02, 0.015, "\n".join(["Unfolded, particle level", *notes]), fontsize=15)

@@ -15,7 +15,7 @@ from ran_hep.arrays import Array
 from ran_hep.report.binning import Histogram
 from ran_hep.report.plots import canvas
 from ran_hep.report.plots.colours import GREY, MEASURED, Pen
-from ran_hep.report.quantities import Summary
+from ran_hep.store.summary import Summary
 
 _WIDEST_RATIO = -0.5, 3.0  # what passes this gets an arrow, or one stray bin would flatten all others
 
@@ -70,7 +70,7 @@ def _bars(axes: Axes, curve: Curve, colour: str, width: float) -> None:
     axes.plot(np.repeat(curve.centres, 3), np.ravel(ends, "F"), color=colour, lw=width, solid_capstyle="butt")
 
 
-class Comparison:
+class RatioPlot:
     """A figure whose lower panel shows everything over one reference. Without `errors`, none is drawn."""
 
     def __init__(self, summary: Summary, reference: Curve, *, errors: bool = True) -> None:

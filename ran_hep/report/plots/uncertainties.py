@@ -8,20 +8,20 @@ from matplotlib.figure import Figure
 
 from ran_hep.arrays import Array
 from ran_hep.report.binning import Histogram, Histograms
+from ran_hep.report.covariances import largest
 from ran_hep.report.plots import canvas, colours
 from ran_hep.report.plots.panels import steps
-from ran_hep.report.quantities import GUESSED_BELOW, Quantity, Summary, bootstrapped
-from ran_hep.report.sources import largest, titles
+from ran_hep.report.quantities import GUESSED_BELOW
+from ran_hep.store.summary import Quantity, RecoveredShares, Summary
 
 _MOST_SOURCES = 9
 
 
-def _recovered(axes: Axes, found: Summary) -> None:
+def _recovered(axes: Axes, found: RecoveredShares) -> None:
     """The share of a signal in each bin alone that the fit would give back."""
-    edges, shares = np.array(found["edges"]), np.array(found["shares"], dtype=float)
-    steps(axes, shares, edges, color="black", linewidth=2.5)
-    if found["guessed"]:
-        canvas.hatch(axes, found["guessed"])
+    shares = np.array(found.shares)
+    steps(axes, shares, np.array(found.edges), color="black", linewidth=2.5)
+    canvas.hatch(axes, found.guessed)
     axes.axhline(GUESSED_BELOW, color=colours.GREY, linewidth=1.5, linestyle="--")
     axes.set_ylim(np.nanmin([0, *shares]) - 0.05, 1.15 * np.nanmax([1, *shares]))
     axes.set_yticks([0, GUESSED_BELOW, 1])
@@ -30,7 +30,7 @@ def _recovered(axes: Axes, found: Summary) -> None:
 
 def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources: Histograms) -> Figure:
     """The relative uncertainty of each bin by source, and below it what came from the data."""
-    if found := summary.get("recovered", {}).get(quantity.name):
+    if found := summary.recovered.get(quantity.name):
         figure, axes, lower = canvas.double(summary, (4, 1))
         _recovered(lower, found)
     else:
@@ -41,9 +41,9 @@ def breakdown(summary: Summary, quantity: Quantity, unfolded: Histogram, sources
         name: 100 * np.sqrt(np.diag(each.values()).clip(min=0)) / values for name, each in sources.items()
     }
     shown = largest(errors, _MOST_SOURCES)
-    named = titles(summary)
-    pens = colours.of_sources(list(errors), shown)
-    labels = canvas.labels([named.get(k, k) for k in shown], 30)
+    priors = [name for name, each in summary.sources.items() if each.kind == "prior"]
+    pens = colours.of_sources(list(errors), shown, priors)
+    labels = canvas.labels(map(summary.title, shown), 30)
     drawn = [
         steps(
             axes, each, edges, label=label, color=pen.colour, ls=pen.dash, lw=3.5 if name == "total" else 2.5
@@ -70,7 +70,7 @@ def correlation(summary: Summary, bins: Sequence[tuple[Quantity, Array]], covari
     figure, axes = canvas.single(summary, colour_bar=True)
     errors = np.sqrt(np.where((variances := np.diag(covariance.values())) > 0, variances, np.nan))
     values = covariance.values() / np.outer(errors, errors)
-    label = "Correlation" if bootstrapped(summary) else "Correlation (incomplete: no bootstrap)"
+    label = "Correlation" if summary.bootstrapped else "Correlation (incomplete: no bootstrap)"
     canvas.matrix(axes, values, label, cmap="RdBu_r", vmin=-1, vmax=1, ticks=[-1, -0.5, 0, 0.5, 1])
     if len(bins) == 1:
         ((quantity, edges),) = bins

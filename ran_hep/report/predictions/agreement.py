@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from ran_hep.arrays import Array
-from ran_hep.report.covariances import TOTAL, Sums
+from ran_hep.problem.uncertainty import STAT_DATA, TOTAL, TRAINING
+from ran_hep.report.covariances import EventSums
 from ran_hep.report.predictions.hotelling import Chi2, hotelling
 
 LEAST_EVENTS = 10  # effective ones in a bin; with fewer, its error is neither known nor Gaussian
@@ -33,7 +34,7 @@ class Counted:
     whole_squares: float
 
     def covariance(self, matrix: sparse.csr_array) -> Array:
-        """That of some combinations of the sums, with `whole` held fixed."""
+        """The covariance of `matrix @ sums`, with the normalisation `whole` held fixed."""
         shares = matrix @ self.sums / self.whole
         shared = np.outer(matrix @ self.squares.diagonal(), shares)
         free = (matrix @ self.squares @ matrix.T).toarray()
@@ -42,20 +43,23 @@ class Counted:
 
 @dataclass(frozen=True)
 class Agreement:
-    """The result with its sums of squared weights, and a prediction: of the `shape`, or of the yield too."""
+    """The χ² test of a prediction against the result; with `shape`, after scaling it to the result's yield.
 
-    result: Sums
+    `squares` has the result's sums of squared weights, which tell how many effective events a bin holds.
+    """
+
+    result: EventSums
     squares: Array
     prediction: Counted
     shape: bool
 
     def _content(self) -> Array:
-        """(bins, sums or squares, samples)."""
-        own, other = self.result.nominal, self.prediction.sums
-        return np.array([[own, other], [self.squares, self.prediction.squares.diagonal()]]).transpose(2, 0, 1)
+        """The sums and the sums of squares of the result and the prediction, (bins, 2 sums, 2 samples)."""
+        sums = [self.result.nominal, self.prediction.sums]
+        return np.array([sums, [self.squares, self.prediction.squares.diagonal()]]).transpose(2, 0, 1)
 
     def _joined(self, bins: Array) -> tuple[_Groups, bool]:
-        """Runs of bins that hold enough events, and whether enough lie outside them all."""
+        """Groups of neighbouring bins with enough events each, and whether enough lie outside all bins."""
         content = self._content()
         groups = list[Array]()
         start = 0
@@ -73,7 +77,7 @@ class Agreement:
         return groups, enough(content[-1] - content[bins].sum(0))
 
     def _independent(self, observables: Sequence[tuple[_Groups, bool]]) -> Iterator[Array]:
-        """Where an observable's bins hold all events, one of them follows from the others and the total."""
+        """The groups, less the last of each observable whose groups add up to a total already fixed."""
         total_is_known = self.shape
         for groups, outside in observables:
             yield from groups[:-1] if total_is_known and not outside else groups
@@ -107,7 +111,7 @@ class Agreement:
         entry: dict[str, Any] = {"chi2": None, "ndf": 0, "p_value": None, "chi2_raw": None}
         entry |= {"normalised": "shape" if self.shape else "yield", "joined": None, "needs": {}}
         replicas = self.result.replicas()
-        if "stat_data" not in replicas:
+        if STAT_DATA.name not in replicas:
             return entry | {"needs": {"bootstrap": _wanted(sum(map(len, observables)))}}
         joined = [self._joined(bins) for bins in observables]
         filled = np.asarray(self._content().any((1, 2)))
@@ -124,7 +128,7 @@ class Agreement:
             elif (test := self._test(groups)).overloaded:
                 entry["joined"] = "few replicas"
                 for source in test.overloaded:
-                    key = "ensemble" if source == "training" else "bootstrap"
+                    key = "ensemble" if source == TRAINING.name else "bootstrap"
                     entry["needs"][key] = max(_wanted(finest), 2 * replicas[source])
             else:
                 found = {"chi2": test.chi2, "ndf": test.ndf, "p_value": test.p_value, "chi2_raw": test.raw}
