@@ -3,13 +3,14 @@
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ran_hep.arrays import Array
+from ran_hep.arrays import Array, Mask
 from ran_hep.cache import Cache
 from ran_hep.card.model import Analysis, check_source_name
 from ran_hep.errors import InputError, warn
@@ -18,6 +19,7 @@ from ran_hep.methods import Fitter
 from ran_hep.problem.arguments import Background, Varied, flags, matrix, vector
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
+from ran_hep.problem.missing import Fillers, is_absent, is_filler, lacks_level, lost_notes
 from ran_hep.problem.result import Result
 from ran_hep.problem.sums import of_lists
 from ran_hep.ran.settings import Method, Training
@@ -25,7 +27,7 @@ from ran_hep.solving import solve
 from ran_hep.workers import Reporter, Workers, silent
 
 Periods = Mapping[int, float]
-Columns = Sequence[int | str]
+ColumnChoice = Sequence[int | str]
 
 
 def unfold(
@@ -53,7 +55,8 @@ def unfold(
     nuisances: Mapping[str, Varied | ArrayLike] | None = None,
     names: Sequence[str] | None = None,
     periods: Periods | tuple[Periods, Periods] | None = None,
-    optional: Columns | tuple[Columns, Columns] | None = None,
+    optional: ColumnChoice | tuple[ColumnChoice, ColumnChoice] | None = None,
+    fillers: Sequence[float] | None = None,
     particles: tuple[Any, Any, Any] | None = None,
     hidden: Mapping[str, ArrayLike] | ArrayLike | None = None,
     device: str = "auto",
@@ -89,6 +92,8 @@ def unfold(
         names: The names of the features of `gen`, for messages and for the model.
         periods: The period of each column that is an angle, at both levels; or a pair, for `gen` and `reco`.
         optional: The columns that an event may lack, marked by NaN or a filler such as -999; or a pair.
+        fillers: The values that mean "missing". An event with one in a column that is not optional does not
+            exist at that level. By default they are guessed; `[]` says that there are none.
         particles: For `gen`, `reco` and `data`, an awkward array with a list of particles an event.
         hidden: Particle-level quantities that the response may depend on, by name or as columns.
         device: "auto", "cpu", "cuda" or "mps".
@@ -99,49 +104,81 @@ def unfold(
 
     Returns:
         The result. Each reason to doubt it is also raised as an `UnfoldingWarning`.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> gen = rng.normal(0.0, 1.0, 2000)
+        >>> reco = gen + rng.normal(0.0, 0.3, 2000)
+        >>> data = rng.normal(0.3, 1.0, 2000) + rng.normal(0.0, 0.3, 2000)
+        >>> result = unfold(gen, reco, data, training={"steps": 20})
+        >>> round(float(np.average(gen, weights=result.weights)), 1)
+        0.3
     """
     replicas = {"bootstrap": bootstrap, "ensemble": ensemble, "retrain": retrain, "closure": closure}
-    options = {"seed": seed, "normalise": normalise, "method": method, "training": training}
+    options = {
+        "seed": seed,
+        "normalise": normalise,
+        "method": method,
+        "training": training,
+        "fillers": fillers,
+    }
     settings = Analysis.parse(options | {"uncertainties": replicas}, "unfold")
     particle = matrix(gen, "gen")
     count = len(particle)
-    own, at_gen = vector(weights, "weights", count), flags(gen_pass, "gen_pass", count)
+    own = vector(weights, "weights", count)
     at_reco = own if reco_weights is None else vector(reco_weights, "reco_weights", count)
     seen = matrix(reco, "reco", count)
     if particles is not None and (not isinstance(particles, tuple | list) or len(particles) != 3):
         raise InputError("particles: give three awkward arrays, as (gen, reco, data).")
     lists = particles or (None,) * 3
     sums = particles is not None
-    detector = Rows(
-        "reco", _with_sums(seen, lists[1], "reco", sums), flags(reco_pass, "reco_pass", count), at_reco
-    )
-    real = None if has_gen is None else flags(has_gen, "has_gen", count)
     variations = variations or {}
     nuisances = nuisances or {}
-    width = seen.shape[1]
-    named = _names(names, particle.shape[1], width)
     if both := set(nuisances) & set(variations):
         raise InputError(f"unfold: '{both.pop()}' is both a variation and a nuisance. Keep one.")
+    width = seen.shape[1]
+    named = _names(names, particle.shape[1], width)
+    may_lack = _optional(() if optional is None else optional, named)
+    generated = Rows(
+        "gen and reco", _with_sums(particle, lists[0], "gen", sums), flags(gen_pass, "gen_pass", count), own
+    )
+    generated, real = _screened(
+        generated, "gen", named[0], may_lack[0], settings.fillers, guess=has_gen is None
+    )
+
+    def screened(rows: Rows) -> Rows:
+        return _screened(rows, "reco", named[1], may_lack[1], settings.fillers)[0]
+
+    given = Rows(
+        "reco", _with_sums(seen, lists[1], "reco", sums), flags(reco_pass, "reco_pass", count), at_reco
+    )
+    detector = screened(given)
+
+    def varied(change: Varied | ArrayLike, name: str) -> tuple[Rows, Array | None]:
+        rows, at_gen = _varied(change, name, given, own, width)
+        is_nominal = rows.features is given.features and rows.selected is given.selected
+        return replace(detector, weights=rows.weights) if is_nominal else screened(rows), at_gen
+
+    changes = {name: varied(each, name) for name, each in variations.items()}
     problem = build_problem(
-        Paired(
-            Rows("gen and reco", _with_sums(particle, lists[0], "gen", sums), at_gen, own), detector, real
-        ),
-        _measured(Background(data, data_weights, particles=lists[2]), "data", width, sums),
+        Paired(generated, detector, real & flags(has_gen, "has_gen", count)),
+        screened(_measured(Background(data, data_weights, particles=lists[2]), "data", width, sums)),
         backgrounds={
-            k: _measured(v, f"backgrounds.{k}", width, sums) for k, v in (backgrounds or {}).items()
+            k: screened(_measured(v, f"backgrounds.{k}", width, sums)) for k, v in (backgrounds or {}).items()
         },
-        variations={k: _varied(v, k, detector, own, width) for k, v in variations.items()},
-        nuisances={
-            k: (_varied(v, k, detector, own, width).reco or detector, _prior(v, k))
-            for k, v in nuisances.items()
-        },
+        variations={name: Systematic(rows, weights=at_gen) for name, (rows, at_gen) in changes.items()},
+        nuisances={name: (varied(each, name)[0], _prior(each, name)) for name, each in nuisances.items()},
         stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
         names=named,
         normalise=settings.normalise,
         periods=_periods(periods or {}, particle.shape[1], width),
-        optional=_optional(() if optional is None else optional, named),
+        optional=may_lack,
+        fillers=settings.fillers,
         sums=sums,
-        hidden=_hidden(hidden, count),
+        hidden={
+            k: spill.where(~is_absent(v, settings.fillers), v, np.nan)
+            for k, v in _hidden(hidden, count).items()
+        },
     )
     fitter = Fitter(settings.method, settings.training, settings.seed, device)
     with Workers(workers, client, progress) as pool:
@@ -150,8 +187,32 @@ def unfold(
     return result
 
 
+def _screened(
+    rows: Rows,
+    level: str,
+    names: Sequence[str],
+    optional: Sequence[int],
+    fillers: Fillers,
+    *,
+    guess: bool = False,
+) -> tuple[Rows, Mask]:
+    """Apply the rule for missing values to arrays: the rows, and which of them have real values.
+
+    With `guess`, unselected events that seem to hold fillers lose the level. A warning counts those that do.
+    """
+    named = rows.features[:, : len(names)]
+    filled = [is_filler(column, fillers) for column in named.T]
+    for number in optional:
+        filled[number] = filled[number] & ~is_absent(named[:, number], fillers)
+    lacks = np.any(filled, axis=0) if fillers else np.zeros(len(named), dtype=bool)
+    if guess and fillers is None:
+        lacks = lacks_level(named, rows.selected, filled, fillers)
+    warn(lost_notes(rows.place, level, lacks if level == "gen" else lacks & rows.selected))
+    return replace(rows, selected=rows.selected & ~lacks, names=names, filled=filled), ~lacks
+
+
 def _parts(folder: str | os.PathLike[str] | None) -> Cache | None:
-    """A cache fails in silence, so a folder that would keep nothing is refused before the work."""
+    """The cache for `resume`. A cache ignores failed writes, so the folder is tested before the work."""
     if folder is None:
         return None
     if not isinstance(folder, str | os.PathLike):
@@ -180,27 +241,25 @@ def _with_sums(features: Array, particles: Any, place: str, wanted: bool) -> Arr
 
 
 def _optional(
-    given: Columns | tuple[Columns, Columns], names: tuple[list[str], list[str]]
+    given: ColumnChoice | tuple[ColumnChoice, ColumnChoice], names: tuple[list[str], list[str]]
 ) -> tuple[list[int], list[int]]:
     if isinstance(given, int | str):
         raise InputError(f"optional is {given!r}. Give a list of columns, as in [1, 2].")
     paired = len(given) == 2 and all(np.ndim(each) == 1 for each in given)
     levels: Any = given if paired else (given, given)
-    found: tuple[list[int], list[int]] = [], []
-    for columns, own, numbers in zip(levels, names, found, strict=True):
+    known = [{key: k for k, name in reversed([*enumerate(own)]) for key in (name, k)} for own in names]
+    for columns, own, labels in zip(levels, known, names, strict=True):
         for column in columns:
-            if isinstance(column, bool | np.bool_) or column not in [*own, *range(len(own))]:
-                if (
-                    paired
-                    or isinstance(column, bool | np.bool_)
-                    or not any(column in [*each, *range(len(each))] for each in names)
-                ):
-                    raise InputError(
-                        f"optional: {column!r} is no column. Give its name, or 0 to {len(own) - 1}."
-                    )
-                continue
-            numbers.append(own.index(column) if isinstance(column, str) else int(column))
-    return sorted(set(found[0])), sorted(set(found[1]))
+            # One list for both levels may name a column that only one of them has.
+            allowed = [*own] if paired else [*known[0], *known[1]]
+            if isinstance(column, bool | np.bool_) or column not in allowed:
+                raise InputError(
+                    f"optional: {column!r} is no column. Give its name, or 0 to {len(labels) - 1}."
+                )
+    gen, reco = (
+        sorted({own[c] for c in columns if c in own}) for columns, own in zip(levels, known, strict=True)
+    )
+    return gen, reco
 
 
 def _hidden(given: Mapping[str, ArrayLike] | ArrayLike | None, count: int) -> dict[str, Array]:
@@ -224,7 +283,10 @@ def _measured(sample: Background | ArrayLike, place: str, width: int, sums: bool
     return Rows(place, features, np.ones(len(features), dtype=bool), weights)
 
 
-def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, own: Array, width: int) -> Systematic:
+def _varied(
+    change: Varied | ArrayLike, name: str, nominal: Rows, own: Array, width: int
+) -> tuple[Rows, Array | None]:
+    """The detector level under a change, and the particle-level weights unless they stay `own`."""
     try:
         check_source_name(name)
     except ValueError as error:
@@ -244,7 +306,7 @@ def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, own: Array, wi
         at_reco = weights * np.divide(at_reco, own, out=np.ones(count), where=own != 0)
     if given.reco_weights is not None:
         at_reco = vector(given.reco_weights, f"{name}: reco_weights", count)
-    return Systematic(Rows(name, features, passes, at_reco), weights=weights)
+    return Rows(name, features, passes, at_reco), weights
 
 
 def _prior(change: Varied | ArrayLike, name: str) -> float:

@@ -15,44 +15,64 @@ import numpy as np
 
 from ran_hep.card.expressions import Node
 from ran_hep.card.operators import DECIDING, applied
-from ran_hep.card.values import BROKEN, SOUND, Jagged, aligned, flattened, masked, picked, reduced, summed
+from ran_hep.card.values import (
+    BROKEN,
+    MISSING,
+    SOUND,
+    Jagged,
+    aligned,
+    flattened,
+    masked,
+    picked,
+    reduced,
+    summed,
+)
 from ran_hep.errors import InputError, located
-from ran_hep.problem.fillers import is_absent
+from ran_hep.problem.missing import Fillers, holds, is_absent
 
 _MAX_INDEX = 100_000
 
 
-def evaluate(tree: Node, column: Callable[[str], Any], events: int) -> ak.Array:
+def evaluate(tree: Node, column: Callable[[str], Any], events: int, fillers: Fillers = None) -> ak.Array:
     """The value for each event; `column` gives the array that a name stands for.
 
     Flags and integers keep their kind, so that the result can be a column of another expression.
+    Stated `fillers` are missing values in every column.
     """
     with np.errstate(all="ignore"):
-        return _values(tree, column, events).array()
+        return _values(tree, column, events, fillers).array()
 
 
-def _values(tree: Node, column: Callable[[str], Any], events: int) -> Jagged:
+def _values(tree: Node, column: Callable[[str], Any], events: int, fillers: Fillers = None) -> Jagged:
     if tree.operation == "name":
-        return Jagged.of(column(tree.name), tree.name)
+        values = Jagged.of(column(tree.name), tree.name)
+        return _without(values, holds(values.doubles(), fillers)) if fillers else values
     if tree.operation in {"number", "pi"}:
         return Jagged.constant(np.pi if tree.operation == "pi" else tree.value, events)
-    if _asks_for_filler(tree):
+    if _asks_for_filler(tree, fillers):
         tree = _as_stored(tree)
-    operands = [_values(each, column, events) for each in tree.operands]
+        fillers = fillers and ()
+    operands = [_values(each, column, events, fillers) for each in tree.operands]
     names = f" of {', '.join(sorted(tree.names))}" if tree.names else ""
     with located(f"in '{tree.operation}'{names}"):
-        return _apply(tree, operands)
+        return _apply(tree, operands, fillers)
+
+
+def _without(values: Jagged, absent: Any) -> Jagged:
+    return replace(values, states=(*values.states[:-1], np.where(absent, MISSING, values.states[-1])))
 
 
 def _constant(tree: Node) -> float:
     return float(_values(tree, str, 1).doubles()[0])
 
 
-def _asks_for_filler(tree: Node) -> bool:
+def _asks_for_filler(tree: Node, fillers: Fillers) -> bool:
     """Whether this is `isnan(x)` or `x == -999`, which must see the value that the file holds."""
     if tree.operation not in {"==", "!="} or not tree.names:
         return tree.operation == "isnan"
-    return bool(is_absent(np.array([_constant(each) for each in tree.operands if not each.names])).any())
+    return bool(
+        is_absent(np.array([_constant(each) for each in tree.operands if not each.names]), fillers).any()
+    )
 
 
 def _as_stored(tree: Node) -> Node:
@@ -61,7 +81,7 @@ def _as_stored(tree: Node) -> Node:
     return replace(tree, operands=tuple(map(_as_stored, tree.operands)))
 
 
-def _apply(tree: Node, operands: list[Jagged]) -> Jagged:
+def _apply(tree: Node, operands: list[Jagged], fillers: Fillers) -> Jagged:
     operation = tree.operation
     first = operands[0]
     last = operands[-1]
@@ -80,6 +100,10 @@ def _apply(tree: Node, operands: list[Jagged]) -> Jagged:
             values, condition = aligned(operands, spread=True)
             chosen = masked(flattened(_as_list(values)), flattened(_as_list(condition)))
             return _reduce(operation[:3].lower(), chosen, empty=0)
+        case "optional", _:
+            return _without(first, is_absent(first.doubles(), fillers))
+        case "present", _:
+            return first.holding(~is_absent(first.doubles(), fillers), np.zeros_like(first.states[-1]))
         case "Alt$", _:
             if first.depth or last.depth:
                 raise InputError("it needs one value an event. Pick an entry, as in Alt$(Jet_pt[1], 0).")

@@ -82,6 +82,7 @@ SourceName = Annotated[str, AfterValidator(check_source_name)]
 
 
 def _listed(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
     values = [] if value is None else value if isinstance(value, list | tuple) else [value]
     return [fspath(each) if isinstance(each, PathLike) else each for each in values]
 
@@ -434,6 +435,7 @@ class Analysis(Section):
     auxiliary: Quantities | None = None
     spectators: Quantities = {}
     selection: Selection = Selection()
+    fillers: Annotated[tuple[float, ...], BeforeValidator(_listed), Field(max_length=100)] | None = None
     jets: Jets = Jets()
     method: Method = "ran"
     seed: int = Field(default=0, ge=0)

@@ -9,7 +9,6 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.card.values import BROKEN, MISSING, SOUND, Jagged, magnitude, narrowed
 from ran_hep.errors import InputError
-from ran_hep.problem.fillers import is_absent
 
 _COMPARE = {
     "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
@@ -59,10 +58,6 @@ def _applied(operation: str, operands: list[Jagged]) -> Jagged:
             return _chosen(*operands)
         case "int":
             return _whole(first)
-        case "optional":
-            return replace(first, states=(*first.states[:-1], is_absent(first.doubles()) * MISSING))
-        case "present":
-            return first.holding(~is_absent(first.doubles()), np.zeros_like(first.states[-1]))
         case "isnan" | "isfinite" | "isinf":
             return first.holding(getattr(np, operation)(first.doubles()), first.missing * MISSING)
     return _arithmetic(operation, operands)

@@ -1,37 +1,39 @@
 """A processor that computes ran-hep's observables, and hands them to `unfold`."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from coffea.processor import ProcessorABC
 
-from ran_hep.card.model import (
-    DEFAULT_AUXILIARY,
-    HIDDEN,
-    LEVELS,
-    STANDARD,
-    Analysis,
-    LevelName,
-    LevelWeights,
-    Sample,
-    weight_at,
-)
+from ran_hep.card import model
+from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, STANDARD, Analysis, LevelWeights, Sample
 from ran_hep.coffea.events import EventColumns, metadata_of
 from ran_hep.errors import InputError, suggestion, warn
 from ran_hep.events import requests
+from ran_hep.events.assembly import SampleEvents
 from ran_hep.events.names import names_at, shadowed
-from ran_hep.events.selection import Selected, lacking_notes, select
-from ran_hep.observables.extract import Request, Table, answer, levels
+from ran_hep.events.reading import Reading, Role
+from ran_hep.observables.extract import Table, TableKey, Tables, answer
+from ran_hep.observables.level import Level
 from ran_hep.problem.arguments import Background
+from ran_hep.problem.missing import lost_notes
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.layouts import detect_format
 
-_CUT = "cut"  # an empty table that marks a chunk from which the user has removed events
+# A chunk's file name and first entry, and whether the user has removed events from it.
+ChunkKey = tuple[str, int, bool]
+_EFFECTS_OF_A_CUT = {
+    "simulation": (
+        "They are missing at particle level too, and the weights no longer follow the files' entries"
+    ),
+    "backgrounds": "Its yield is taken to be that of the events that are left",
+}
 
 
 class Observables(ProcessorABC):  # type: ignore[misc]
-    """Reduce each chunk to the features of an unfolding.
+    """A coffea processor that reduces each chunk to the features of an unfolding.
 
     Args:
         observables: As in a card.
@@ -45,6 +47,14 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             each level, as `{"gen": ..., "reco": ...}`.
         particles: As in a card.
         hidden: As `uncertainties.hidden` in a card.
+        fillers: The values that mean "missing", as in a card. By default they are guessed.
+
+    Example:
+        >>> observables = Observables(["m", "tau21"], selection="pt > 200", fillers=[-999])
+        >>> observables.card.features("gen")
+        ['m', 'tau21', 'pt', 'eta']
+
+        Give it to coffea's `Runner`, and then call `ran_hep.unfold(**observables.arrays(output))`.
     """
 
     def __init__(
@@ -60,14 +70,16 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         weights: Mapping[str, str | Mapping[str, str]] | None = None,
         particles: bool = False,
         hidden: Any = False,
+        fillers: Sequence[float] | None = None,
     ) -> None:
-        given = {"observables": observables, "selection": selection, "jets": jets}
+        given = {"observables": observables, "selection": selection, "jets": jets, "fillers": fillers}
         given |= {"particles": particles, "uncertainties": {"hidden": hidden}}
         if auxiliary is None:
             listed = Analysis.parse(given, "Observables").observables
             auxiliary = [name for name in DEFAULT_AUXILIARY if name not in listed]
         self.card = Analysis.parse(given | {"auxiliary": auxiliary}, "Observables")
-        self.simulation, self.data = simulation, data
+        self.simulation = simulation
+        self.data = data
         self.backgrounds = dict(backgrounds or {})
         self.weights = {
             name: Sample.parse({"files": name, "weight": each}, f"Observables: weights.{name}").weight
@@ -76,119 +88,118 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         for name in self.weights:
             self._check_dataset(name)
 
-    @property
-    def _datasets(self) -> list[str]:
-        return [self.simulation, self.data, *self.backgrounds]
-
     def _check_dataset(self, name: str) -> None:
-        if name not in self._datasets:
-            raise InputError(
-                f"Observables: the dataset '{name}' has no role. {suggestion(name, self._datasets)}"
+        if name not in (known := [self.simulation, self.data, *self.backgrounds]):
+            raise InputError(f"Observables: the dataset '{name}' has no role. {suggestion(name, known)}")
+
+    def _sample(self, dataset: str, *, background: bool) -> Sample:
+        """A dataset as a card would list it."""
+        given = {"files": dataset, "weight": self.weights.get(dataset)}
+        if background:
+            return model.Background.parse(
+                given | {"events": self.backgrounds[dataset]}, f"Observables: {dataset}"
             )
+        return Sample.parse(given, "Observables")
 
-    def process(self, events: Any) -> dict[str, dict[tuple[str, int], dict[str, Table]]]:
-        """One chunk's tables, under a key that lets `arrays` put the chunks in order.
+    def process(self, events: Any) -> dict[str, dict[ChunkKey, Tables]]:
+        """Evaluate the quantities, cuts and weights on one chunk.
 
-        The events may be cut or sorted. Each keeps its own values, and they stay in the order given.
+        Args:
+            events: A chunk of NanoEvents. They may be cut or sorted, and stay in the order given.
+
+        Returns:
+            The chunk's tables by dataset, which coffea accumulates and `arrays` takes.
         """
         metadata = metadata_of(events, "dataset", "filename", "entrystart")
         columns = EventColumns(events)
         self._check_dataset(dataset := metadata["dataset"])
-        weight = self.weights.get(dataset)
-        simulated = dataset == self.simulation
-        asked: dict[str, Request] = {
-            level: requests.at_level(self.card, level) for level in (LEVELS if simulated else LEVELS[1:])
-        }
-        if simulated:
-            asked |= requests.hidden(self.card)
-        for level in LEVELS if self._by_level(dataset) else LEVELS[:1] if simulated else LEVELS[1:]:
-            asked[requests.WEIGHTS[level]] = requests.weight(level, weight_at(weight, level))
-        both = levels(Chunk(columns, 0, columns.count), detect_format(columns.names), self.card.jets)
-        for level in LEVELS if simulated else LEVELS[1:]:
+        sample = self._sample(dataset, background=dataset in self.backgrounds)
+        chunk = Chunk(columns, 0, columns.count)
+        asked = requests.single(self.card, "reco", sample)
+        if dataset == self.simulation:
+            weights = requests.paired_weights(self.card, sample.weight, chunk.__contains__, two_trees=False)
+            asked = requests.paired(self.card, weights) | requests.hidden(self.card)
+        both = {level: Level(chunk, detect_format(columns.names), level, self.card.jets) for level in LEVELS}
+        for level in (key.level for key in asked if key.kind == "quantities"):
             notes = shadowed(both[level], names_at(self.card, level))
             warn(f"Observables: {dataset}: {each} The built-in is used." for each in notes)
-        tables = {name: answer(both, request) for name, request in asked.items()}
-        if columns.count < max(len(events), metadata.get("entrystop", 0) - metadata["entrystart"]):
-            tables[_CUT] = Table.empty(Request("reco", {}))
-        return {dataset: {(str(metadata["filename"]), metadata["entrystart"]): tables}}
-
-    def _by_level(self, dataset: str) -> bool:
-        """Whether each level has a weight of its own. Data have no particle level."""
-        simulated = dataset == self.simulation or dataset in self.backgrounds
-        return simulated and isinstance(self.weights.get(dataset), LevelWeights)
-
-    def _cut_notes(self, output: Mapping[str, Any]) -> list[str]:
-        """What goes wrong where events were removed before `process`. Data may be cut freely."""
-        effects = dict.fromkeys(self.backgrounds, "Its yield is taken to be that of the events that are left")
-        effects[self.simulation] = (
-            "They are missing at particle level too, and the weights no longer follow the files' entries"
-        )
-        return [
-            f"Observables: events of '{name}' were cut before 'process'. {effect}. "
-            "Give a detector-level cut as 'selection' instead."
-            for name, effect in effects.items()
-            if any(_CUT in tables for tables in output.get(name, {}).values())
-        ]
+        is_cut = columns.count < max(len(events), metadata.get("entrystop", 0) - metadata["entrystart"])
+        tables = {key: answer(both, request) for key, request in asked.items()}
+        return {dataset: {(str(metadata["filename"]), metadata["entrystart"], is_cut): tables}}
 
     def postprocess(self, accumulator: Any) -> Any:
-        """Nothing is left to do."""
+        """Return coffea's accumulator unchanged."""
         return accumulator
 
-    def arrays(self, output: Mapping[str, Any]) -> dict[str, Any]:
-        """The keyword arguments of `ran_hep.unfold`. Simulated events are in order of file name and entry."""
-
-        def joined(dataset: str, name: str) -> Table:
-            if not output.get(dataset):
-                raise InputError(
-                    f"Observables: the output has no events of '{dataset}'. Add it to the fileset."
-                )
-            return Table.join([tables[name] for _, tables in sorted(output[dataset].items())])
-
-        def level(dataset: str, name: LevelName) -> tuple[Selected, Any]:
-            # Broken events stay in, so that `unfold` counts them.
-            seen = select(self.card, name, joined(dataset, name))
-            warn(lacking_notes(name, seen, dataset))
-            return seen, seen.passes | seen.broken
-
-        def given(dataset: str, name: LevelName) -> Any:
-            return joined(dataset, requests.WEIGHTS[name]).or_nan(requests.WEIGHT, flagged=False)
-
-        def weights(dataset: str, name: LevelName, needed: Any = True) -> Any:
-            if not self._by_level(dataset):
-                return given(dataset, "gen" if dataset == self.simulation else "reco")
-            # As in a card: an event that fails a level may lack that level's weight, and takes the other's.
-            own = given(dataset, name)
-            other = given(dataset, "reco" if name == "gen" else "gen")
-            return np.where(np.isfinite(own) | needed, own, other)
-
-        warn(self._cut_notes(output))
-        (gen, gen_pass), (reco, reco_pass) = level(self.simulation, "gen"), level(self.simulation, "reco")
-        data, selected = level(self.data, "reco")
-        backgrounds = {}
-        for name, events in self.backgrounds.items():
-            (seen, passes), own = level(name, "reco"), weights(name, "reco")
-            sums = seen.sums[passes] if self.card.particles else None
-            backgrounds[name] = Background(
-                seen.named[passes], own[passes] * events / weights(name, "gen").sum(), particles=sums
+    def _events(self, output: Mapping[str, Any], dataset: str, role: Role, notes: list[str]) -> SampleEvents:
+        """Select and weight a dataset's chunks as a card's files would be. Warnings are added to `notes`."""
+        if not output.get(dataset):
+            raise InputError(f"Observables: the output has no events of '{dataset}'. Add it to the fileset.")
+        chunks = dict(sorted(output[dataset].items()))
+        sizes = Counter[str]()
+        for (file, _, _), tables in chunks.items():
+            sizes[file] += len(tables[TableKey("reco")].exists)
+        if any(is_cut for _, _, is_cut in chunks) and role.section in _EFFECTS_OF_A_CUT:
+            notes.append(
+                f"Observables: events of '{dataset}' were cut before 'process'. "
+                f"{_EFFECTS_OF_A_CUT[role.section]}. Give a detector-level cut as 'selection' instead."
             )
-        further: dict[str, Any] = {}
-        if any(self.card.optional):
-            further |= {"optional": self.card.optional, "has_gen": gen.dropping(reco.broken).has_values}
-        if self._by_level(self.simulation):
-            further["reco_weights"] = weights(self.simulation, "reco", reco.passes)
-        if self.card.particles:
-            further["particles"] = gen.sums, reco.sums, data.sums[selected]
-        if self.card.uncertainties.hidden:
-            further["hidden"] = requests.hidden_values(joined(self.simulation, HIDDEN))
-        return further | {
+        reading = Reading(
+            dataset, self._sample(dataset, background=role.section == "backgrounds"), (), role=role
+        )
+        tables = Table.collect(chunks.values(), sizes.total())
+        events = SampleEvents(self.card, [reading], {dataset: tables}, list(sizes.values()))
+        notes += events.notes
+        for level, seen in events.levels.items():
+            notes += lost_notes(dataset, level, seen.lost) + events.rows[level].filler_notes(level)
+        return events
+
+    def arrays(self, output: Mapping[str, Any]) -> dict[str, Any]:
+        """Join the chunks, and select and weight their events. Events that lose a level are warned about.
+
+        Args:
+            output: What coffea's `Runner` returned for this processor.
+
+        Returns:
+            The keyword arguments of `ran_hep.unfold`. Simulated events are in order of file name and entry.
+        """
+        card = self.card
+        notes: list[str] = []
+
+        def measured(dataset: str, role: Role) -> Background:
+            events = self._events(output, dataset, role, notes)
+            seen = events.levels["reco"]
+            rows = events.rows["reco"]
+            sums = seen.sums[rows.selected] if card.particles else None
+            return Background(seen.named[rows.selected], rows.weights[rows.selected], particles=sums)
+
+        simulation = self._events(output, self.simulation, Role("simulation"), notes)
+        gen, reco = simulation.levels.values()
+        at_gen, at_reco = simulation.rows.values()
+        data = measured(self.data, Role("data"))
+        arrays: dict[str, Any] = {
             "gen": gen.named,
             "reco": reco.named,
-            "data": data.named[selected],
-            "gen_pass": gen_pass,
-            "reco_pass": reco_pass,
-            "weights": weights(self.simulation, "gen", gen.passes),
-            "data_weights": weights(self.data, "reco")[selected],
-            "backgrounds": backgrounds,
-            "names": self.card.features("gen"),
-            "periods": self.card.periods,
+            "data": data.reco,
+            "gen_pass": at_gen.selected,
+            "reco_pass": at_reco.selected,
+            "has_gen": gen.has_values,
+            "weights": at_gen.weights,
+            "data_weights": data.weights,
+            "backgrounds": {name: measured(name, Role("backgrounds", name)) for name in self.backgrounds},
+            "names": card.features("gen"),
+            "periods": card.periods,
         }
+        by_level = isinstance(self.weights.get(self.simulation), LevelWeights)
+        if by_level or not np.array_equal(at_gen.weights, at_reco.weights):
+            arrays["reco_weights"] = at_reco.weights
+        if any(card.optional):
+            arrays["optional"] = card.optional
+        if card.particles:
+            arrays["particles"] = gen.sums, reco.sums, data.particles
+        if card.uncertainties.hidden:
+            arrays["hidden"] = simulation.hidden()
+        if card.fillers is not None:
+            arrays["fillers"] = ()  # they were applied to the branches, and a computed feature may equal one
+        warn(notes)
+        return arrays

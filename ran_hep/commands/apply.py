@@ -15,10 +15,10 @@ from ran_hep.errors import InputError, warn
 from ran_hep.events import requests
 from ran_hep.events.names import names_at, shadowed
 from ran_hep.events.reading import Reading, read
-from ran_hep.events.selection import broken_notes, filler_notes, select
+from ran_hep.events.selection import Origin, Selected, unfitted_notes
 from ran_hep.events.variations import Changes
 from ran_hep.fit.model import Model
-from ran_hep.observables.extract import Job
+from ran_hep.observables.extract import Job, TableKey
 from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats, refuse_unmatched, with_format
 from ran_hep.store.alignment import Alignment
 from ran_hep.store.model import load
@@ -38,19 +38,19 @@ def _reading(stored: Stored, files: list[InputFile]) -> Reading:
         raise InputError(f"input: {alone[0].path} has no reco tree, and others have. Give it on its own.")
 
     gen, reco = (requests.at_level(card, level, without=card.spectators) for level in LEVELS)
-    reading = Reading("input", Sample(files=("",)), files, {"gen": gen})
+    reading = Reading("input", Sample(files=("",)), files, {TableKey("gen"): gen})
     reading.check(card.jets)
     if alone:
         return reading
     if joined:  # RAN_reco needs the detector level
-        replace(reading, requests={"reco": reco}).check(card.jets)
+        replace(reading, requests={TableKey("reco"): reco}).check(card.jets)
     changes = Changes(card, reading, card.spectators)
-    nuisances = card.uncertainties.nuisances
-    for name, change in {"reco": None, **{f"{name}.reco": each for name, each in nuisances.items()}}.items():
+    for name, change in {"": None, **card.uncertainties.nuisances}.items():
+        key = TableKey("reco", change=name)
         with contextlib.suppress(InputError):
             if asked := changes.detector(change) if change else reco:
-                replace(reading, requests={name: asked}).check(card.jets)
-                reading = replace(reading, requests={**reading.requests, name: asked})
+                replace(reading, requests={key: asked}).check(card.jets)
+                reading = replace(reading, requests={**reading.requests, key: asked})
     return reading
 
 
@@ -114,13 +114,12 @@ def apply(
             [reading], card.jets, stack.enter_context(Workers(workers, client, progress)), cache=cache
         )
         gen, *others = (
-            select(card, each.level, tables["input"][name], found) for name, each in reading.requests.items()
+            Selected(card, key.level, tables["input"][key], Origin("input", found))
+            for key in reading.requests
         )
         broken = np.any([each.broken for each in (gen, *others[:1])], axis=0)
         active = np.any([each.passes for each in (gen, *others)], axis=0) & ~broken
-        notes = broken_notes([gen, *others[:1]], active, "input", found)
-        notes += filler_notes("gen", gen, "input", found)
-        gen = gen.dropping(broken)
+        notes = unfitted_notes([gen, *others[:1]], active)
         reweighted = active & gen.has_values
         if not reweighted.any():
             raise InputError(f"input: no event of {paths[0]} passes the card's selection. Check the files.")
@@ -130,9 +129,9 @@ def apply(
         outside = np.zeros(len(factors), dtype=bool)
         outside[reweighted] = beyond.any(1)
         if output is not None:
-            passes: dict[LevelName, Mask] = {"gen": gen.passes}
+            passes: dict[LevelName, Mask] = {"gen": gen.passes & ~broken}
             if alignment.partners:
-                passes["reco"] = others[0].dropping(broken).passes
+                passes["reco"] = others[0].passes & ~broken
             write_weights(
                 partial, alignment.weight_trees({WEIGHT: factors, "ran_outside": outside}, passes), found
             )

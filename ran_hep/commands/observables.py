@@ -10,12 +10,13 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse
 from ran_hep.card.loading import CardLike, load_card
-from ran_hep.card.model import LEVELS, Analysis, LevelName, LevelWeights, Sample, Trees, weight_at
+from ran_hep.card.model import LEVELS, Analysis, LevelName, LevelWeights, Sample, Trees
 from ran_hep.errors import InputError, warn
 from ran_hep.events import requests
 from ran_hep.events.names import names_at, shadowed
-from ran_hep.events.reading import Reading, Tables, run_jobs
-from ran_hep.observables.extract import Job, Request, answer
+from ran_hep.events.reading import Reading, run_jobs
+from ran_hep.events.requests import RECO_WEIGHT, Requests
+from ran_hep.observables.extract import WEIGHT, Job, Request, TableKey, Tables, answer
 from ran_hep.observables.level import Level
 from ran_hep.observables.substructure import JET_NAMES
 from ran_hep.read.files import (
@@ -34,7 +35,9 @@ from ran_hep.store.trees import root_file, write_tree
 from ran_hep.workers import Reporter, Workers, silent
 
 TREE = "jets"
-_RECO_WEIGHT = "reco_weight"
+# The weight of a file's first level, and its detector level's where the two differ.
+_FIRST = TableKey("gen", "weight")
+_SECOND = TableKey("reco", "weight")
 
 
 def _samples_by_path(card: Analysis, base: Path) -> dict[str, tuple[Sample, list[str]]]:
@@ -69,10 +72,10 @@ def _levels_of(card: Analysis, file: InputFile) -> list[LevelName]:
     return [at for at in LEVELS if any(each.tree_at(at) == file.tree for each in pairs)] or list(LEVELS)
 
 
-def _requests(card: Analysis, sample: Sample, both: Mapping[LevelName, Level]) -> dict[str, Request]:
+def _requests(card: Analysis, sample: Sample, both: Mapping[LevelName, Level]) -> Requests:
     """The built-in quantities that a file has, and the card's; checked without reading an event."""
     keys = safe_names([*JET_NAMES, "z_pt", *card.quantities])
-    asked: dict[str, Request] = {}
+    asked: Requests = {}
     for level, view in both.items():
         texts = {name: name for name in JET_NAMES if view.has(name)}
         with contextlib.suppress(InputError):
@@ -83,14 +86,15 @@ def _requests(card: Analysis, sample: Sample, both: Mapping[LevelName, Level]) -
         warn([f"{each} The built-in is used." for each in shadowed(view, {*texts, *names_at(card, level)})])
         if texts or offered:
             needed = {name: text for name, text in own.items() if name not in card.spectators}
-            asked[level] = Request(level, {keys[k]: v for k, v in (texts | needed | offered).items()})
+            named = {keys[name]: text for name, text in (texts | needed | offered).items()}
+            asked[TableKey(level)] = Request(level, named, fillers=card.fillers)
     if not asked:
         raise InputError("it has no particles or jets that ran-hep knows. Name its branches with --card.")
-    first: LevelName = "gen" if "gen" in asked else "reco"
+    first: LevelName = "gen" if TableKey("gen") in asked else "reco"
     apart = len(asked) == 2 and (isinstance(sample.tree, Trees) or isinstance(sample.weight, LevelWeights))
-    asked[requests.WEIGHT] = requests.weight(first, weight_at(sample.weight, first))
+    asked[_FIRST] = requests.weight(card, first, sample.weight)
     if apart:
-        asked[_RECO_WEIGHT] = requests.weight("reco", weight_at(sample.weight, "reco"))
+        asked[_SECOND] = requests.weight(card, "reco", sample.weight)
     for request in asked.values():
         answer(both, request)
     return asked
@@ -101,7 +105,7 @@ def _readings(card: Analysis, base: Path, paths: list[str], tree: str | None) ->
     listed = _samples_by_path(card, base)
     files = []
     readings = []
-    by_schema: dict[Hashable, dict[str, Request]] = {}
+    by_schema: dict[Hashable, Requests] = {}
     for path in paths:
         sample, friends = listed.get(path) or (Sample(files=(path,)), [])
         files.append(file := _inspect(path, sample, friends, tree))
@@ -126,7 +130,7 @@ def _layout(readings: list[Reading]) -> dict[LevelName, list[str]]:
     """The quantities at each level that every file with that level has."""
     layout = {}
     for level in LEVELS:
-        if having := [each.requests[level].expressions for each in readings if level in each.requests]:
+        if having := [own.expressions for each in readings if (own := each.requests.get(TableKey(level)))]:
             layout[level] = [name for name in having[0] if all(name in each for each in having)]
     return layout
 
@@ -137,10 +141,10 @@ def _rows(
     keys = safe_names(card.quantities)
     optional = {keys[name] for name, each in card.quantities.items() if each.optional}
     spectators = {keys[name] for name in card.spectators}
-    weights = tables[requests.WEIGHT].or_nan(requests.WEIGHT, flagged=False)
+    weights = tables[_FIRST].or_nan(WEIGHT, flagged=False)
     columns = {}
     for level, names in layout.items():
-        table = tables.get(level)
+        table = tables.get(TableKey(level))
         required = [name for name in names if name not in optional]
         needed = [name for name in required if name not in spectators] or required
         passes = table.present(needed) if table else np.zeros(len(weights), dtype=bool)
@@ -151,12 +155,12 @@ def _rows(
     if not apart:
         return columns | {"weight": weights}
     # Where a level does not exist, its weight is the other's.
-    gen = tables[requests.WEIGHT]
-    reco = tables.get(_RECO_WEIGHT, tables[requests.WEIGHT])
-    at_reco = reco.or_nan(requests.WEIGHT, flagged=False)
+    gen = tables[_FIRST]
+    reco = tables.get(_SECOND, tables[_FIRST])
+    at_reco = reco.or_nan(WEIGHT, flagged=False)
     return columns | {
-        "weight": np.where(gen.missing[requests.WEIGHT] & ~gen.exists, at_reco, weights),
-        _RECO_WEIGHT: np.where(reco.missing[requests.WEIGHT] & ~reco.exists, weights, at_reco),
+        "weight": np.where(gen.missing[WEIGHT] & ~gen.exists, at_reco, weights),
+        RECO_WEIGHT: np.where(reco.missing[WEIGHT] & ~reco.exists, weights, at_reco),
     }
 
 
@@ -182,7 +186,7 @@ def write_observables(
     readings = _readings(settings, base, paths, tree)
     layout = _layout(readings)
     jobs = [job for reading in readings for job in reading.jobs(settings.jets, cache=cache)]
-    apart = any(_RECO_WEIGHT in reading.requests for reading in readings)
+    apart = any(_SECOND in reading.requests for reading in readings)
     inputs = [*paths, *(path for reading in readings for path in reading.files[0].paths)]
     with (
         staged_file(absolute(output), overwrite=overwrite, inputs=inputs) as partial,

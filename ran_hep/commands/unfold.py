@@ -73,7 +73,7 @@ def _report(
 ) -> tuple[Result, Summary, Histograms]:
     """Write all but the plots and the page. The result has its summary, and follows the gen trees."""
     inputs = {"simulation": plan.simulated_files}
-    inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.simulation) :]}
+    inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.of("simulation")) :]}
     alignment = Alignment.of(plan.simulated_files)
     reco = samples.problem.reco
 

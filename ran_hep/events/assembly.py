@@ -2,102 +2,145 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import HIDDEN, LEVELS, LUMINOSITY, Background, Card, Variation
+from ran_hep.card.model import LUMINOSITY, Analysis, Card, LevelName, Variation
 from ran_hep.errors import InputError
 from ran_hep.events.plan import ReadingPlan
-from ran_hep.events.reading import Reading, Tables, read
-from ran_hep.events.requests import hidden_values
+from ran_hep.events.reading import Reading, Role, read
+from ran_hep.events.requests import hidden_quantities
 from ran_hep.events.samples import Listed, Predicted, Samples
-from ran_hep.events.selection import broken_notes, cut_flow, filler_notes, lacking_notes, refuse_empty, select
+from ran_hep.events.selection import Origin, Selected, cut_flow, unfitted_notes
 from ran_hep.events.units import unit_notes
 from ran_hep.events.weights import SampleWeights
 from ran_hep.large import spill
-from ran_hep.observables.extract import Table
+from ran_hep.observables.extract import Table, TableKey, Tables
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
 from ran_hep.problem.problem import Family
 from ran_hep.workers import Workers
 
 
-class _Simulation:
-    """One or several simulated samples, end to end."""
+class SampleEvents:
+    """The selected and weighted events of one sample, of any role, with its slices end to end.
+
+    It is made from tables alone, so that a card's files and coffea's chunks give the same events. `tables`
+    holds those of each slice, by the place of its reading. coffea gives the `sizes` of its files.
+    """
 
     def __init__(
-        self, card: Card, readings: Sequence[Reading], tables: Mapping[str, Tables], place: str
+        self,
+        card: Analysis,
+        slices: Sequence[Reading],
+        tables: Mapping[str, Tables],
+        sizes: Sequence[int] = (),
     ) -> None:
-        self.card, self.place = card, place
-        self.files = [file for reading in readings for file in reading.files]
-        self._parts = parts = [tables[reading.place] for reading in readings]
-        shared = [name for name in (*LEVELS, HIDDEN, "stress") if name in parts[0]]
-        self.tables = {name: Table.join([part[name] for part in parts]) for name in shared}
-        self.levels = {level: select(card, level, self.tables[level], self.files) for level in LEVELS}
-        for level, seen in self.levels.items():
-            refuse_empty(card, level, seen, place)
-        gen, reco = self.levels.values()
-        self._weights = [
-            SampleWeights(card, reading, part, {"gen": at_gen, "reco": at_reco})
-            for reading, part, at_gen, at_reco in zip(
-                readings, parts, self._split(gen.passes), self._split(reco.passes), strict=True
-            )
-        ]
-        own = {level: spill.concatenate([each.own[level] for each in self._weights]) for level in LEVELS}
-        self.paired = Paired(
-            gen.rows(place, own["gen"], self.files),
-            reco.rows(place, own["reco"], self.files),
-            gen.dropping(reco.broken).has_values,
-        )
-        self._notes = [
-            note
-            for level, seen in self.levels.items()
-            for note in (*lacking_notes(level, seen, place), *filler_notes(level, seen, place, self.files))
-        ]
+        self._card = card
+        self._slices = [(reading, tables[reading.place]) for reading in slices]
+        self.origin = Origin(slices[0].role.place, [file for each in slices for file in each.files], sizes)
+        self.levels = {
+            level: Selected(card, level, self._table(TableKey(level)), self.origin)
+            for level in slices[0].role.levels
+        }
         self.varied_columns: dict[str, Mapping[str, Array]] = {}
+        self._notes = [note for each in self.levels.values() for note in each.lacking_notes()]
+
+    def _table(self, key: TableKey) -> Table:
+        """A table of all slices. A slice that a change leaves alone gives its nominal table."""
+        nominal = key._replace(change="")
+        parts = [tables.get(key, tables[nominal]) for _, tables in self._slices]
+        keys = self._slices[0][1][nominal].values  # without the weight that a varied table may hold
+        return Table.join([part.only(keys) for part in parts])
+
+    def _split(self, events: Mask) -> list[Mask]:
+        key = TableKey(next(iter(self.levels)))
+        return np.split(events, np.cumsum([len(tables[key].exists) for _, tables in self._slices])[:-1])
+
+    @cached_property
+    def _weights(self) -> list[SampleWeights]:
+        passes = {level: self._split(each.passes) for level, each in self.levels.items()}
+        return [
+            SampleWeights(self._card, *each, {level: own[number] for level, own in passes.items()})
+            for number, each in enumerate(self._slices)
+        ]
+
+    @cached_property
+    def rows(self) -> dict[LevelName, Rows]:
+        """Each level with its weights."""
+        return {
+            level: seen.rows(spill.concatenate([each.own[level] for each in self._weights]))
+            for level, seen in self.levels.items()
+        }
+
+    @cached_property
+    def paired(self) -> Paired:
+        """Both levels of a simulation."""
+        return Paired(self.rows["gen"], self.rows["reco"], self.levels["gen"].has_values)
 
     @property
     def notes(self) -> list[str]:
-        """The warnings about all that was asked for so far."""
+        """The warnings so far. Each call of `varied` can add some."""
         return [*self._notes, *(note for each in self._weights for note in each.notes)]
 
-    def _split(self, events: Mask) -> list[Mask]:
-        return np.split(events, np.cumsum([len(part["gen"].exists) for part in self._parts])[:-1])
+    def listed(self, level: LevelName) -> Listed:
+        """The selected events, for the report."""
+        return Listed(self.levels[level].columns, self.rows[level].weights).where(self.levels[level].passes)
+
+    def predicted(self) -> Predicted:
+        """Truth or a prediction."""
+        seen = self.levels["gen"]
+        notes = [*unfitted_notes([seen], seen.passes), *self.notes]
+        events = self.listed("gen")
+        check_sum(events.weights, self.origin.place)
+        generated = None
+        if expected := sum(each.expected or 0.0 for each in self._weights):
+            # Events that a skim has removed are taken to have weights like the rest.
+            weights = self.rows["gen"].weights
+            skim = expected / weights.sum() if weights.sum() > 0 else 1.0
+            generated = expected, float(weights @ weights) * max(skim, 1.0)
+        return Predicted(events, generated, notes)
+
+    def hidden(self) -> dict[str, Array]:
+        """The hidden quantities by expression, with NaN where there is no value."""
+        if not (texts := hidden_quantities(self._card)):
+            return {}
+        table = self._table(TableKey("gen", "hidden"))
+        return {text: table.or_nan(place) for place, text in texts.items()}
+
+    def stress(self) -> dict[str, Array]:
+        """The card's stress functions; 1 where they have no value."""
+        if not self._card.uncertainties.stress:
+            return {}
+        table = self._table(TableKey("gen", "stress"))
+        return {name: spill.where(table.present([name]), each, 1.0) for name, each in table.values.items()}
 
     def _detector(self, name: str) -> Rows:
         """The detector level under a named change, with the nominal weights."""
-        if not any(f"{name}.reco" in part for part in self._parts):
-            reco, rows = self.levels["reco"], self.paired.reco
-        else:
-            place = f"uncertainties: {name}"
-            keys = self.tables["reco"].values
-            tables = [part.get(f"{name}.reco", part["reco"]) for part in self._parts]
-            table = Table.join([replace(each, values={k: each.values[k] for k in keys}) for each in tables])
-            reco = select(self.card, "reco", table)
-            refuse_empty(self.card, "reco", reco, place)
-            if not filler_notes("reco", self.levels["reco"], place, self.files):  # or each would repeat it
-                self._notes += filler_notes("reco", reco, place, self.files)
-            both = reco.passes & self.levels["reco"].passes
-            nominal = self.levels["reco"].sums
-            if self.card.particles and np.array_equal(reco.sums[both], nominal[both]):
+        reco = nominal = self.levels["reco"]
+        key = TableKey("reco", change=name)
+        if any(key in tables for _, tables in self._slices):
+            origin = replace(self.origin, place=f"uncertainties: {name}")
+            reco = Selected(self._card, "reco", self._table(key), origin)
+            reco.refuse_empty()
+            both = reco.passes & nominal.passes
+            if self._card.particles and np.array_equal(reco.sums[both], nominal.sums[both]):
                 self._notes.append(
-                    f"{place}: it changes features, but not the particles, which the networks see too. If it "
-                    "concerns the jet, its effect is misjudged: replace the particles' own branches instead."
+                    f"{origin.place}: it changes features, but not the particles, which the networks see "
+                    "too. If it concerns the jet, its effect is misjudged: replace the particles' own "
+                    "branches instead."
                 )
-            rows = reco.rows(place, self.paired.reco.weights, self.files)
-        if name in self.card.uncertainties.nuisances:
+        if name in self._card.uncertainties.nuisances:
             self.varied_columns[name] = reco.columns
-        return rows
+        return self.rows["reco"] if reco is nominal else reco.rows(self.rows["reco"].weights)
 
-    def varied(self, name: str) -> list[tuple[Array | None, Rows | None]]:
-        """The gen weights and the detector level under a named change, for each member of any list.
-
-        What stays nominal is None.
-        """
+    def varied(self, name: str) -> list[Systematic]:
+        """The simulation under a named change: once, or once for each member of a list of weights."""
         rows = self._detector(name)
-        if not any(key.startswith(f"{name}.") for part in self._parts for key in part):
-            return [(None, None)]
+        if not any(key.change == name for _, tables in self._slices for key in tables):
+            return [Systematic()]
         passes = self._split(rows.selected & ~rows.broken)
         weights = {
             "gen": [each.varied(name, "gen") for each in self._weights],
@@ -109,41 +152,28 @@ class _Simulation:
                 f"uncertainties: {name}: the samples' lists of weights have {sorted(counts)} entries. "
                 "A family needs the same members in each."
             )
-        count = counts.pop()
-        gen, reco = (
-            [spill.concatenate([each[k] if each.ndim > 1 else each for each in parts]) for k in range(count)]
-            for parts in weights.values()
-        )
-        nominal = self.paired.gen.weights
-        return [
-            (None if np.array_equal(at_gen, nominal) else at_gen, replace(rows, weights=at_reco))
-            for at_gen, at_reco in zip(gen, reco, strict=True)
-        ]
-
-    def stress(self) -> dict[str, Array]:
-        """The card's stress functions; 1 where they have no value."""
-        table = self.tables.get("stress")
-        if table is None:
-            return {}
-        return {
-            name: spill.where(table.present([name]), values, 1.0) for name, values in table.values.items()
-        }
+        found = []
+        for k in range(counts.pop()):
+            gen, reco = (
+                spill.concatenate([w[k] if w.ndim > 1 else w for w in own]) for own in weights.values()
+            )
+            is_nominal = np.array_equal(gen, self.rows["gen"].weights)
+            found.append(Systematic(replace(rows, weights=reco), weights=None if is_nominal else gen))
+        return found
 
 
-def _systematics(
-    source: _Simulation, members: Mapping[str, Variation], *, other: bool
-) -> Iterator[tuple[str, Systematic]]:
-    """All that one variation of the card stands for. `other` says that it has its own simulation."""
+def _systematics(source: SampleEvents, members: Mapping[str, Variation]) -> Iterator[tuple[str, Systematic]]:
+    """Every change that one variation of the card stands for. `source` is the simulation that it reads."""
     for name, each in members.items():
         scales = {each.background: each.scale} if each.background and each.scale is not None else {}
         varied = source.varied(name)
-        for number, (weights, reco) in enumerate(varied):
+        for number, change in enumerate(varied):
             member = f"{name}[{number}]" if len(varied) > 1 else name
-            yield member, Systematic(reco, source.paired if other else None, scales, weights)
+            yield member, replace(change, simulation=source.paired if each.files else None, scales=scales)
 
 
 def _luminosity(card: Card) -> dict[str, Systematic]:
-    """A higher luminosity. The cross-section is linear in its inverse, so that is what moves by the error."""
+    """A higher luminosity L. The cross-section is linear in 1/L, so 1/L moves by the relative error."""
     if not card.uncertainties.luminosity:
         return {}
     factor = 1 / (1 - card.uncertainties.luminosity)
@@ -152,83 +182,51 @@ def _luminosity(card: Card) -> dict[str, Systematic]:
 
 
 def at_gen_alone(card: Card, reading: Reading, tables: Tables) -> tuple[Predicted, dict[str, int]]:
-    """Truth or a prediction, with its cut flow."""
-    place = reading.place
-    files = reading.files
-    seen = select(card, "gen", tables["gen"])
-    refuse_empty(card, "gen", seen, place)
-    notes = broken_notes([seen], seen.passes, place, files)
-    found = SampleWeights(card, reading, tables, {"gen": seen.passes})
-    notes += [*found.notes, *filler_notes("gen", seen, place, files)]
-    weights = found.own["gen"]
-    generated = None
-    events = Listed(seen.columns, weights).where(seen.passes)
-    check_sum(events.weights, place)
-    if found.expected:  # what a skim has removed is taken to have such weights as the rest
-        skim = found.expected / weights.sum() if weights.sum() > 0 else 1.0
-        generated = found.expected, float(weights @ weights) * max(skim, 1.0)
-    return Predicted(events, generated, notes), cut_flow({"gen": seen}, files)
+    """A prediction for a finished run, with its cut flow."""
+    sample = SampleEvents(card, [reading], {reading.place: tables})
+    sample.levels["gen"].refuse_empty()
+    return sample.predicted(), cut_flow([sample.levels["gen"]])
 
 
 def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples:
     """Read, select, weight and pair. Whatever cannot be unfolded is refused here."""
     card = plan.card
-    notes = list[str]()
     tables = read(plan.readings, card.jets, workers, cache=cache)
-    # What is said of truth or of a prediction is kept from the fit, and so from its verdict.
-    truth_notes: list[str] = []
-    for note in plan.notes:
-        (truth_notes if note.startswith("predictions.") else notes).append(note)
-    for place, note in unit_notes(card, plan.readings, tables):
-        (truth_notes if place.partition(".")[0] in {"truth", "predictions"} else notes).append(note)
-    simulation = _Simulation(card, plan.simulation, tables, "simulation")
-    flow = {"simulation": cut_flow(simulation.levels, simulation.files)}
-
-    def measured(reading: Reading) -> tuple[Rows, Listed]:
-        place = reading.place
-        own = tables[reading.place]
-        seen = select(card, "reco", own["reco"])
-        if not isinstance(reading.sample, Background):
-            refuse_empty(card, "reco", seen, place)
-        elif not seen.passes.any():
-            notes.append(f"{place}: no event passes the selection, so nothing is subtracted for it.")
-        notes.extend(lacking_notes("reco", seen, place))
-        found = SampleWeights(card, reading, own, {"reco": seen.passes})
-        notes.extend([*found.notes, *filler_notes("reco", seen, place, reading.files)])
-        weights = found.own["reco"]
-        flow[place] = cut_flow({"reco": seen}, reading.files)
-        return seen.rows(place, weights, reading.files), Listed(seen.columns, weights).where(seen.passes)
-
-    def generated(reading: Reading) -> Predicted:
-        found, flow[reading.place] = at_gen_alone(card, reading, tables[reading.place])
-        truth_notes.extend(found.notes)
-        return found
-
-    data, listed_data = measured(plan.data)
-    truth = generated(plan.truth).events if plan.truth else None
-    backgrounds = {name: measured(reading) for name, reading in plan.backgrounds.items()}
-    predictions = {name: generated(reading) for name, reading in plan.predictions.items()}
+    notes = list(plan.notes)
+    truth_notes = list(plan.truth_notes)
+    for role, note in unit_notes(card, plan.readings, tables):
+        (notes if role.is_fitted else truth_notes).append(note)
+    samples = {role: SampleEvents(card, slices, tables) for role, slices in plan.samples.items()}
+    for role, sample in samples.items():
+        for seen in sample.levels.values():
+            if role.section != "backgrounds":
+                seen.refuse_empty()
+            elif not seen.passes.any():
+                notes.append(f"{role.place}: no event passes the selection, so nothing is subtracted for it.")
+    simulation = samples[Role("simulation")]
+    data = samples[Role("data")]
+    backgrounds = {role.name: each for role, each in samples.items() if role.section == "backgrounds"}
+    compared = {role: each.predicted() for role, each in samples.items() if not role.is_fitted}
+    truth_notes += [note for each in compared.values() for note in each.notes]
+    truth = compared.pop(Role("truth"), None)
+    paired = simulation.paired
     variations: dict[str, Systematic] = {}
     families = {}
     for name, each in card.uncertainties.variations.items():
-        source = simulation
-        if readings := plan.alternatives.get(name):
-            source = _Simulation(card, readings, tables, f"uncertainties.variations.{name}.files")
-            flow[source.place] = cut_flow(source.levels, source.files)
-        members = dict(_systematics(source, plan.variations[name], other=bool(readings)))
+        members = dict(_systematics(samples.get(Role("variations", name), simulation), plan.variations[name]))
         if each.combine:
             members = {f"{name}: {key}": member for key, member in members.items()}
             families[name] = Family(list(members), each.combine)
         variations |= members
-        notes.extend(source.notes if readings else ())
     nuisances = {
-        name: (simulation.varied(name)[0][1] or simulation.paired.reco, each.prior)
+        name: (simulation.varied(name)[0].reco or paired.reco, each.prior)
         for name, each in card.uncertainties.nuisances.items()
     }
+    notes += [note for role, each in samples.items() if role.is_fitted for note in each.notes]
     problem = build_problem(
-        simulation.paired,
-        data,
-        backgrounds={name: rows for name, (rows, _) in backgrounds.items()},
+        paired,
+        data.rows["reco"],
+        backgrounds={name: each.rows["reco"] for name, each in backgrounds.items()},
         variations=variations | _luminosity(card),
         families=families,
         nuisances=nuisances,
@@ -237,20 +235,19 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         normalise=card.normalise,
         periods=card.periods,
         optional=card.optional,
+        fillers=card.fillers,
         sums=card.particles,
-        hidden=hidden_values(simulation.tables.get(HIDDEN)),
-        notes=list(dict.fromkeys([*notes, *simulation.notes])),
+        hidden=simulation.hidden(),
+        notes=notes,
     )
-    gen, reco = (each.columns for each in simulation.levels.values())
-    listed = {name: each for name, (_, each) in backgrounds.items()}
     return Samples(
         problem,
-        gen,
-        [reco, *simulation.varied_columns.values()],
-        listed_data,
-        listed,
-        truth,
-        flow,
+        simulation.levels["gen"].columns,
+        [simulation.levels["reco"].columns, *simulation.varied_columns.values()],
+        data.listed("reco"),
+        {name: each.listed("reco") for name, each in backgrounds.items()},
+        truth.events if truth else None,
+        {role.place: cut_flow(list(each.levels.values())) for role, each in samples.items()},
         truth_notes,
-        predictions,
+        {role.name: each for role, each in compared.items()},
     )

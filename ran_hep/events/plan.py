@@ -1,9 +1,7 @@
-"""Hold a card against its files' headers, and settle what will be read. It reads few events, if any."""
+"""Check a card against its files' headers, and decide what will be read. Few events are read, if any."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -13,23 +11,21 @@ from ran_hep.card.loading import CardLike, load_card
 from ran_hep.card.model import (
     DEFAULT_AUXILIARY,
     LEVELS,
-    Background,
     Card,
     Change,
     LevelName,
-    LevelWeights,
     Observable,
     Sample,
     Variation,
     weight_at,
 )
 from ran_hep.card.pairs import check_pairs
-from ran_hep.errors import InputError
+from ran_hep.errors import InputError, located
 from ran_hep.events import requests
 from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
-from ran_hep.events.reading import Reading
+from ran_hep.events.reading import Reading, Role
 from ran_hep.events.variations import Changes, matching_suffixes, matching_trees, variation_notes, written_out
-from ran_hep.observables.extract import Job, Request
+from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN, Level
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.read.files import InputFile, expand, find_files, refuse_repeats
@@ -40,40 +36,31 @@ _LIKE_WEIGHTS = ("weight_mc_NOSYS", "weight_mc", "mcEventWeight", "mcWeight", "g
 
 @dataclass(frozen=True)
 class ReadingPlan:
-    """A card with its defaults and paths filled in, and the reading of each sample.
+    """A card with its defaults and paths filled in, and the readings of each sample's slices.
 
-    `alternatives` holds the other simulations that variations name. `variations` has, for each of the
-    card's, the variation itself or all that its pattern stands for.
+    `variations` has, for each of the card's, the variation itself or all that its pattern stands for.
+    `notes` are warnings for the verdict, and `truth_notes` those that concern truth or a prediction.
     """
 
     card: Card
-    simulation: list[Reading]
-    data: Reading
-    truth: Reading | None
-    backgrounds: dict[str, Reading]
-    alternatives: dict[str, list[Reading]]
+    samples: dict[Role, list[Reading]]
     variations: dict[str, dict[str, Variation]]
     notes: list[str]
-    predictions: dict[str, Reading]
+    truth_notes: list[str]
 
     @property
     def readings(self) -> list[Reading]:
-        """Every sample."""
-        others = [each for readings in self.alternatives.values() for each in readings]
-        truth = [self.truth] if self.truth else []
-        return [
-            *self.simulation,
-            self.data,
-            *truth,
-            *self.backgrounds.values(),
-            *others,
-            *self.predictions.values(),
-        ]
+        """Every slice of every sample, starting with the simulation."""
+        return [reading for slices in self.samples.values() for reading in slices]
+
+    def of(self, *sections: str) -> list[Reading]:
+        """The readings in some sections of the card."""
+        return [each for each in self.readings if each.role.section in sections]
 
     @property
     def simulated_files(self) -> list[InputFile]:
         """The files that the weights follow, in order."""
-        return [file for reading in self.simulation for file in reading.files]
+        return [file for reading in self.of("simulation") for file in reading.files]
 
 
 def _default_weight(view: Level) -> tuple[str, str | None]:
@@ -117,7 +104,7 @@ class _Survey:
         names = parse(text).names if text else ()
         return {self._origins[file][level, name] for file in files for name in names}
 
-    def weight_notes(self, reading: Reading) -> Iterator[str]:
+    def _weight_notes(self, reading: Reading) -> Iterator[str]:
         """A warning if one sample does not find its weights in one way, or overlooks them."""
         if reading.sample.weight:
             return
@@ -131,16 +118,18 @@ class _Survey:
             listed = ", ".join(f"'{weight}' in {path}" for weight, path in found.items())
             yield f"{reading.place}: the default weight is {listed}. If that is not meant, set 'weight'."
         unused = [branch for file in files for _, branch in self._weights[file].values() if branch]
-        if unused and reading.place != "data":
+        if unused and reading.role.section != "data":
             yield (
                 f"{reading.place}: every event has the weight 1, though there is a branch '{unused[0]}'. "
                 "Set 'weight' to that, or to 1."
             )
 
-    def name_notes(self, card: Card, every: Sequence[Reading]) -> Iterator[str]:
-        """Warnings for names with two meanings. Where a guessed format would decide it, an error."""
+    def notes(self, card: Card, every: Sequence[Reading]) -> Iterator[str]:
+        """Warnings about weights, and names with two meanings. An error where a guessed format decides."""
+        for reading in every:
+            yield from self._weight_notes(reading)
         for level in LEVELS:
-            readings = [each for each in every if level in each.requests]
+            readings = [each for each in every if level in each.role.levels]
             for reading in readings:
                 names = sorted(_names(card, [reading], level))
                 keys = ((file, level, name) for file in reading.files for name in names)
@@ -156,12 +145,12 @@ class _Survey:
             yield from mixed_meanings(level, samples, names_at(card, level))
 
 
-def _resolve(card: Card, survey: _Survey, paired: list[Reading], measured: list[Reading]) -> Card:
+def _resolve(card: Card, survey: _Survey, fitted: list[Reading]) -> Card:
     """Add the default auxiliary features, and keep spectators to the levels that have them."""
-    samples: dict[LevelName, list[Reading]] = {"gen": paired, "reco": paired + measured}
 
     def origins(quantity: Observable, level: LevelName) -> set[str | None]:
-        return survey.origins(samples[level], level, getattr(quantity, level))
+        having = [each for each in fitted if level in each.role.levels]
+        return survey.origins(having, level, getattr(quantity, level))
 
     auxiliary = card.auxiliary
     if auxiliary is None:
@@ -209,11 +198,13 @@ def _refuse_without_constituents(survey: _Survey, simulation: Sequence[Reading])
 def _refuse_shared(plan: ReadingPlan) -> Iterator[str]:
     """No file may count twice. Simulation that also plays the data is a test, and is only pointed out."""
     refuse_repeats(plan.simulated_files, "simulation")
-    subtracted = [file for reading in plan.backgrounds.values() for file in reading.files]
-    refuse_repeats([*plan.data.files, *subtracted], "data and backgrounds")
+    data, subtracted = (
+        [file for each in plan.of(at) for file in each.files] for at in ("data", "backgrounds")
+    )
+    refuse_repeats([*data, *subtracted], "data and backgrounds")
     refuse_repeats([*plan.simulated_files, *subtracted], "simulation and backgrounds")
     simulated = {(file.uuid, file.part("reco").tree) for file in plan.simulated_files}
-    if both := [file.path for file in plan.data.files if (file.uuid, file.part("reco").tree) in simulated]:
+    if both := [file.path for file in data if (file.uuid, file.part("reco").tree) in simulated]:
         yield f"{both[0]} is both simulation and data. That tests the set-up, and measures nothing."
 
 
@@ -226,32 +217,30 @@ def _sample_with_paths(reading: Reading, base: Path) -> Sample:
     return reading.sample.model_copy(update={"files": files, "friends": friends})
 
 
-def _with_paths(plan: ReadingPlan, base: Path) -> Card:
-    sample = partial(_sample_with_paths, base=base)
-    card = plan.card
-    variations = dict(card.uncertainties.variations)
-    for name, readings in plan.alternatives.items():
-        variations[name] = variations[name].model_copy(update={"files": tuple(map(sample, readings))})
-    return card.model_copy(
-        update={
-            "simulation": tuple(map(sample, plan.simulation)),
-            "data": sample(plan.data),
-            "truth": plan.truth and sample(plan.truth),
-            "backgrounds": {name: sample(each) for name, each in plan.backgrounds.items()},
-            "predictions": {name: sample(each) for name, each in plan.predictions.items()},
-            "uncertainties": card.uncertainties.model_copy(update={"variations": variations}),
-        }
-    )
+def _with_paths(card: Card, samples: Mapping[Role, list[Reading]], base: Path) -> Card:
+    """The card with the files that were found for `samples` in place of its globs."""
+    for (section, name), readings in samples.items():
+        slices = tuple(_sample_with_paths(each, base) for each in readings)
+        own: Any = slices if section == "simulation" else slices[0]
+        update: dict[str, Any] = {section: own}
+        if section == "variations":
+            given = card.uncertainties
+            varied = given.variations | {name: given.variations[name].model_copy(update={"files": slices})}
+            update = {"uncertainties": given.model_copy(update={"variations": varied})}
+        elif section in {"backgrounds", "predictions"}:
+            update = {section: getattr(card, section) | {name: own}}
+        card = card.model_copy(update=update)
+    return card
 
 
-@contextmanager
-def _placed(card: Card, name: str) -> Iterator[str]:
-    """Start any error with the place of a variation or a nuisance parameter."""
-    place = f"uncertainties.{'nuisances' if name in card.uncertainties.nuisances else 'variations'}.{name}"
-    try:
-        yield place
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from error.__cause__
+def _slices(
+    role: Role, samples: Sequence[Sample], base: Path, changes: Iterable[Change] = ()
+) -> list[Reading]:
+    """Find the files of a sample's slices, with the further trees that `changes` read."""
+    trees = list(dict.fromkeys(each.tree for each in changes if each.tree))
+    places = [f"{role.place}.{i}" for i in range(len(samples))] if len(samples) > 1 else [role.place]
+    pairs = zip(places, samples, strict=True)
+    return [Reading(place, each, find_files(each, base, place, trees), role=role) for place, each in pairs]
 
 
 def _find(card: Card, base: Path) -> ReadingPlan:
@@ -261,57 +250,44 @@ def _find(card: Card, base: Path) -> ReadingPlan:
     for name, each in given.items():
         variations[name] = {name: each}
         if each.tree and each.pattern == each.tree:
-            with _placed(card, name):
+            with located(f"uncertainties.variations.{name}"):
                 matches = matching_trees(each.tree, each.files or card.simulation, base)
                 variations[name] = written_out(name, each, matches)
 
-    def one(sample: Sample, place: str, changes: Sequence[Change] = ()) -> Reading:
-        trees = list(dict.fromkeys(each.tree for each in changes if each.tree))
-        return Reading(place, sample, find_files(sample, base, place, trees))
-
-    def several(samples: Sequence[Sample], place: str, changes: Sequence[Change]) -> list[Reading]:
-        places = [f"{place}.{i}" for i in range(len(samples))] if len(samples) > 1 else [place]
-        return [one(each, own, changes) for each, own in zip(samples, places, strict=True)]
-
-    on_nominal = [each for members in variations.values() for each in members.values() if not each.files]
-    return ReadingPlan(
-        card,
-        several(card.simulation, "simulation", [*on_nominal, *card.uncertainties.nuisances.values()]),
-        one(card.data, "data"),
-        one(card.truth, "truth") if card.truth else None,
-        {name: one(each, f"backgrounds.{name}") for name, each in card.backgrounds.items()},
-        {
-            name: several(each.files, f"uncertainties.variations.{name}.files", [*variations[name].values()])
-            for name, each in given.items()
-            if each.files
-        },
-        variations,
-        [],
-        _find_predictions(card, base, card.predictions),
-    )
+    changes: dict[Role, list[Change]] = {Role("variations", k): [*v.values()] for k, v in variations.items()}
+    changes[Role("simulation")] = [
+        *(each for members in variations.values() for each in members.values() if not each.files),
+        *card.uncertainties.nuisances.values(),
+    ]
+    listed: dict[Role, Sequence[Sample]] = {Role("simulation"): card.simulation, Role("data"): [card.data]}
+    listed |= {Role("truth"): [card.truth]} if card.truth else {}
+    listed |= {Role("backgrounds", name): [each] for name, each in card.backgrounds.items()}
+    listed |= {Role("variations", name): each.files for name, each in given.items() if each.files}
+    listed |= {Role("predictions", name): [each] for name, each in card.predictions.items()}
+    samples = {role: _slices(role, each, base, changes.get(role, ())) for role, each in listed.items()}
+    return ReadingPlan(card, samples, variations, [], [])
 
 
-def _simulated(
-    plan: ReadingPlan, readings: list[Reading], names: Sequence[str], **more: Request
-) -> list[Reading]:
-    """Ask simulated samples for both levels, their weights, and what the named changes make of them.
+def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
+    """Ask a simulation for both levels, their weights, and what its variations and nuisances make of them.
 
     Patterns of suffixes are written out in `plan`.
     """
-    card, given = plan.card, plan.card.uncertainties
+    card = plan.card
+    given = card.uncertainties
+    readings = plan.samples[role]
+    on_nominal = [*(name for name, each in given.variations.items() if not each.files), *given.nuisances]
+    names = [role.name] if role.name else on_nominal
     samples = [Changes(card, each) for each in readings]
     asked = []
     for each in samples:
-        own: dict[str, Request] = {level: requests.at_level(card, level) for level in LEVELS}
-        own |= {
-            requests.WEIGHTS[at]: weight for at, weight in each.weights(each.reading.sample.weight).items()
-        }
-        if names:  # so that a fault of the sample is not laid to a variation
+        own = requests.paired(card, each.weights(each.reading.sample.weight))
+        if names:  # so that a fault of the sample is not blamed on a variation
             replace(each.reading, requests=own).check(card.jets)
-        asked.append(own | requests.stress(card) | more)
+        asked.append(own if role.name else own | requests.hidden(card))
     for name in names:
-        with _placed(card, name) as place:
-            variation = given.variations.get(name)
+        variation = given.variations.get(name)
+        with located(place := f"uncertainties.{'variations' if variation else 'nuisances'}.{name}"):
             if variation and variation.suffix and variation.pattern == variation.suffix:
                 matches, notes = matching_suffixes(place, variation, samples)
                 plan.variations[name] = written_out(name, variation, matches)
@@ -340,43 +316,27 @@ def _changes(plan: ReadingPlan) -> dict[str, Change]:
     return changes
 
 
-def _single(card: Card, survey: _Survey, reading: Reading, level: LevelName) -> Reading:
-    """Ask a sample for one level and its weight."""
+def _single(card: Card, survey: _Survey, reading: Reading) -> Reading:
+    """Ask data, a background, truth or a prediction for its one level and its weight."""
+    (level,) = reading.role.levels
     # Truth and predictions are compared in the observables; they need not have the other quantities.
-    others = {name: each.gen for name, each in card.quantities.items() if name not in card.observables}
-    absent = [
-        n for n, text in others.items() if level == "gen" and None in survey.origins([reading], level, text)
-    ]
-    sample = reading.sample
-    asked: dict[str, Request] = {
-        level: requests.at_level(card, level, without=absent, sums=level == "reco"),
-        requests.WEIGHTS[level]: requests.weight(level, weight_at(sample.weight, level)),
-    }
-    if isinstance(sample, Background) and (
-        isinstance(sample.weight, LevelWeights) or reading.files[0].two_trees
-    ):  # its sum of weights is the particle level's
-        asked[requests.WEIGHTS["gen"]] = requests.weight("gen", weight_at(sample.weight, "gen"))
+    others = [name for name in card.quantities if name not in card.observables and level == "gen"]
+    absent = [name for name in others if None in survey.origins([reading], level, card.quantities[name].gen)]
+    asked = requests.single(card, level, reading.sample, absent, two_trees=reading.files[0].two_trees)
     return replace(reading, requests=asked)
-
-
-def _find_predictions(card: Card, base: Path, names: Iterable[str]) -> dict[str, Reading]:
-    places = {name: (f"predictions.{name}", card.predictions[name]) for name in names}
-    return {name: Reading(at, each, find_files(each, base, at)) for name, (at, each) in places.items()}
 
 
 def plan_predictions(card: Card, base: Path, names: Iterable[str]) -> tuple[Card, list[Reading], list[str]]:
     """Check some predictions of a card that has been run: the card with their paths, and any warnings."""
-    found = _find_predictions(card, base, names)
-    survey = _Survey(card, list(found.values()))
-    readings = [_single(card, survey, each, "gen") for each in found.values()]
-    notes = [
-        *(note for each in readings for note in survey.weight_notes(each)),
-        *survey.name_notes(card, readings),
-    ]
+    roles = [Role("predictions", name) for name in names]
+    samples = {role: _slices(role, [card.predictions[role.name]], base) for role in roles}
+    found = [each for slices in samples.values() for each in slices]
+    survey = _Survey(card, found)
+    readings = [_single(card, survey, each) for each in found]
+    notes = list(survey.notes(card, readings))
     for reading in readings:
         reading.check(card.jets)
-    samples = card.predictions | {name: _sample_with_paths(each, base) for name, each in found.items()}
-    return card.model_copy(update={"predictions": samples}), readings, notes
+    return _with_paths(card, samples, base), readings, notes
 
 
 @kept_open()
@@ -387,33 +347,24 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
         settings = card.model_dump()
         settings["uncertainties"] |= given.pop("uncertainties", {})
         card = Card.parse(settings | given, "options")
-    found = _find(card, base)
-    survey = _Survey(card, found.readings)
-    paired = found.simulation + [each for readings in found.alternatives.values() for each in readings]
-    card = _resolve(card, survey, paired, [found.data, *found.backgrounds.values()])
-
+    plan = _find(card, base)
+    survey = _Survey(card, plan.readings)
+    fitted = [each for each in plan.readings if each.role.is_fitted]
+    card = _resolve(card, survey, fitted)
     if card.uncertainties.hidden is True:
-        _refuse_without_constituents(survey, found.simulation)
-
-    single = partial(_single, card, survey)
-    notes = [*_refuse_shared(found), *(note for each in found.readings for note in survey.weight_notes(each))]
-    found = replace(found, card=card, notes=notes)
-    on_nominal = [name for name, each in card.uncertainties.variations.items() if not each.files]
-    plan = replace(
-        found,
-        simulation=_simulated(
-            found, found.simulation, [*on_nominal, *card.uncertainties.nuisances], **requests.hidden(card)
-        ),
-        data=single(found.data, "reco"),
-        truth=found.truth and single(found.truth, "gen"),
-        backgrounds={name: single(each, "reco") for name, each in found.backgrounds.items()},
-        predictions={name: single(each, "gen") for name, each in found.predictions.items()},
-        alternatives={name: _simulated(found, each, [name]) for name, each in found.alternatives.items()},
-    )
-    notes.extend(survey.name_notes(card, plan.readings))
+        _refuse_without_constituents(survey, plan.of("simulation"))
+    plan = replace(plan, card=card, notes=list(_refuse_shared(plan)))
+    for role, slices in plan.samples.items():
+        is_paired = role.levels == LEVELS
+        plan.samples[role] = (
+            _simulated(plan, role) if is_paired else [_single(card, survey, x) for x in slices]
+        )
+    plan.notes.extend(survey.notes(card, fitted))
+    # A name can differ between truth and the simulation, so truth's warnings come from all samples together.
+    plan.truth_notes.extend(note for note in survey.notes(card, plan.readings) if note not in plan.notes)
     for reading in plan.readings:
         reading.check(card.jets)
-    for reading in paired:
+    for reading in plan.of("simulation", "variations"):
         _refuse_unpaired(card, survey, reading)
-    notes.extend(variation_notes(card, _changes(plan), list(plan.backgrounds.values())))
-    return replace(plan, card=_with_paths(plan, base))
+    plan.notes.extend(variation_notes(card, _changes(plan), plan.of("backgrounds")))
+    return replace(plan, card=_with_paths(card, plan.samples, base))

@@ -3,35 +3,71 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import Literal, NamedTuple
 
 from ran_hep.cache import Cache
 from ran_hep.card.jets import Jets
-from ran_hep.card.model import Sample
+from ran_hep.card.model import LEVELS, LevelName, Sample
 from ran_hep.errors import InputError
-from ran_hep.events.answers import QueryJob, full_answer, no_answer
 from ran_hep.large.scratch import default_folder
-from ran_hep.observables.extract import Job, Request, Table
+from ran_hep.observables.extract import Job, Request, Table, TableKey, Tables, answer
 from ran_hep.read.files import InputFile
 from ran_hep.workers import Workers
 
-Tables = dict[str, Table]
-# Less than this is read before worker processes would have started.
+# One process reads this many bytes in the time that worker processes take to start.
 _CLUSTERED_BYTES = 12e6
 _FLAT_BYTES = 500e6
 
 
+class Role(NamedTuple):
+    """What a sample is for: the card's section that lists it, and its name there.
+
+    The section "variations" holds the other simulations that variations name under `files`.
+    """
+
+    section: Literal["simulation", "data", "truth", "backgrounds", "variations", "predictions"]
+    name: str = ""
+
+    @property
+    def place(self) -> str:
+        """Where the card lists the sample, for messages and the cut flow."""
+        if self.section == "variations":
+            return f"uncertainties.variations.{self.name}.files"
+        return (
+            f"{self.section}.{self.name}" if self.section in {"backgrounds", "predictions"} else self.section
+        )
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the fit sees the sample. Truth and predictions are only compared with the result."""
+        return self.section not in {"truth", "predictions"}
+
+    @property
+    def levels(self) -> tuple[LevelName, ...]:
+        """The levels at which events are selected."""
+        if self.section in {"simulation", "variations"}:
+            return LEVELS
+        return ("reco",) if self.is_fitted else ("gen",)
+
+
 @dataclass(frozen=True)
 class Reading:
-    """The files of one sample, and what is asked of them. `place` is where the card lists them."""
+    """The files of one slice of a sample, and what is asked of them. `place` is where the card lists them."""
 
     place: str
     sample: Sample
     files: Sequence[InputFile]
-    requests: Mapping[str, Request] = field(default_factory=dict)
+    requests: Mapping[TableKey, Request] = field(default_factory=dict)
+    role: Role = Role("simulation")  # noqa: RUF009
 
-    def _by_tree(self, file: InputFile) -> dict[InputFile, dict[str, Request]]:
+    @property
+    def two_trees(self) -> bool:
+        """Whether any file has a tree for each level."""
+        return any(file.two_trees for file in self.files)
+
+    def _by_tree(self, file: InputFile) -> dict[InputFile, dict[TableKey, Request]]:
         """The trees of a file that have entries, and what is asked of each."""
-        asked: dict[InputFile, dict[str, Request]] = {}
+        asked: dict[InputFile, dict[TableKey, Request]] = {}
         for name, request in self.requests.items():
             if (part := file.part(request.level, request.tree)).entries:
                 asked.setdefault(part, {})[name] = request
@@ -52,7 +88,7 @@ class Reading:
                         if (schema := (both["gen"].schema, *requests)) not in checked:
                             checked.add(schema)
                             for request in requests.values():
-                                full_answer(both, request)
+                                answer(both, request)
         except InputError as error:
             raise InputError(f"{self.place}: {tree}{error}") from error.__cause__
 
@@ -60,14 +96,14 @@ class Reading:
         """One job for each chunk of each tree. Each tree is read in its own order, and so only once."""
         kept = Cache(default_folder()) if cache else None
         return [
-            QueryJob(part, jets, requests, *rows, kept)
+            Job(part, jets, requests, *rows, kept)
             for file in self.files
             for part, requests in self._by_tree(file).items()
             for rows in part.ranges()
         ]
 
     def in_rows(self, answers: Iterator[Tables]) -> Iterator[Tables]:
-        """Take the answers to `jobs`, and give tables of consecutive rows: a joined file's at once."""
+        """Turn the answers to `jobs` into tables of consecutive rows. Joined trees come a file at a time."""
         for file in self.files:
             if not file.parts:
                 yield from islice(answers, len(file.ranges()) if self.requests else 0)
@@ -77,7 +113,7 @@ class Reading:
                     own |= Table.collect(islice(answers, len(part.ranges())), part.entries)
                 rows = file.rows()
                 yield {
-                    name: own.pop(name, no_answer(request)).spread(
+                    name: own.pop(name, Table.empty(request)).spread(
                         rows[file.part(request.level, request.tree).tree], file.entries
                     )
                     for name, request in self.requests.items()
@@ -93,12 +129,12 @@ def is_light(files: Iterable[InputFile]) -> bool:
 
 
 def run_jobs(jobs: Sequence[Job], workers: Workers) -> Iterator[Tables]:
-    """The answers, in order."""
+    """Run the jobs, and yield their tables in order."""
     return workers.map("Reading", jobs, len(jobs), light=is_light(job.file for job in jobs))
 
 
 def read(readings: Sequence[Reading], jets: Jets, workers: Workers, *, cache: bool) -> dict[str, Tables]:
-    """Every sample's tables, by its place."""
+    """The tables of every reading, by its place."""
     answers = run_jobs([job for reading in readings for job in reading.jobs(jets, cache=cache)], workers)
     tables = {
         reading.place: Table.collect(reading.in_rows(answers), sum(file.entries for file in reading.files))

@@ -1,19 +1,16 @@
-"""What a card asks of each kind of sample."""
+"""What a card asks of each kind of sample. Files and coffea's chunks get the same requests."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
-from ran_hep.arrays import Array
-from ran_hep.card.expressions import parse, with_optional
-from ran_hep.card.model import HIDDEN, LEVELS, Analysis, LevelName
+from ran_hep.card.expressions import parse, renamed, with_optional
+from ran_hep.card.model import LEVELS, Analysis, Background, LevelName, LevelWeights, Sample, weight_at
 from ran_hep.errors import InputError
-from ran_hep.events.answers import Query
-from ran_hep.observables.extract import Request, Table
+from ran_hep.observables.extract import WEIGHT, Request, TableKey
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.problem.sums import SUM_NAMES
 
-WEIGHT = "weight"
-WEIGHTS: dict[LevelName, str] = {level: f"{level} weight" for level in LEVELS}
-_HIDDEN_KEY = "uncertainties.hidden: "
+Requests = dict[TableKey, Request]
+RECO_WEIGHT = "reco_weight"
 SUMS = {f"particles.{name}": name for name in SUM_NAMES}
 
 
@@ -23,12 +20,10 @@ def key(card: Analysis, name: str) -> str:
 
 
 def expression(card: Analysis, name: str, level: LevelName) -> str | None:
-    """A quantity's expression. An optional one is missing if it, or what it is made of, is a filler."""
+    """A quantity's expression. An optional one is missing if it, or a branch that it reads, is a filler."""
     quantity = card.quantities[name]
     text: str | None = getattr(quantity, level)
-    if not (text and quantity.optional):
-        return text
-    return _optional(text)
+    return _optional(text) if text and quantity.optional else text
 
 
 def _optional(text: str) -> str:
@@ -48,45 +43,84 @@ def at_level(
     *,
     without: Collection[str] = (),
     sums: bool = True,
-) -> Query:
-    """The card's quantities, its selection and any sums over particles, at one level."""
+) -> Request:
+    """The card's quantities but those in `without`, its selection and any particle sums, at one level."""
     expressions = {
         key(card, name): text
         for name in card.quantities
         if (text := expression(card, name, level)) and name not in without
     }
-    watched = tuple(key(card, name) for name, each in card.quantities.items() if not each.optional)
-    watched = tuple(each for each in watched if each in expressions)
     expressions[f"selection.{level}"] = _guarded(card, level, getattr(card.selection, level) or "1")
     if isinstance(change, Mapping):
         change = {name: _guarded(card, level, text) for name, text in change.items()}
-    return Query(level, expressions | (SUMS if card.particles and sums else {}), change, watched=watched)
+    return Request(
+        level, expressions | (SUMS if card.particles and sums else {}), change, fillers=card.fillers
+    )
 
 
-def weight(level: LevelName, expression: str | None) -> Query:
-    """An event weight: the expression, or the file's own."""
-    return Query(level, {WEIGHT: expression or ""}, watched=(WEIGHT,))
+def weight(card: Analysis, level: LevelName, given: str | LevelWeights | None) -> Request:
+    """One level's event weight: as given, or else the file's own."""
+    return Request(level, {WEIGHT: weight_at(given, level) or ""}, fillers=card.fillers)
 
 
-def hidden(card: Analysis) -> dict[str, Request]:
-    """The request for the hidden quantities, if there are any. `true` stands for the built-in ones."""
+def paired_weights(
+    card: Analysis, given: str | LevelWeights | None, has_branch: Callable[[str], bool], *, two_trees: bool
+) -> dict[LevelName, Request]:
+    """The weight at each level of a simulation.
+
+    In one tree, a single expression is read with gen-level names for both levels, except that the detector
+    level takes the branch `reco_weight` for `weight` if there is one.
+    """
+    if not isinstance(given, str) or two_trees:
+        return {at: weight(card, at, given) for at in LEVELS if given is None or weight_at(given, at)}
+    at_reco = given
+    if WEIGHT in parse(given).names and has_branch(RECO_WEIGHT):
+        at_reco = renamed(given, {WEIGHT: RECO_WEIGHT})
+    return {"gen": weight(card, "gen", given), "reco": weight(card, "gen", at_reco)}
+
+
+def paired(card: Analysis, weights: Mapping[LevelName, Request]) -> Requests:
+    """Both levels of a simulation with their `weights`, and the stress functions of the closure test."""
+    asked = {TableKey(level): at_level(card, level) for level in LEVELS}
+    asked |= {TableKey(level, "weight"): each for level, each in weights.items()}
+    if card.uncertainties.stress:
+        asked[TableKey("gen", "stress")] = Request("gen", card.uncertainties.stress, fillers=card.fillers)
+    return asked
+
+
+def single(
+    card: Analysis,
+    level: LevelName,
+    sample: Sample,
+    without: Collection[str] = (),
+    *,
+    two_trees: bool = False,
+) -> Requests:
+    """The one level of data, a background, truth or a prediction, with its weight."""
+    asked = {
+        TableKey(level): at_level(card, level, without=without, sums=level == "reco"),
+        TableKey(level, "weight"): weight(card, level, sample.weight),
+    }
+    if isinstance(sample, Background) and (isinstance(sample.weight, LevelWeights) or two_trees):
+        asked[TableKey("gen", "weight")] = weight(card, "gen", sample.weight)  # for the sum of weights
+    return asked
+
+
+def hidden_quantities(card: Analysis) -> dict[str, str]:
+    """The hidden quantities that are no features, by their place in the card. `true` means the built-ins."""
     given = card.uncertainties.hidden
-    if not given:
-        return {}
     seen = [parse(card.quantities[name].gen or "") for name in card.features("gen")]
-    texts = [text for text in (CONSTITUENT_NAMES if given is True else given) if parse(text) not in seen]
-    if not texts:
+    texts = [
+        text for text in (CONSTITUENT_NAMES if given is True else given or ()) if parse(text) not in seen
+    ]
+    if given and not texts:
         raise InputError(
             "uncertainties.hidden: all of its quantities are features already. List others, or remove it."
         )
-    return {HIDDEN: Request("gen", {f"{_HIDDEN_KEY}{text}": _optional(text) for text in texts})}
+    return {f"uncertainties.hidden: {text}": text for text in texts}
 
 
-def hidden_values(table: Table | None) -> dict[str, Array]:
-    """The answer to `hidden` by expression, with NaN where there is no value."""
-    return {key.removeprefix(_HIDDEN_KEY): table.or_nan(key) for key in table.values} if table else {}
-
-
-def stress(card: Analysis) -> dict[str, Request]:
-    """The request for the stress functions, if there are any."""
-    return {"stress": Request("gen", card.uncertainties.stress)} if card.uncertainties.stress else {}
+def hidden(card: Analysis) -> Requests:
+    """The request for the hidden quantities, if there are any."""
+    texts = {place: _optional(text) for place, text in hidden_quantities(card).items()}
+    return {TableKey("gen", "hidden"): Request("gen", texts, fillers=card.fillers)} if texts else {}

@@ -9,18 +9,18 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.large import spill
 from ran_hep.problem.problem import Problem
 
-Columns = Mapping[str, Array]
+QuantityValues = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
 class Listed:
     """Events with their weights and their quantities by name. NaN is no value."""
 
-    columns: Columns
+    columns: QuantityValues
     weights: Array
 
     def where(self, keep: Mask) -> Listed:
-        """Some of the events."""
+        """The events that `keep` marks."""
         return Listed(
             {name: spill.take(values, keep) for name, values in self.columns.items()},
             spill.take(self.weights, keep),
@@ -44,12 +44,13 @@ class Predicted:
 class Samples:
     """All that a card's files hold. A method is given `problem` alone: never truth or a prediction.
 
-    `gen` and `reco` have a row for every simulated event; `reco` once for each of the responses.
+    `gen` and `reco` have a row for every simulated event; `reco` has an entry for each of the problem's
+    responses. `truth_notes` are warnings about truth and predictions, which do not affect the verdict.
     """
 
     problem: Problem
-    gen: Columns
-    reco: Sequence[Columns]
+    gen: QuantityValues
+    reco: Sequence[QuantityValues]
     data: Listed
     backgrounds: Mapping[str, Listed]
     truth: Listed | None

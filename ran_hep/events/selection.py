@@ -1,63 +1,84 @@
-"""Apply a card's selection to tables, and count what it keeps."""
+"""Apply a card's selection to one level of a sample, and count what it keeps."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial, reduce
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import Analysis, LevelName
 from ran_hep.errors import InputError
-from ran_hep.events.answers import from_filler
 from ran_hep.events.requests import SUMS, key
 from ran_hep.large import spill
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Rows
 from ran_hep.problem.checks import LEAST_EVENTS, tolerate
-from ran_hep.problem.encoding import Encoding
-from ran_hep.problem.fillers import finite_rows, is_sentinel, real_rows
+from ran_hep.problem.missing import finite_rows, is_filler, lacks_level
 from ran_hep.read.files import InputFile
 
 _LACKING_SHARE = 0.01
-_PILE = 3
-_PILE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
-class _FileRows(Rows):
-    """Rows that may also be broken by their cut, which is none of their columns."""
+class Origin:
+    """Where a sample's rows come from: its place in the card, and the number of rows from each file.
 
-    culprit: str = ""
-
-    def worst_column(self) -> str:
-        return self.culprit
-
-
-@dataclass(frozen=True)
-class Selected:
-    """One level of a sample, one row an event.
-
-    `columns` has every quantity; in it and in `features`, NaN is no value. `features` has the `names`,
-    then any sums over particles. An event `exists` if it has every feature that is not `optional`, and is
-    `broken` if it would pass but for a value that is not finite. `lacking` counts, by feature, the events
-    that would pass but for having no entry there. `culprit` names what breaks the most events.
-    `filled` marks, by feature, the values that were computed from a filler. Each file ends at one of `ends`.
+    coffea's chunks have `sizes`, but no `files`.
     """
 
-    columns: Mapping[str, Array]
-    features: Array
-    exists: Mask
-    passes: Mask
-    broken: Mask
-    names: Sequence[str]
-    optional: Sequence[int]
-    lacking: Mapping[str, int]
-    culprit: str
-    filled: Mapping[str, Mask]
-    ends: Sequence[int]
+    place: str
+    files: Sequence[InputFile] = ()
+    sizes: Sequence[int] = ()
+
+    @property
+    def ends(self) -> list[int]:
+        """The row at which each file ends."""
+        return [int(end) for end in np.cumsum(self.sizes or [file.entries for file in self.files])]
+
+    def locate(self, row: int) -> str:
+        """Where a row is, for a message."""
+        if not self.files:
+            return f"entry {row}"
+        index = int(np.searchsorted(self.ends, row, side="right"))
+        return self.files[index].locate(int(row - self.ends[index]) + self.files[index].entries)
+
+
+class Selected:
+    """One level of a sample under the card's selection, with a row for each event.
+
+    Attributes:
+        names: The features that the card names.
+        features: (events, features): the `names`, then any sums over particles. NaN is no value.
+        exists: The events that have every feature that is not optional.
+        broken: The events that would pass, but for a feature or a cut that is not finite.
+        passes: The events that exist, pass the cut and are not broken.
+        culprit: The feature or cut that breaks the most events.
+    """
+
+    def __init__(self, card: Analysis, level: LevelName, table: Table, origin: Origin) -> None:
+        self.level = level
+        self.origin = origin
+        self._card = card
+        self._table = table
+        self._keys = {name: key(card, name) for name in card.quantities if key(card, name) in table.values}
+        self.names = [name for name in card.features(level) if name in self._keys]
+        keys = [self._keys[name] for name in self.names]
+        self._needed = [name for name in self.names if not card.quantities[name].optional]
+        # A missing value is still 0 here. So are the sums of an event without a jet, as for an empty list.
+        self.features = features = table.matrix([*keys, *(each for each in SUMS if each in table.values)])
+        self.exists = table.present(self._keys[name] for name in self._needed)
+        self._cut = cut = table.values[f"selection.{level}"]
+        self._finite = finite_rows(features)
+        self.broken = broken = self.exists & (cut != 0) & (np.isnan(cut) | ~self._finite)
+        self.passes = self.exists & (cut != 0) & ~broken
+        faults = np.c_[~np.isfinite(features[broken]), np.isnan(cut[broken])].sum(0)
+        blamed = [*self.names, *["particles"] * self.sums.shape[1], f"selection.{level}"]
+        self.culprit = blamed[faults.argmax()] if faults.any() else ""
+        for column, each in enumerate(keys):
+            features[table.missing[each], column] = np.nan
+        features[~self.exists] = np.nan
+        features[broken & self._finite] = np.inf  # the cut is NaN; in an optional column NaN is no fault
 
     @property
     def named(self) -> Array:
@@ -69,160 +90,105 @@ class Selected:
         """The sums over particles; no columns, unless the card asks for them."""
         return self.features[:, len(self.names) :]
 
-    def dropping(self, events: Mask) -> Selected:
-        """The same, without events that are broken at another level."""
-        return replace(self, passes=self.passes & ~events)
+    def _filled(self, name: str) -> Mask:
+        """Where a quantity is made from a filler. The guess also sees those that an expression writes."""
+        own = self._keys[name]
+        written: Mask = is_filler(self._table.values[own], None if self._card.fillers is None else ())
+        return spill.kept((self._table.filled[own] & ~self._table.missing[own]) | written)
 
-    @property
+    @cached_property
+    def filled(self) -> list[Mask]:
+        """For each feature, the events in which its value is made from a guessed filler."""
+        return [self._filled(name) for name in self.names]
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """Every quantity, with NaN for no value. No cut guards a spectator, so there a filler is none."""
+        columns = {name: self._table.or_nan(each) for name, each in self._keys.items()}
+        for name in columns.keys() & self._card.spectators.keys():
+            columns[name] = spill.where(
+                np.isfinite(columns[name]) & ~self._filled(name), columns[name], np.nan
+            )
+        return columns
+
+    @cached_property
     def has_values(self) -> Mask:
         """The events whose features are real values, selected or not."""
-        filled = Encoding.of(self.names, self.optional, self.named, self.passes).with_flags(self.named)
-        named = filled[:, : len(self.names)]
-        real = real_rows(named, self.passes) & self.exists & finite_rows(self.sums)
-        for marks in self.filled.values():
-            real &= self.passes | ~marks
-        inside = named[np.flatnonzero(self.passes)[:1000]]
-        # Where all features are counts, equal rows are no sign of a filler.
-        if any(len(np.unique(column)) > max(len(column) / 2, 20) for column in inside.T):
-            outside = np.flatnonzero(self.exists & ~self.passes)
-            for rows in np.split(outside, np.searchsorted(outside, self.ends[:-1])):
-                real[_pile(self.named, rows)] = False
-        return np.asarray(real)
+        lacks = lacks_level(self.named, self.passes, self.filled, self._card.fillers, self.origin.ends)
+        return np.asarray(self.exists & self._finite & ~self.broken & ~lacks)
 
-    def rows(self, place: str, weights: Array, files: Sequence[InputFile]) -> Rows:
-        """The level as a problem is built from it."""
+    @property
+    def lost(self) -> Mask:
+        """The events that the file holds at this level, but with a filler or NaN in place of a feature.
+
+        Unselected events matter at particle level alone, where they can be fakes.
+        """
+        table = self._table
+        filled = np.any([table.filled[self._keys[name]] for name in self._needed], axis=0)
+        lost = table.exists & ~self.exists & filled
+        return np.asarray(
+            lost | (self.exists & ~self.broken & ~self.has_values if self.level == "gen" else False)
+        )
+
+    def rows(self, weights: Array) -> Rows:
+        """The level as `build_problem` takes it. Broken events stay selected, to be counted there."""
+        origin = self.origin
         selected = self.passes | self.broken
-        return _FileRows(
-            place, self.features, selected, weights, partial(locate, files), culprit=self.culprit
+        return Rows(
+            origin.place,
+            self.features,
+            selected,
+            weights,
+            origin.locate,
+            self.names,
+            self.filled,
+            self.culprit,
         )
 
+    def lacking_notes(self) -> list[str]:
+        """A warning if a feature that is not optional removes many events that have other features."""
+        missing = {name: self._table.missing[self._keys[name]] for name in self.names}
+        has_some = self._table.exists & (self._cut != 0) & ~np.all(list(missing.values()), axis=0)
+        counts = [(int((has_some & missing[name]).sum()), name) for name in self._needed]
+        count, name = max(counts, key=lambda each: each[0], default=(0, ""))
+        if count <= _LACKING_SHARE * (count + self.passes.sum()):
+            return []
+        return [
+            f"{self.origin.place}: {count} events have no '{name}' at {self.level} level, and so count as "
+            "not existing there. To keep them, give it 'optional: true'. If that is meant, cut them with "
+            "the selection."
+        ]
 
-def _pile(features: Array, rows: Array) -> Array:
-    """Those of some rows that are all alike, if they are many: what a constant filler has become."""
-    rows = rows[spill.by_rows(lambda own: finite_rows(features[own]), rows)]
-    if len(rows) < _PILE:
-        return rows[:0]
-    some = spill.pick(features, rows[:: len(rows) // 2000 + 1])
-    kinds, counts = np.unique(some, axis=0, return_counts=True)
-    alike = rows[spill.by_rows(lambda own: (features[own] == kinds[counts.argmax()]).all(1), rows)]
-    return alike if len(alike) >= max(_PILE, _PILE_SHARE * len(rows)) else rows[:0]
-
-
-def _without_filler(values: Array) -> Array:
-    """No selection guards a spectator, so a pile of -999 at either end of it counts as no value."""
-    values = spill.where(np.isfinite(values), values, np.nan)
-    if np.isnan(values).all():
-        return values
-    for end in {np.nanmin(values), np.nanmax(values)}:
-        if (
-            is_sentinel(np.array([end]))[0]
-            and not (np.abs(values[values != end] - end) < 0.05 * abs(end)).any()
-        ):
-            values = spill.where(values != end, values, np.nan)
-    return values
-
-
-def select(card: Analysis, level: LevelName, table: Table, files: Sequence[InputFile] = ()) -> Selected:
-    """Which events pass at a level. Each of the `files` that the table is of may have its own fillers."""
-    names = [name for name in card.features(level) if key(card, name) in table.values]
-    optional = [column for column, name in enumerate(names) if card.quantities[name].optional]
-    needed = {name: key(card, name) for name in names if not card.quantities[name].optional}
-    keys = [key(card, name) for name in names]
-    # A missing value is 0 here, and so are the sums of an event without a jet, as for an empty list.
-    features = table.matrix([*keys, *(each for each in SUMS if each in table.values)])
-    exists = table.present(list(needed.values())) if needed else table.exists
-    cut = table.values[f"selection.{level}"]
-    wanted = exists & (cut != 0)
-    finite = finite_rows(features)
-    broken = wanted & (np.isnan(cut) | ~finite)
-    columns = {
-        name: table.or_nan(key(card, name)) for name in card.quantities if key(card, name) in table.values
-    }
-    for name in columns.keys() & card.spectators.keys():
-        unmarked = spill.where(~from_filler(table, key(card, name)), columns[name], np.nan)
-        columns[name] = _without_filler(unmarked)
-    faults = np.c_[~np.isfinite(features[broken]), np.isnan(cut[broken])].sum(0)
-    blamed = [*names, *["particles"] * (features.shape[1] - len(names)), f"selection.{level}"]
-    culprit = blamed[faults.argmax()] if faults.any() else ""
-    for column in optional:
-        features[table.missing[keys[column]], column] = np.nan
-    features[~exists] = np.nan
-    features[broken & finite] = np.inf  # the cut is NaN, and in an optional column NaN would be no fault
-    has_some = (
-        table.exists
-        & (cut != 0)
-        & ~reduce(np.logical_and, (table.missing[each] for each in keys), np.ones(len(cut), bool))
-    )
-    lacking = {name: int((has_some & table.missing[each]).sum()) for name, each in needed.items()}
-    filled = {name: from_filler(table, each) for name, each in needed.items()}
-    ends = np.cumsum([file.entries for file in files]).tolist()
-    return Selected(
-        columns, features, exists, wanted & ~broken, broken, names, optional, lacking, culprit, filled, ends
-    )
-
-
-def filler_notes(level: LevelName, selected: Selected, place: str, files: Sequence[InputFile]) -> list[str]:
-    """A warning for each feature that holds a filler in selected events, unless the verdict will see it."""
-    notes = []
-    for name, marks in selected.filled.items():
-        if (count := int((hit := marks & selected.passes).sum())) < _PILE:
-            continue
-        values = selected.columns[name][selected.passes]
-        value = selected.columns[name][hit][0]
-        plain = is_sentinel(np.array([value]))[0] and value in {values.min(), values.max()}
-        if plain and (selected.columns[name][hit] == value).all() and count > 0.01 * len(values):
-            continue
-        notes.append(
-            f"{place}: '{name}' is computed from a filler such as -999 in {count} selected events at {level} "
-            f"level (first: {locate(files, int(hit.argmax()))}, where it is {value:.6g}). If that marks a "
-            "missing value, cut those events, or declare it 'optional'."
-        )
-    return notes
-
-
-def lacking_notes(level: LevelName, selected: Selected, place: str) -> list[str]:
-    """A warning if a feature that is not optional removes many events that have other features."""
-    name, count = max(selected.lacking.items(), key=lambda item: item[1], default=("", 0))
-    if count <= _LACKING_SHARE * (count + selected.passes.sum()):
-        return []
-    return [
-        f"{place}: {count} events have no '{name}' at {level} level, and so count as not existing there. "
-        "To keep them, give it 'optional: true'. If that is meant, cut them with the selection."
-    ]
-
-
-def refuse_empty(card: Analysis, level: LevelName, selected: Selected, place: str) -> None:
-    """Refuse a level at which next to nothing is left, and say what removed it."""
-    kept = int((selected.passes | selected.broken).sum())
-    exist = int(selected.exists.sum())
-    if kept >= LEAST_EVENTS:
-        return
-    cut = getattr(card.selection, level)
-    if cut and exist >= LEAST_EVENTS:
+    def refuse_empty(self) -> None:
+        """Refuse a level at which next to nothing is left, and say what removed it."""
+        kept = int((self.passes | self.broken).sum())
+        exist = int(self.exists.sum())
+        if kept >= LEAST_EVENTS:
+            return
+        if (cut := getattr(self._card.selection, self.level)) and exist >= LEAST_EVENTS:
+            raise InputError(
+                f"{self.origin.place}: selection.{self.level} '{cut}' keeps {kept} of {exist} events, and at "
+                f"least {LEAST_EVENTS} are needed. Loosen the selection, and check its units."
+            )
+        if lacking := self.lacking_notes():
+            raise InputError(f"{lacking[0]} Only {kept} are left, and at least {LEAST_EVENTS} are needed.")
         raise InputError(
-            f"{place}: selection.{level} '{cut}' keeps {kept} of {exist} events, and at least "
-            f"{LEAST_EVENTS} are needed. Loosen the selection, and check its units."
+            f"{self.origin.place}: {kept} of {len(self.passes)} events have all of {', '.join(self.names)} "
+            f"at {self.level} level, and at least {LEAST_EVENTS} are needed. Check the jet settings, the "
+            "pass flags and any 'fillers'."
         )
-    if lacking := lacking_notes(level, selected, place):
-        raise InputError(f"{lacking[0]} Only {kept} are left, and at least {LEAST_EVENTS} are needed.")
-    raise InputError(
-        f"{place}: {kept} of {len(selected.passes)} events have all of {', '.join(card.features(level))} at "
-        f"{level} level, and at least {LEAST_EVENTS} are needed. Check the jet settings and the pass flags."
-    )
 
 
-def locate(files: Sequence[InputFile], row: int) -> str:
-    """Where a row of a sample is, for a message."""
-    ends = np.cumsum([file.entries for file in files])
-    index = int(np.searchsorted(ends, row, side="right"))
-    return files[index].locate(int(row - ends[index]) + files[index].entries)
+def unfitted_notes(levels: Sequence[Selected], kept: Mask) -> list[str]:
+    """For events that go into no `Problem`, the warnings that `build_problem` would give.
 
-
-def broken_notes(levels: Sequence[Selected], kept: Mask, place: str, files: Sequence[InputFile]) -> list[str]:
-    """A warning for a few broken events beside those that are `kept`, and an error for many."""
+    They concern broken events beside those that are `kept`, and fillers at the first of the `levels`.
+    """
+    origin = levels[0].origin
     broken = np.any([each.broken for each in levels], axis=0)
     culprit = max(levels, key=lambda each: int(each.broken.sum())).culprit
-    return tolerate(broken, int((broken | kept).sum()), place, locate(files, int(broken.argmax())), culprit)
+    notes = tolerate(broken, int((broken | kept).sum()), origin.place, origin.locate, culprit)
+    return notes + levels[0].rows(kept).filler_notes(levels[0].level)
 
 
 def _nominal_events(file: InputFile) -> int:
@@ -231,14 +197,18 @@ def _nominal_events(file: InputFile) -> int:
     return gen + file.part("reco").entries - (file.matched or 0) if file.two_trees else gen
 
 
-def cut_flow(levels: Mapping[LevelName, Selected], files: Sequence[InputFile]) -> dict[str, int]:
-    """The number of events at each step."""
-    broken = np.any([each.broken for each in levels.values()], axis=0)
+def cut_flow(levels: Sequence[Selected]) -> dict[str, int]:
+    """The number of events at each step. A level has the step `missing` only if it loses events there."""
+    broken = np.any([each.broken for each in levels], axis=0)
     steps = {"not_finite": broken}
-    for level, each in levels.items():
-        steps |= {f"{level}_exists": each.exists, f"{level}_selected": each.passes & ~broken}
+    for each in levels:
+        if (lost := each.lost).any():
+            steps[f"{each.level}_missing"] = lost
+        steps |= {
+            f"{each.level}_exists": each.exists & ~lost,
+            f"{each.level}_selected": each.passes & ~broken,
+        }
     if len(levels) > 1:
-        steps["both_selected"] = np.all([each.passes for each in levels.values()], axis=0) & ~broken
-    return {"read": sum(map(_nominal_events, files))} | {
-        step: int(mask.sum()) for step, mask in steps.items()
-    }
+        steps["both_selected"] = np.all([each.passes for each in levels], axis=0) & ~broken
+    counts = {step: int(mask.sum()) for step, mask in steps.items()}
+    return {"read": sum(map(_nominal_events, levels[0].origin.files))} | counts

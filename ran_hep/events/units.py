@@ -10,11 +10,11 @@ from ran_hep.arrays import Array
 from ran_hep.card.model import LEVELS, Card, LevelName
 from ran_hep.errors import InputError
 from ran_hep.events.names import names_at, names_in
-from ran_hep.events.reading import Reading, Tables
+from ran_hep.events.reading import Reading, Role
 from ran_hep.events.requests import key
-from ran_hep.observables.extract import Job
+from ran_hep.observables.extract import Job, TableKey, Tables
 from ran_hep.observables.level import BUILT_IN
-from ran_hep.problem.fillers import is_sentinel
+from ran_hep.problem.missing import SENTINELS, holds
 
 _FIRST_ENTRIES = 2000
 _LEAST_VALUES = 5
@@ -24,26 +24,27 @@ _NEAR_A_THOUSAND = np.log10(2)
 
 
 @dataclass(frozen=True)
-class _Size:
+class _TypicalSize:
     """The median and the upper decile of one file's values, as powers of ten."""
 
-    place: str
+    reading: Reading
     path: str
     powers: Array
 
 
-def _size(place: str, path: str, values: Array) -> list[_Size]:
-    values = np.abs(values[np.isfinite(values) & (values != 0) & ~is_sentinel(values)].astype(np.float64))
+def _size(card: Card, reading: Reading, path: str, values: Array) -> list[_TypicalSize]:
+    filled = holds(values, card.fillers or SENTINELS)
+    values = np.abs(values[np.isfinite(values) & (values != 0) & ~filled].astype(np.float64))
     if len(values) < _LEAST_VALUES:
         return []
-    return [_Size(place, path, np.log10(np.quantile(values, [0.5, 0.9])))]
+    return [_TypicalSize(reading, path, np.log10(np.quantile(values, [0.5, 0.9])))]
 
 
 def _sizes(
     card: Card, reading: Reading, tables: Tables, level: LevelName
-) -> Iterator[tuple[str, list[_Size]]]:
-    """By name: each branch in the first entries of each file, and each quantity that has a built-in in it."""
-    table = tables[level]
+) -> Iterator[tuple[str, list[_TypicalSize]]]:
+    """The typical size in each file: of each branch in its first entries, and of each computed feature."""
+    table = tables[TableKey(level)]
     start = 0
     for file in reading.files:
         rows = slice(start, start + file.entries, file.entries // _MOST_VALUES + 1)
@@ -59,7 +60,7 @@ def _sizes(
                     values = ak.to_numpy(ak.flatten(view.column(name)[exists], axis=None))
                     # Run numbers and words of bits are integers, and have no unit.
                     if values.dtype.kind == "f" or name in _of_features(card, level):
-                        yield name, _size(reading.place, file.path, values)
+                        yield name, _size(card, reading, file.path, values)
             for name in card.features(level):
                 own = key(card, name)
                 text = getattr(card.quantities[name], level)
@@ -67,7 +68,7 @@ def _sizes(
                     label = name if text == name else f"{name}: {text}"
                     if text != name or view.origin(name) == BUILT_IN:
                         there = table.exists[rows] & ~table.missing[own][rows]
-                        yield label, _size(reading.place, file.path, table.values[own][rows][there])
+                        yield label, _size(card, reading, file.path, table.values[own][rows][there])
 
 
 def _of_features(card: Card, level: LevelName) -> Collection[str]:
@@ -76,15 +77,15 @@ def _of_features(card: Card, level: LevelName) -> Collection[str]:
 
 def unit_notes(
     card: Card, readings: Sequence[Reading], tables: Mapping[str, Tables]
-) -> Iterator[tuple[str, str]]:
+) -> Iterator[tuple[Role, str]]:
     """Compare each file with the first, before the selection, which a wrong unit may empty or void.
 
     A feature's branch that differs a thousandfold is an error. Lesser doubts are warnings, by sample.
     """
     for level in LEVELS:
-        found: dict[str, list[_Size]] = {}
+        found: dict[str, list[_TypicalSize]] = {}
         for reading in readings:
-            if level in reading.requests:
+            if level in reading.role.levels:
                 for name, size in _sizes(card, reading, tables[reading.place], level):
                     found.setdefault(name, []).extend(size)
         for name, sizes in found.items():
@@ -96,11 +97,11 @@ def unit_notes(
                 if not (thousandfold or (of_feature and (apart > _SUSPECT).all())):
                     continue
                 message = (
-                    f"{other.place}: '{name}' is typically {10 ** other.powers[0]:.4g} in {other.path}, but "
-                    f"{10 ** first.powers[0]:.4g} in {first.path} ({first.place}, {level} level). "
-                    "Is one in MeV and the other in GeV? Give both the same unit."
+                    f"{other.reading.place}: '{name}' is typically {10 ** other.powers[0]:.4g} in "
+                    f"{other.path}, but {10 ** first.powers[0]:.4g} in {first.path} ({first.reading.place}, "
+                    f"{level} level). Is one in MeV and the other in GeV? Give both the same unit."
                 )
                 if thousandfold and of_feature:
                     raise InputError(message)
-                yield other.place, message
+                yield other.reading.role, message
                 break

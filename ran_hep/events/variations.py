@@ -19,14 +19,12 @@ from ran_hep.card.model import (
     NuisanceParameter,
     Sample,
     Variation,
-    weight_at,
 )
 from ran_hep.errors import InputError, suggestion
 from ran_hep.events import requests
-from ran_hep.events.answers import Query
 from ran_hep.events.reading import Reading
-from ran_hep.events.requests import WEIGHT, WEIGHTS
-from ran_hep.observables.extract import Job, Request
+from ran_hep.events.requests import Requests
+from ran_hep.observables.extract import WEIGHT, Job, Request, TableKey
 from ran_hep.observables.level import Level
 from ran_hep.read import bookkeeping
 from ran_hep.read.chunk import Chunk
@@ -72,8 +70,8 @@ def matching_trees(pattern: str, samples: Sequence[Sample], base: Path) -> list[
     return matches
 
 
-class _Noted(Columns):
-    """Columns that note which of them are read."""
+class _RecordingColumns(Columns):
+    """Columns that record which of them are read."""
 
     def __init__(self, columns: Columns) -> None:
         self._columns = columns
@@ -86,26 +84,27 @@ class _Noted(Columns):
 
 
 class Changes:
-    """The requests that a change makes of one simulated sample. `without` are quantities to leave out."""
+    """Turns variations and nuisances into requests on one slice. `without` are quantities to leave out."""
 
     def __init__(self, card: Card, reading: Reading, without: Collection[str] = ()) -> None:
-        self.card, self.reading, self._without = card, reading, without
+        self.card = card
+        self.reading = reading
+        self._without = without
         self._known: dict[str, dict[InputFile, tuple[set[str], frozenset[str]]]] = {}
-        self._two_trees = any(file.two_trees for file in reading.files)
 
     def _parts(self, request: Request) -> list[InputFile]:
         parts = (file.part(request.level, request.tree) for file in self.reading.files)
         return [part for part in parts if part.entries]
 
     def _branches(self, request: Request) -> dict[InputFile, tuple[set[str], frozenset[str]]]:
-        """The branches that a request reads, and all that there are: for one file of each layout."""
+        """For one file of each layout: the branches that a request reads, and all of the file's branches."""
         if repr(request) not in self._known:
             found: dict[InputFile, tuple[set[str], frozenset[str]]] = {}
             for part in self._parts(request):
                 with part.opened() as columns:
                     names = frozenset(columns.names)
                     if all(names != seen for _, seen in found.values()):
-                        noted = _Noted(columns)
+                        noted = _RecordingColumns(columns)
                         view = Level(Chunk(noted, 0, 0), part.format, request.level, self.card.jets)
                         if WEIGHT not in request.expressions:
                             view.exists()
@@ -115,29 +114,21 @@ class Changes:
             self._known[repr(request)] = found
         return self._known[repr(request)]
 
-    def weights(self, weight: str | LevelWeights | None) -> dict[LevelName, Query]:
-        """The request for each level's weight. In one tree, a single expression has gen-level names."""
-        if weight is None:
-            return {level: requests.weight(level, None) for level in LEVELS}
-        if isinstance(weight, LevelWeights) or self._two_trees:
-            return {at: requests.weight(at, text) for at in LEVELS if (text := weight_at(weight, at))}
-        gen = requests.weight("gen", weight)
-        if WEIGHT in parse(weight).names:
-            layouts = self._branches(requests.weight("gen", "1")).values()
-            if any(f"reco_{WEIGHT}" in names for _, names in layouts):
-                return {
-                    "gen": gen,
-                    "reco": requests.weight("gen", renamed(weight, {WEIGHT: f"reco_{WEIGHT}"})),
-                }
-        return {"gen": gen, "reco": gen}
+    def weights(self, weight: str | LevelWeights | None) -> dict[LevelName, Request]:
+        """The request for each level that `weight` mentions."""
 
-    def _varied_weights(self, change: Change) -> dict[LevelName, Query]:
+        def has_branch(name: str) -> bool:
+            return any(name in names for _, names in self._branches(Request("gen", {WEIGHT: "1"})).values())
+
+        return requests.paired_weights(self.card, weight, has_branch, two_trees=self.reading.two_trees)
+
+    def _varied_weights(self, change: Change) -> dict[LevelName, Request]:
         weights = self.weights(self.reading.sample.weight) | (
             self.weights(change.weight) if change.weight else {}
         )
         return weights | {"reco": replace(weights["reco"], tree=change.tree)}
 
-    def _detector(self, change: Change, replacements: str | Mapping[str, str] | None = None) -> Query:
+    def _detector(self, change: Change, replacements: str | Mapping[str, str] | None = None) -> Request:
         asked = requests.at_level(self.card, "reco", replacements, without=self._without)
         return replace(asked, tree=change.tree)
 
@@ -174,13 +165,13 @@ class Changes:
                     found |= {name.removeprefix(stem) for name in own}
         return found - {change.replaces, ""}
 
-    def detector(self, change: Change) -> Query | None:
+    def detector(self, change: Change) -> Request | None:
         """The request for the varied detector level; None if only weights change."""
         pairs = self._suffixed(self._detector(change), change)
         replacements = change.reco or {old: f"`{new}`" for old, new in pairs.items()}
         return self._detector(change, replacements or None) if replacements or change.tree else None
 
-    def _with_suffix(self, weights: dict[LevelName, Query], change: Change) -> dict[LevelName, Query]:
+    def _with_suffix(self, weights: dict[LevelName, Request], change: Change) -> dict[LevelName, Request]:
         pairs = {level: self._suffixed(each, change) for level, each in weights.items()}
         varied = dict(weights)
         for level, other in LEVELS, LEVELS[::-1]:
@@ -201,7 +192,7 @@ class Changes:
             varied[level] = replace(own, expressions={WEIGHT: renamed(text, names)})
         return varied
 
-    def _length(self, weight: Query, *, wanted: bool) -> int:
+    def _length(self, weight: Request, *, wanted: bool) -> int:
         """The length of a list of weights, by the first entries that have one; 0 for a single weight."""
         text = weight.expressions[WEIGHT]
         for part in self._parts(weight) if text else ():
@@ -223,13 +214,12 @@ class Changes:
             return length
         return 0
 
-    def requests(self, name: str, change: Change, *, listed: bool = False) -> dict[str, Request]:
+    def requests(self, name: str, change: Change, *, listed: bool = False) -> Requests:
         """What differs from the nominal requests. If `listed`, a weight is a list of members."""
         if change.tree and change.tree.strip("/") == self.reading.files[0].part("reco").tree:
             raise InputError(f"'{change.tree}' is the nominal tree. Name the varied one.")
         nominal = self.weights(self.reading.sample.weight)
-        weights = self._varied_weights(change)
-        weights = self._with_suffix(weights, change)
+        weights = self._with_suffix(self._varied_weights(change), change)
         if change.weight:
             lengths = {level: self._length(each, wanted=listed) for level, each in weights.items()}
             if listed and len(set(lengths.values()) - {0}) != 1:
@@ -239,14 +229,14 @@ class Changes:
                     " Correct 'weight'."
                 )
             weights = {level: replace(each, members=lengths[level]) for level, each in weights.items()}
-        asked: dict[str, Request] = {WEIGHTS[at]: each for at, each in weights.items() if each != nominal[at]}
+        asked = {TableKey(at, "weight", name): each for at, each in weights.items() if each != nominal[at]}
         if detector := self.detector(change):
             own = weights["reco"]
             if change.reco and own.level == "reco" and own.expressions[WEIGHT] and not own.members:
                 # A scale factor may read what is replaced.
-                asked.pop(WEIGHTS["reco"], None)
+                asked.pop(TableKey("reco", "weight", name), None)
                 detector = replace(detector, expressions={**detector.expressions, **own.expressions})
-            asked["reco"] = detector
+            asked[TableKey("reco", change=name)] = detector
         if change.suffix and not any(
             self._suffixed(each, change)
             for each in (self._detector(change), *self._varied_weights(change).values())
@@ -256,9 +246,9 @@ class Changes:
                 f"has a twin that ends in '{change.suffix}'. Check 'suffix' and 'replaces'. "
                 f"{suggestion(change.suffix, sorted(self.suffixes(change)))}"
             )
-        if isinstance(change, NuisanceParameter) and list(asked) == [WEIGHTS["gen"]]:
+        if isinstance(change, NuisanceParameter) and {key.level for key in asked} == {"gen"}:
             raise InputError("it changes the particle level alone. Make it a variation.")
-        return {f"{name}.{key}": each for key, each in asked.items()}
+        return asked
 
 
 def matching_suffixes(place: str, change: Change, samples: Sequence[Changes]) -> tuple[set[str], list[str]]:

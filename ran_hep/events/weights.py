@@ -7,23 +7,22 @@ import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import (
+    LEVELS,
     PB_TIMES_INVERSE_FB,
+    Analysis,
     Background,
-    Card,
     LevelName,
     LevelWeights,
     Prediction,
     Simulated,
 )
-from ran_hep.errors import InputError
-from ran_hep.events.answers import from_filler
-from ran_hep.events.reading import Reading, Tables
-from ran_hep.events.requests import WEIGHT, WEIGHTS
-from ran_hep.events.selection import locate
+from ran_hep.errors import InputError, located
+from ran_hep.events.reading import Reading
+from ran_hep.events.selection import Origin
 from ran_hep.large import spill
-from ran_hep.observables.extract import Table
+from ran_hep.observables.extract import WEIGHT, Table, TableKey, Tables
 from ran_hep.problem.checks import check_sum
-from ran_hep.problem.fillers import finite_rows
+from ran_hep.problem.missing import finite_rows
 from ran_hep.read.bookkeeping import recorded_sum, usual_record
 
 _AGREEMENT = 1e-3
@@ -38,34 +37,41 @@ def _usable(table: Table) -> Mask:
 
 
 class SampleWeights:
-    """`own` has the scaled weights of each level that was read. `passes` says where each is needed.
+    """The weights of one slice of a sample. `passes` says for which events each level needs one.
 
-    Where a level has no weight, it takes the other's. The sum of weights is that of the first level.
-    `expected` is the yield before any selection or skim, if the card gives one.
+    An event without a weight at one level takes the other level's. The sum of weights that a yield is
+    divided by is the particle level's, if that was read.
+
+    Attributes:
+        own: The scaled weights of each level that was read.
+        expected: The yield before any selection or skim, if the card gives one.
     """
 
     def __init__(
-        self, card: Card, reading: Reading, tables: Tables, passes: Mapping[LevelName, Mask]
+        self, card: Analysis, reading: Reading, tables: Tables, passes: Mapping[LevelName, Mask]
     ) -> None:
-        self._reading, self._tables, self._passes = reading, tables, passes
+        self._reading = reading
+        self._tables = tables
+        self._passes = passes
         self.notes: list[str] = []
-        sample, place = reading.sample, reading.place
-        given = {level: tables[key] for level, key in WEIGHTS.items() if key in tables}
+        sample = reading.sample
+        given = {level: tables[key] for level in LEVELS if (key := TableKey(level, "weight")) in tables}
         first, last = (list(given.values())[end] for end in (0, -1))
         self.expected = expected = _expected(card, reading)
         summed = expected is not None and getattr(sample, "sum_of_weights", None) is None
-        apart = isinstance(sample.weight, LevelWeights) or any(file.two_trees for file in reading.files)
+        # A single weight serves unselected events too, except in data: an sWeight may exist only in the cut.
+        apart = isinstance(sample.weight, LevelWeights) or reading.two_trees or reading.role.section == "data"
         for level, table in given.items():
             whole = table is first and (summed or not apart)
             used = passes.get(level, np.zeros(len(table.exists), bool))
-            self._check(table, used, place, counted=~table.missing[WEIGHT] if whole else used)
+            self._check(table, used, reading.place, counted=~table.missing[WEIGHT] if whole else used)
         entries = np.where(_usable(first), first.values[WEIGHT], 0.0)
         self._scale = 1.0 if expected is None else expected / self._sum(entries)
         either = self._scale * np.where(_usable(last) & ~_usable(first), last.values[WEIGHT], entries)
         self.own = {level: self._scaled(table, either) for level, table in given.items()}
 
     def _scaled(self, table: Table, otherwise: Array) -> Array:
-        """(events), or (members, events) for a list."""
+        """The scaled weights, with `otherwise` where there is none: (events), or (members, events)."""
 
         def scaled(values: Array, usable: Mask, other: Array) -> Array:
             return np.where(usable, self._scale * values.T, other).T
@@ -76,9 +82,9 @@ class SampleWeights:
         """Events that are `used` need a weight, and so do those that are `counted` in a sum."""
         values = table.values[WEIGHT]
         missing = table.missing[WEIGHT]
-        files = self._reading.files
+        locate = Origin(place, self._reading.files).locate
         if len(bad := np.flatnonzero(~_usable(table) & (used | counted))):
-            where = locate(files, bad[0])
+            where = locate(bad[0])
             if values.ndim > 1 and missing[bad[0]]:
                 raise InputError(
                     f"{place}: the list of weights has {values.shape[1]} entries at first, but not in "
@@ -91,11 +97,11 @@ class SampleWeights:
                 f"{place}: the weight of {len(bad)} of {len(values)} events is not finite; it is {first} in "
                 f"{where}. Mend those events, or set 'weight' to another expression."
             )
-        filled = from_filler(table, WEIGHT) & (used | counted)
+        filled = table.filled[WEIGHT] & (used | counted)
         if 0 < filled.sum() < (used | counted).sum():
             self.notes.append(
                 f"{place}: the weight of {filled.sum()} events is computed from a filler such as -999 "
-                f"(first: {locate(files, int(filled.argmax()))}). Cut those events, or replace the filler "
+                f"(first: {locate(int(filled.argmax()))}). Cut those events, or replace the filler "
                 "with where()."
             )
 
@@ -109,10 +115,8 @@ class SampleWeights:
             if getattr(reading.sample, "cross_section", None):
                 self.notes += list(_skim_notes(reading, total))[:1]
             return total
-        try:
+        with located(f"{reading.place}: sum_of_weights"):
             recorded = recorded_sum(reading.files, given) if isinstance(given, str) else given
-        except InputError as error:
-            raise InputError(f"{reading.place}: sum_of_weights: {error}") from error.__cause__
         if total > _EXCESS * recorded:
             self.notes.append(
                 f"{reading.place}: sum_of_weights is {recorded:.6g}, but the entries alone add up to "
@@ -121,22 +125,22 @@ class SampleWeights:
         return recorded
 
     def varied(self, name: str, level: LevelName, passes: Mask | None = None) -> Array:
-        """A level's weights under a named change, with which other events may pass."""
+        """A level's weights under a named change. `passes` are the selected events, if it alters them."""
         used = self._passes[level] if passes is None else passes
         place = f"uncertainties: {name}"
-        table = self._tables.get(f"{name}.{WEIGHTS[level]}")
-        detector = self._tables.get(f"{name}.reco")
+        table = self._tables.get(TableKey(level, "weight", name))
+        detector = self._tables.get(TableKey("reco", change=name))
         if level == "reco" and detector and WEIGHT in detector.values:
             table = detector
         if table is None:
             if (further := used & ~self._passes[level]).any():
-                self._check(self._tables[WEIGHTS[level]], further, place, further)
+                self._check(self._tables[TableKey(level, "weight")], further, place, further)
             return self.own[level]
         self._check(table, used, place, used)
         return self._scaled(table, self.own[level])
 
 
-def _expected(card: Card, reading: Reading) -> float | None:
+def _expected(card: Analysis, reading: Reading) -> float | None:
     """The yield before any selection, if the card gives one."""
     sample = reading.sample
     if isinstance(sample, Background | Prediction) and sample.events is not None:

@@ -19,7 +19,7 @@ from ran_hep.basis.values import Values, from_log
 from ran_hep.compute import gather, own_threads, seeded, stream, tensor
 from ran_hep.errors import InputError
 from ran_hep.problem.encoding import Encoding
-from ran_hep.problem.fillers import is_absent
+from ran_hep.problem.missing import is_absent
 from ran_hep.problem.sums import of_lists
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -183,7 +183,7 @@ class Model:
             raise InputError(f"gen has the shape {features.shape}. Give (events, {len(self.low)}){order}.")
         sound = np.isfinite(features)
         optional = list(self.encoding.optional)
-        sound[:, optional] |= is_absent(features[:, optional])
+        sound[:, optional] |= is_absent(features[:, optional], self.encoding.fillers)
         if bad := np.count_nonzero(~sound.all(1)):
             column = int(sound.sum(0).argmin())
             name = f"'{self.names[column]}'" if self.names else f"column {column}"

@@ -23,7 +23,7 @@ _ALL = 0.99
 _LONE = 0.6
 
 
-class Varied(Columns):
+class VariedColumns(Columns):
     """Columns that a variation has made from those of another chunk."""
 
     original: Chunk
@@ -31,7 +31,7 @@ class Varied(Columns):
 
 def as_stored(chunk: Chunk) -> Chunk:
     """The file's own values, also where a variation has replaced some: they alone agree with each other."""
-    return as_stored(chunk.columns.original) if isinstance(chunk.columns, Varied) else chunk
+    return as_stored(chunk.columns.original) if isinstance(chunk.columns, VariedColumns) else chunk
 
 
 def common(faulty: Mask) -> bool:

@@ -1,94 +1,125 @@
-"""Reduce a chunk of a file to the few numbers an event that an analysis keeps."""
+"""Reduce a chunk of a file to the few numbers for each event that an analysis keeps."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import Any, Literal, NamedTuple
 
+import awkward as ak
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.cache import Cache
+from ran_hep.card.evaluation import evaluate
+from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
-from ran_hep.card.model import LEVELS, Format, LevelName
-from ran_hep.errors import InputError
+from ran_hep.card.model import LevelName
+from ran_hep.errors import InputError, located
 from ran_hep.large import spill
-from ran_hep.observables.level import Level, Remember, VariedLevel
+from ran_hep.observables.level import BUILT_IN, Level, Remember, VariedLevel
+from ran_hep.problem.missing import Fillers, fillers_in
 from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile
+
+WEIGHT = "weight"
+_USUAL_WEIGHTS = (-1, 0, 1)  # never fillers in a weight, whatever they mean in a feature
+
+
+class TableKey(NamedTuple):
+    """What a table of a sample is for. `change` names a variation or a nuisance; "" is nominal."""
+
+    level: LevelName
+    kind: Literal["quantities", "weight", "hidden", "stress"] = "quantities"
+    change: str = ""
 
 
 @dataclass(frozen=True)
 class Request:
     """Expressions to evaluate at one level, by their place in the card. "" is the default weight.
 
-    `tree` names another tree to read them from, one of those that `find_files` was given.
+    `change` is a branch prefix or replacements by name. `tree` names another tree to read from, one of
+    those that `find_files` was given. With `members`, each expression is a list of that length, its
+    values are (events, members), and a list of another length is missing.
     """
 
     level: LevelName
     expressions: Mapping[str, str]
     change: str | Mapping[str, str] | None = None
     tree: str | None = None
+    fillers: Fillers = None
+    members: int = 0
 
 
 @dataclass(frozen=True)
 class Table:
-    """The answer to a request: values, where they are missing, and the file's own pass flag."""
+    """The answer to a request, with a row for each event. `exists` is the file's own pass flag.
+
+    For each expression, `values` is 0 where it is `missing`, and `filled` marks where a filler went into
+    it. A stated filler makes the value missing too; a guessed one leaves it as the file gives it.
+    """
 
     values: dict[str, Array]
     missing: dict[str, Mask]
+    filled: dict[str, Mask]
     exists: Mask
+
+    def arrays(self) -> dict[tuple[int, str], Array]:
+        """Every array, by the position of its field and by its expression."""
+        fields = self.values, self.missing, self.filled, {"": self.exists}
+        return {(number, key): each for number, own in enumerate(fields) for key, each in own.items()}
+
+    @classmethod
+    def collect(cls, parts: Iterable[Mapping[Any, Table]], rows: int) -> dict[Any, Table]:
+        """Join the tables of consecutive chunks, key by key, as they arrive. They have `rows` rows in all."""
+        flat = ({(k, at): v for k, each in part.items() for at, v in each.arrays().items()} for part in parts)
+        found: dict[Any, list[dict[str, Array]]] = defaultdict(lambda: [{}, {}, {}, {}])
+        for (name, (number, key)), column in spill.collect(flat, rows).items():
+            found[name][number][key] = column
+        return {name: cls(own[0], own[1], own[2], own[3][""]) for name, own in found.items()}
 
     @classmethod
     def join(cls, parts: Sequence[Table]) -> Table:
-        """Tables of the same columns, one after the other."""
+        """Tables end to end."""
         if len(parts) == 1:
             return parts[0]
         return cls.collect(({"": part} for part in parts), sum(len(part.exists) for part in parts))[""]
 
     @classmethod
-    def collect(cls, parts: Iterable[Mapping[str, Table]], rows: int) -> dict[str, Table]:
-        """The same for several tables by name, of `rows` rows in all, taken as they arrive."""
-
-        def flat(tables: Mapping[str, Table]) -> dict[tuple[str, str, str], Array]:
-            return {
-                (name, kind, key): column
-                for name, each in tables.items()
-                for kind, own in (("values", each.values), ("missing", each.missing), ("", {"": each.exists}))
-                for key, column in own.items()
-            }
-
-        found: dict[str, dict[str, dict[str, Array]]] = {}
-        for (name, kind, key), column in spill.collect(map(flat, parts), rows).items():
-            found.setdefault(name, {"values": {}, "missing": {}, "": {}})[kind][key] = column
-        return {name: cls(own["values"], own["missing"], own[""][""]) for name, own in found.items()}
-
-    @classmethod
     def empty(cls, request: Request) -> Table:
         """The answer of a tree without entries."""
-        keys = request.expressions
-        none = np.zeros(0, dtype=bool)
-        return cls({key: np.zeros(0) for key in keys}, dict.fromkeys(keys, none), none)
+        values = np.zeros((0, request.members) if request.members else 0)
+        marks = dict.fromkeys(request.expressions, np.zeros(0, dtype=bool))
+        return cls(dict.fromkeys(marks, values), marks, marks, np.zeros(0, dtype=bool))
+
+    def only(self, keys: Collection[str]) -> Table:
+        """The table with these expressions alone."""
+        values, missing, filled = (
+            {k: own[k] for k in keys} for own in (self.values, self.missing, self.filled)
+        )
+        return Table(values, missing, filled, self.exists)
 
     def spread(self, rows: Array, count: int) -> Table:
-        """The table with its entries at these of `count` rows. In the others nothing exists."""
+        """A table of `count` rows with these entries at `rows`. In the other rows nothing exists."""
 
-        def placed(values: Array, *, absent: bool) -> Array:
+        def placed(values: Array, *, absent: bool = False) -> Array:
             whole = spill.zeros((count, *values.shape[1:]), values.dtype)
             whole[:] = absent
             whole[rows] = values
             return whole
 
         return Table(
-            {key: placed(each, absent=False) for key, each in self.values.items()},
+            {key: placed(each) for key, each in self.values.items()},
             {key: placed(each, absent=True) for key, each in self.missing.items()},
-            placed(self.exists, absent=False),
+            {key: placed(each) for key, each in self.filled.items()},
+            placed(self.exists),
         )
 
-    def present(self, keys: Sequence[str]) -> Mask:
+    def present(self, keys: Iterable[str]) -> Mask:
         """Which events exist and have all of these values."""
         return reduce(lambda so_far, key: so_far & ~self.missing[key], keys, self.exists.copy())
 
@@ -101,28 +132,62 @@ class Table:
         return spill.where(self.present([key]) if flagged else ~self.missing[key], self.values[key], np.nan)
 
 
-def levels(
-    chunk: Chunk, kind: Format, jets: Jets, remember: Remember | None = None
-) -> dict[LevelName, Level]:
-    """Both levels of a chunk. Nothing is read until a name is asked for."""
-    return {name: Level(chunk, kind, name, jets, remember) for name in LEVELS}
+Tables = dict[TableKey, Table]
+
+
+def _with_fillers(level: Level, text: str, stated: Fillers) -> tuple[Array, Mask, Mask]:
+    """An expression's values, where they are missing, and where a filler went into them."""
+    values, missing = level.values(text, stated)
+    if stated:
+        return values, missing, missing & ~level.values(text, ())[1]
+    tree = parse(text)
+    branches = {name: level.column(name) for name in tree.names if level.origin(name) != BUILT_IN}
+    guessed = {k: fillers_in(ak.to_numpy(ak.flatten(v, axis=None)), stated) for k, v in branches.items()}
+    if not any(guessed.values()):
+        return values, missing, np.zeros_like(missing)
+    # An expression may deal with the filler itself. Then its value does not depend on the filler's size,
+    # as in max(x, 0); or it is the same when the filler is a missing value, as in where(x == -999, 0, x).
+    for name, fillers in guessed.items():
+        for filler in fillers:
+            branches[name] = ak.where(branches[name] == filler, 2 * filler, branches[name])
+    doubled = evaluate(tree, lambda name: branches.get(name, level.column(name)), len(values))
+    without, lost = level.values(text, [filler for each in guessed.values() for filler in each])
+    depends = np.asarray(ak.fill_none(doubled, 0.0), dtype=np.float64) != values
+    return values, missing, ~missing & depends & (lost | (without != values))
+
+
+def _members(level: Level, text: str, stated: Fillers, count: int) -> tuple[Array, Mask, Mask]:
+    """A list of weights as (events, `count`), and where it has another length. No filler is guessed."""
+    lists = evaluate(parse(text), level.column, len(level.chunk), stated)
+    if lists.ndim != 2:
+        raise InputError(f"'{text}' is not one list in each event, as it is in other files.")
+    whole = ak.to_numpy(ak.fill_none(ak.num(lists) == count, value=False))
+    values = np.zeros((len(lists), count))
+    entries = ak.fill_none(ak.values_astype(ak.flatten(lists[whole]), np.float64), np.nan)
+    values[whole] = ak.to_numpy(entries).reshape(-1, count)
+    return values, ~whole, np.zeros_like(whole)
 
 
 def answer(both: Mapping[LevelName, Level], request: Request) -> Table:
-    """Evaluate a request."""
+    """Evaluate a request on one chunk, given both of its levels."""
     level = both[request.level]
     if request.change:
-        level = VariedLevel(level, request.change)
-    values, missing = {}, {}
+        level = VariedLevel(level, request.change, request.fillers)
+    values, missing, filled = {}, {}, {}
     for key, expression in request.expressions.items():
-        try:
-            values[key], missing[key] = level.values(expression or level.default_weight())
-        except InputError as error:
-            place = "particles" if expression in SUM_NAMES else key
-            raise InputError(f"{place}: {error}") from error.__cause__
+        text = expression or level.default_weight()
+        stated = () if text in SUM_NAMES else request.fillers
+        if stated and key == WEIGHT:
+            stated = [each for each in stated if each not in _USUAL_WEIGHTS]
+        with located("particles" if text in SUM_NAMES else key):
+            values[key], missing[key], filled[key] = (
+                _members(level, text, stated, request.members)
+                if request.members
+                else _with_fillers(level, text, stated)
+            )
     if isinstance(level, VariedLevel):
         level.check_used()
-    return Table(values, missing, level.exists())
+    return Table(values, missing, filled, level.exists())
 
 
 @dataclass(frozen=True)
@@ -131,23 +196,24 @@ class Job:
 
     file: InputFile
     jets: Jets
-    requests: Mapping[str, Request] = field(default_factory=dict)
+    requests: Mapping[TableKey, Request] = field(default_factory=dict)
     start: int = 0
     stop: int = 0
     cache: Cache | None = None
 
     def _remember(self) -> Remember | None:
-        file, cache = self.file, self.cache
+        file = self.file
+        cache = self.cache
         read = " ".join(f"{each.uuid} {each.fingerprint} {each.tree}" for each in (file, *file.friends))
         key = f"{read} {file.format} {self.start} {self.stop} {self.jets!r}"
         return (lambda label, group: cache.remember(key + label, group)) if cache else None
 
     @contextmanager
     def opened(self) -> Iterator[dict[LevelName, Level]]:
-        """The levels of this range. An empty range checks names without reading an event.
+        """Both levels of this range. An empty range checks names without reading an event.
 
-        Of a joined file, that is the only range: each level then sees its own tree. To read events, or to
-        see another tree, give one of its parts, as in `Job(file.part("reco", tree), jets)`.
+        A file of several joined trees allows only the empty range, in which each level sees its own tree.
+        To read its events, give one tree, as in `Job(file.part("reco", tree), jets)`.
         """
         file = self.file
         assert not (file.parts and self.stop)
@@ -158,7 +224,7 @@ class Job:
                 for name, each in columns.items()
             }
 
-    def __call__(self) -> dict[str, Table]:
+    def __call__(self) -> Tables:
         """The table for each request."""
         with self.opened() as both:
-            return {name: answer(both, request) for name, request in self.requests.items()}
+            return {key: answer(both, request) for key, request in self.requests.items()}

@@ -1,6 +1,6 @@
 """One level of one chunk: what each name in an expression means there."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping
 from typing import Any
 
 import awkward as ak
@@ -12,9 +12,10 @@ from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import LEVELS, Format, LevelName
 from ran_hep.errors import InputError, suggestion
-from ran_hep.observables.comparison import Varied
+from ran_hep.observables.comparison import VariedColumns
 from ran_hep.observables.formats import Group, built_in, has_constituents, lacking
 from ran_hep.observables.substructure import CONSTITUENT_NAMES, JET_NAMES
+from ran_hep.problem.missing import Fillers
 from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read import zenodo
 from ran_hep.read.chunk import Chunk
@@ -49,7 +50,10 @@ class Level:
         jets: Jets,
         remember: Remember | None = None,
     ) -> None:
-        self.chunk, self.kind, self.name, self.jets = chunk, kind, name, jets
+        self.chunk = chunk
+        self.kind = kind
+        self.name = name
+        self.jets = jets
         self._built_in = {
             each: group
             for each, group in built_in(chunk, kind, name, jets).items()
@@ -142,9 +146,9 @@ class Level:
         known = [each for each in (*self._built_in, *own, *self.chunk.columns.names) if each not in SUM_NAMES]
         return f"{start} (no branch '{prefix}{name}' or '{name}'). {suggestion(name, known)}"
 
-    def values(self, expression: str) -> tuple[Array, Mask]:
+    def values(self, expression: str, fillers: Fillers = None) -> tuple[Array, Mask]:
         """An expression's value for each event, and where it is missing; those values are 0."""
-        result = evaluate(parse(expression), self.column, len(self.chunk))
+        result = evaluate(parse(expression), self.column, len(self.chunk), fillers)
         if result.ndim > 1:
             raise InputError(
                 f"'{expression}' is a list in each event. Pick one entry with [0], "
@@ -163,64 +167,74 @@ class Level:
         return self.chunk.first_of(*DEFAULT_WEIGHTS) or "1"
 
 
-class _Replaced(Varied):
-    """Columns of which some are replaced by expressions of the originals."""
+class _ReplacedColumns(VariedColumns):
+    """The columns of a chunk, of which those in `replaced` are computed by `compute`."""
 
-    def __init__(self, nominal: Level, replacements: Mapping[str, str], used: set[str]) -> None:
-        self._nominal, self._replacements, self._used = nominal, replacements, used
-        self.original, self.names = nominal.chunk, nominal.chunk.columns.names
+    def __init__(self, original: Chunk, replaced: Container[str], compute: Callable[[str], ak.Array]) -> None:
+        self.original = original
+        self.names = original.columns.names
+        self._replaced = replaced
+        self._compute = compute
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
-        if name not in self._replacements:
-            return self._nominal.chunk[name]
-        self._used.add(name)
-        return evaluate(parse(self._replacements[name]), self._nominal.column, stop - start)
+        return self._compute(name) if name in self._replaced else self.original[name]
 
 
 class VariedLevel(Level):
     """The detector level with another branch prefix, or with names and branches replaced."""
 
-    def __init__(self, nominal: Level, change: str | Mapping[str, str]) -> None:
+    def __init__(self, nominal: Level, change: str | Mapping[str, str], fillers: Fillers = None) -> None:
         chunk = nominal.chunk
+        self._flag = None
         if isinstance(change, str):
-            prefix = change if any(n.startswith(change) for n in chunk.columns.names) else None
-            if prefix is None:
+            if not any(name.startswith(change) for name in chunk.columns.names):
                 raise InputError(f"no branch starts with '{change}'. Correct the prefix.")
-            prefix = prefix.removesuffix("_") + "_"
+            prefix = change.removesuffix("_") + "_"
             pairs = {
                 nominal._branch(name.removeprefix(prefix)) or "": f"`{name}`"  # noqa: SLF001
                 for name in chunk.columns.names
                 if name.startswith(prefix)
             }
-            flag = f"{prefix}pass"
-            self._flag = flag if flag in chunk else None
-            self._required: set[str] = set()
+            self._flag = chunk.first_of(f"{prefix}pass")
         else:
             pairs = {
                 name if name in nominal._built_in else nominal._branch(name) or name: text  # noqa: SLF001
                 for name, text in change.items()
             }
-            self._flag = None
-            self._required = set(pairs)
-        self._nominal, self._pairs, self._change = nominal, pairs, change
+        self._nominal = nominal
+        self._pairs = pairs
+        self._change = change
+        self._fillers = fillers
         self.used: set[str] = set()
-        varied = Chunk(_Replaced(nominal, pairs, self.used), chunk.start, chunk.stop)
+        varied = Chunk(_ReplacedColumns(chunk, pairs, self._replacement), chunk.start, chunk.stop)
         super().__init__(varied, nominal.kind, "reco", nominal.jets)
         if not any(name in chunk for name in pairs):
             self._built_in, self._groups = nominal._built_in, nominal._groups  # noqa: SLF001
 
+    def _replacement(self, name: str) -> ak.Array:
+        """A replaced column. A stated filler stays one: 1.01 * -999 must not become a value."""
+        self.used.add(name)
+        tree = parse(self._pairs[name])
+        fillers = self._fillers and () if tree.name else self._fillers
+        values = evaluate(tree, self._nominal.column, len(self._nominal.chunk), fillers)
+        is_lost = fillers and ak.any(ak.is_none(values, axis=-1))
+        return (
+            ak.fill_none(ak.values_astype(values, np.float64), fillers[0]) if fillers and is_lost else values
+        )
+
     def column(self, name: str) -> Any:
-        if name in self._pairs and name in self._built_in:
-            self.used.add(name)
-            return evaluate(parse(self._pairs[name]), self._nominal.column, len(self.chunk))
-        return super().column(name)
+        return (
+            self._replacement(name)
+            if name in self._pairs and name in self._built_in
+            else super().column(name)
+        )
 
     def exists(self) -> Mask:
         return self.values(self._flag)[0] != 0 if self._flag else super().exists()
 
     def check_used(self) -> None:
         """Refuse a change that the card's quantities do not depend on: it would show as no effect."""
-        if unused := sorted(self._required - self.used):
+        if isinstance(self._change, Mapping) and (unused := sorted(self._pairs.keys() - self.used)):
             raise InputError(f"nothing in the card reads '{unused[0]}'. Replace a name that it uses.")
         if not self.used:
             raise InputError(

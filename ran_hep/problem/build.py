@@ -1,4 +1,4 @@
-"""The one road to a `Problem`. Files, arrays and coffea all hand over their samples here."""
+"""Build and check a `Problem`. Cards, arrays and coffea all hand over their samples here."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +11,7 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.large import spill
 from ran_hep.problem.checks import check_problem, tolerate
 from ran_hep.problem.encoding import Encoding
-from ran_hep.problem.fillers import finite_rows, real_rows
+from ran_hep.problem.missing import FEWEST_REPEATS, SENTINELS, Fillers, finite_rows, holds
 from ran_hep.problem.problem import Events, Family, Nuisance, Problem, Response
 from ran_hep.problem.sums import measured_directions
 
@@ -20,7 +20,9 @@ from ran_hep.problem.sums import measured_directions
 class Rows:
     """One level of one sample. A selected row with a value that is not finite is broken.
 
-    `place` starts a message, and `locate` says in which file a row lies.
+    `place` starts a message, and `locate` says in which file a row lies. `filled` marks, for each named
+    column, the values that are made from a guessed filler. `culprit` names what breaks the
+    most rows, for a card: there it can be the cut, which is no column.
     """
 
     place: str
@@ -29,6 +31,8 @@ class Rows:
     weights: Array
     locate: Callable[[int], str] | None = None
     names: Sequence[str] = ()
+    filled: Sequence[Mask] = ()
+    culprit: str = ""
 
     def encoded(self, encoding: Encoding) -> "Rows":
         """The rows with the features that methods take."""
@@ -37,9 +41,9 @@ class Rows:
     def worst_column(self) -> str:
         """The name of the first column that breaks the most rows."""
         counts = (~np.isfinite(self.features[self.broken])).sum(0)
-        if not counts.any() or not self.names:
-            return ""
-        # The directions in the particle sums break with any named column.
+        if self.culprit or not counts.any():
+            return self.culprit
+        # A broken named column also breaks the projections of the particle sums, so it is blamed first.
         own = [
             count * (not name.startswith("particles "))
             for name, count in zip(self.names, counts, strict=True)
@@ -53,19 +57,36 @@ class Rows:
 
     def tolerate(self, broken: Mask, selected: Mask, column: str = "") -> list[str]:
         """A warning for a few broken rows, and an error for many: of a file's selection, or of an array."""
-        column = column or self.worst_column()
-        if self.locate is None:
-            return tolerate(broken, len(broken), self.place, column=column)
-        return tolerate(broken, int(selected.sum()), self.place, self.locate(int(broken.argmax())), column)
+        considered = int(selected.sum()) if self.locate else len(broken)
+        return tolerate(broken, considered, self.place, self._locate, column or self.worst_column())
+
+    def _locate(self, row: int) -> str:
+        return self.locate(row) if self.locate else f"entry {row}"
+
+    def filler_notes(self, level: str) -> list[str]:
+        """A warning for each feature that seems to hold a filler in selected events, which stay."""
+        notes = []
+        for name, marks, column in zip(self.names, self.filled, self.features.T, strict=False):
+            hit = np.flatnonzero(marks & self.selected)
+            if len(hit := hit[np.isfinite(column[hit])]) >= FEWEST_REPEATS:
+                value = column[hit[0]]
+                plain = holds(column[hit], SENTINELS).all() and (column[hit] == value).all()
+                what = f"exactly {value:g}" if plain else "computed from a filler such as -999"
+                notes.append(
+                    f"{self.place}: '{name}' is {what} in {len(hit)} selected events at {level} level "
+                    f"(first: {self._locate(hit[0])}, where it is {value:.6g}). If that marks a missing "
+                    "value, state it in 'fillers', cut those events, or declare the feature 'optional'."
+                )
+        return notes
 
 
 @dataclass(frozen=True)
 class Paired:
-    """Simulated events at both levels. Without `has_gen`, fillers at particle level are searched for."""
+    """Simulated events at both levels. `has_gen` marks those with real particle-level values."""
 
     gen: Rows
     reco: Rows
-    has_gen: Mask | None = None
+    has_gen: Mask | bool = True
 
     @cached_property
     def broken(self) -> Mask:
@@ -74,11 +95,7 @@ class Paired:
 
     def encoded(self, encodings: tuple[Encoding, Encoding]) -> "Paired":
         """Both levels with the features that methods take."""
-        gen, has_gen = self.gen, self.has_gen
-        if has_gen is None:  # in the named columns alone: absence is no filler, and sums can take any value
-            named = encodings[0].with_flags(gen.features)[:, : len(encodings[0].names)]
-            has_gen = real_rows(named, gen.selected)
-        return Paired(gen.encoded(encodings[0]), self.reco.encoded(encodings[1]), has_gen)
+        return Paired(self.gen.encoded(encodings[0]), self.reco.encoded(encodings[1]), self.has_gen)
 
 
 @dataclass(frozen=True)
@@ -108,28 +125,31 @@ def build_problem(
     periods: tuple[Mapping[int, float], Mapping[int, float]] = ({}, {}),
     notes: Sequence[str] = (),
     optional: tuple[Sequence[int], Sequence[int]] = ((), ()),
+    fillers: Fillers = None,
     sums: bool = False,
     hidden: Mapping[str, Array] | None = None,
     families: Mapping[str, Family] | None = None,
 ) -> Problem:
-    """Drop broken events, blank what has no values, and check. A nuisance comes with its prior.
+    """Drop broken events, put zeros where a level has no values, and check the result.
 
-    `optional` holds the columns of each level that an event may lack. With `sums`, the particle sums
-    follow the named columns in every sample.
+    Each nuisance comes with the width of its prior. `optional` holds the columns of each level that an event
+    may lack, marked by NaN or `fillers`. With `sums`, the particle sums follow the named columns.
     """
     notes = list(notes)
-    encodings = _encodings(simulation, names, optional, sums)
+    encodings = _encodings(simulation, names, optional, fillers, sums)
     given = simulation.reco
+    nominal_fillers = given.filler_notes("reco")
     simulation = simulation.encoded(encodings)
 
     def events(rows: Rows) -> Events:
         rows = rows.encoded(encodings[1])
-        notes.extend(rows.tolerate(rows.broken, rows.selected))
+        notes.extend(rows.tolerate(rows.broken, rows.selected) + rows.filler_notes("reco"))
         kept = rows.selected & ~rows.broken
         return Events(spill.take(rows.features, kept), spill.take(rows.weights, kept))
 
     def response(rows: Rows, of: Paired) -> Response:
         notes.extend(rows.tolerate(rows.broken & ~of.broken, rows.selected))
+        notes.extend(nominal_fillers or rows.filler_notes("reco"))  # not again for each variation
         passes = rows.selected & ~rows.broken & ~of.broken
         return Response(spill.where(passes, rows.features, 0.0), passes, rows.weights)
 
@@ -137,8 +157,9 @@ def build_problem(
         gen = sample.gen
         column = sample.gen.worst_column() or sample.reco.worst_column()
         notes.extend(gen.tolerate(sample.broken, gen.selected | sample.reco.selected, column))
+        notes.extend(gen.filler_notes("gen"))
         passes = gen.selected & ~sample.broken
-        real = (np.asarray(sample.has_gen) & finite_rows(gen.features)) | passes
+        real = (sample.has_gen & finite_rows(gen.features)) | passes
         blanked = spill.where(real, gen.features, 0.0)
         reco = response(sample.reco, sample)
         samples = blanked, real, passes, gen.weights, reco, measured, subtracted
@@ -155,17 +176,12 @@ def build_problem(
     for name, change in variations.items():
         other = change.simulation.encoded(encodings) if change.simulation else None
         problem = posed(other) if other else nominal
-        if (
-            change.reco
-            and change.reco.features is given.features
-            and change.reco.selected is given.selected
-            and not other
-        ):
-            problem = problem.with_response(
-                replace(problem.reco, weights=change.reco.weights)
-            )  # shares the features
-        elif change.reco:
-            problem = problem.with_response(response(change.reco.encoded(encodings[1]), other or simulation))
+        reco = change.reco
+        if reco and not other and reco.features is given.features and reco.selected is given.selected:
+            # Only the weights change, so the features are shared.
+            problem = problem.with_response(replace(problem.reco, weights=reco.weights))
+        elif reco:
+            problem = problem.with_response(response(reco.encoded(encodings[1]), other or simulation))
         problem = replace(
             problem,
             weights=problem.weights if change.weights is None else change.weights,
@@ -173,25 +189,27 @@ def build_problem(
         )
         scaled = {k: replace(v, weights=v.weights * change.scales.get(k, 1.0)) for k, v in subtracted.items()}
         varied[name] = replace(problem, backgrounds=scaled) if change.scales else problem
-    problem = replace(
-        nominal, variations=varied, stress=stress, notes=notes, hidden=hidden or {}, families=families or {}
-    )
+    problem = replace(nominal, variations=varied, stress=stress, hidden=hidden or {}, families=families or {})
     check_problem(problem)
-    return problem
+    return replace(problem, notes=list(dict.fromkeys(notes)))
 
 
 def _encodings(
     simulation: Paired,
     names: tuple[Sequence[str], Sequence[str]],
     optional: tuple[Sequence[int], Sequence[int]],
+    fillers: Fillers,
     sums: bool,
 ) -> tuple[Encoding, Encoding]:
     """Both levels' encodings, from the nominal simulation alone."""
     levels = simulation.gen, simulation.reco
-    gen, reco = (Encoding.of(names[k], optional[k], x.features, x.selected) for k, x in enumerate(levels))
+    gen, reco = (
+        Encoding.of(names[k], optional[k], x.features, x.selected, fillers) for k, x in enumerate(levels)
+    )
     if not sums:
         return gen, reco
-    first, second = gen.with_flags(levels[0].features), reco.with_flags(levels[1].features)
+    first = gen.with_flags(levels[0].features)
+    second = reco.with_flags(levels[1].features)
     both = levels[0].selected & levels[1].selected & finite_rows(first) & finite_rows(second)
     found = measured_directions(first, second, levels[0].weights, np.flatnonzero(both))
     gen, reco = (

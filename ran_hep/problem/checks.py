@@ -1,6 +1,6 @@
 """Drop a few broken events, and refuse what cannot be unfolded."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,12 +16,14 @@ _UNIT_RATIO = 200.0
 _UNIT_EVENTS = 50_000
 
 
-def tolerate(broken: Mask, considered: int, place: str, first: str = "", column: str = "") -> list[str]:
-    """A warning if a few events are not finite, and an error if many are."""
+def tolerate(
+    broken: Mask, considered: int, place: str, locate: Callable[[int], str], column: str
+) -> list[str]:
+    """A warning if a few of the `considered` events are not finite, and an error if many are."""
     count = int(broken.sum())
     if not count:
         return []
-    first = first or f"entry {broken.argmax()}"
+    first = locate(int(broken.argmax()))
     within = f" in '{column}'" if column else ""
     what = f"{place}: {count} of {considered} events hold NaN or infinity{within} (first: {first})"
     if count > max(min(_FEW, considered / 10), _FEW_SHARE * considered):
@@ -96,7 +98,7 @@ def _check_samples(problem: Problem) -> None:
 
 
 def _typical(features: Array, rows: Array | range) -> Array:
-    """The median and the upper decile of each feature's size, from evenly spaced ones of some rows."""
+    """The median and the upper decile of each feature's magnitude, (2, features), in a sample of `rows`."""
     some = spill.pick(features, np.asarray(rows[:: len(rows) // _UNIT_EVENTS + 1]))
     return np.asarray(np.quantile(np.abs(some), [0.5, 0.9], axis=0))
 

@@ -9,15 +9,16 @@ import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.large import spill
-from ran_hep.problem.fillers import is_absent
+from ran_hep.problem.missing import Fillers, is_absent
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """One level's named columns, then a flag for each `optional` one, then directions in the particle sums.
+    """How one level's features are made finite and of fixed width. A model stores it.
 
-    An absent value becomes the column's `typical` one, and its flag 0. `directions`, (inputs, directions),
-    acts on the named columns, the flags and the sums, less their `centre`.
+    The result has the named columns, a presence flag for each `optional` one, and the projections of the
+    particle sums. An absent value (NaN or one of `fillers`) becomes the column's `typical` value, and its
+    flag 0. The projections are ([named, flags, sums] - `centre`) @ `directions`.
     """
 
     names: Sequence[str] = ()
@@ -25,14 +26,17 @@ class Encoding:
     typical: Array = field(default_factory=lambda: np.zeros(0))
     centre: Array = field(default_factory=lambda: np.zeros(0))
     directions: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    fillers: Fillers = None
 
     @classmethod
-    def of(cls, names: Sequence[str], optional: Sequence[int], given: Array, selected: Mask) -> Encoding:
+    def of(
+        cls, names: Sequence[str], optional: Sequence[int], given: Array, selected: Mask, fillers: Fillers
+    ) -> Encoding:
         """The encoding of the optional columns, from the simulation's selected rows."""
         columns = (given[selected, column] for column in optional)
-        present = (values[~is_absent(values) & np.isfinite(values)] for values in columns)
+        present = (values[~is_absent(values, fillers) & np.isfinite(values)] for values in columns)
         typical = [np.quantile(values, 0.5, method="lower") if len(values) else 0.0 for values in present]
-        return cls(tuple(names), tuple(optional), np.array(typical))
+        return cls(tuple(names), tuple(optional), np.array(typical), fillers=fillers)
 
     @property
     def takes_sums(self) -> bool:
@@ -50,8 +54,9 @@ class Encoding:
         return spill.by_rows(self._with_flags, given) if self.optional else given
 
     def _with_flags(self, given: Array) -> Array:
-        columns, count = list(self.optional), len(self.names)
-        absent: Mask = is_absent(given[:, columns])
+        columns = list(self.optional)
+        count = len(self.names)
+        absent: Mask = is_absent(given[:, columns], self.fillers)
         features = np.hstack([given[:, :count], ~absent, given[:, count:]])
         features[:, columns] = np.where(absent, self.typical, given[:, columns])
         return features
@@ -66,20 +71,10 @@ class Encoding:
             along = (features - self.centre) @ self.directions
         return np.hstack([features[:, : len(self.names) + len(self.optional)], along])
 
-    def decoded(self, features: Array) -> Array:
-        """The named columns, with NaN where a value is absent."""
-        return spill.by_rows(self._decoded, features) if self.optional else features[:, : len(self.names)]
-
-    def _decoded(self, features: Array) -> Array:
-        count = len(self.names)
-        named = features[:, :count].copy()
-        for flag, column in enumerate(self.optional, count):
-            named[features[:, flag] == 0, column] = np.nan
-        return named
-
     def describe(self) -> dict[str, Array]:
         """The arrays that `restore` takes back."""
-        arrays = {key: getattr(self, key) for key in ("typical", "centre", "directions")}
+        keys = "typical", "centre", "directions", "fillers"
+        arrays = {key: np.asarray(value) for key in keys if (value := getattr(self, key)) is not None}
         return arrays | {"optional": np.array(self.optional, dtype=np.int64)}
 
     @classmethod
@@ -88,4 +83,5 @@ class Encoding:
         if not arrays:
             return cls(tuple(names))
         optional = tuple(arrays["optional"].tolist())
-        return cls(tuple(names), optional, arrays["typical"], arrays["centre"], arrays["directions"])
+        fillers = arrays["fillers"].tolist() if "fillers" in arrays else None
+        return cls(tuple(names), optional, arrays["typical"], arrays["centre"], arrays["directions"], fillers)

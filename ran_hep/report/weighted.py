@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.events.samples import Columns, Listed, Samples
+from ran_hep.events.samples import Listed, QuantityValues, Samples
 from ran_hep.large.chunks import chunks
 from ran_hep.problem.result import Result
 
@@ -22,7 +22,7 @@ WeightedValues = tuple[Array, Array]
 class SamplePart:
     """The events that pass, each with the weight `scale * weights * factors`."""
 
-    columns: Columns
+    columns: QuantityValues
     weights: Array
     passes: Mask | None = None
     factors: Array | None = None

@@ -1,15 +1,14 @@
 """The status of a result, and every reason to doubt it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ran_hep.arrays import Array, Mask
+from ran_hep.arrays import Array
 from ran_hep.compute import own_threads
 from ran_hep.fit.fit import Fit
 from ran_hep.large import spill
 from ran_hep.large.chunks import chunks
-from ran_hep.problem.fillers import is_sentinel
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Hidden, Verdict
 from ran_hep.problem.statistics import bin_numbers, effective_size, weighted_quantiles
@@ -98,12 +97,7 @@ def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None
 
 def input_warnings(problem: Problem) -> list[str]:
     """The warnings that need no fit."""
-    return [
-        *_coverage(problem)[1],
-        *_sentinels("simulation", problem.gen, problem.gen_names, problem.gen_pass),
-        *_sentinels("simulation", problem.reco.features, problem.reco_names, problem.reco.passes),
-        *_sentinels("data or background", problem.target.features, problem.reco_names),
-    ]
+    return _coverage(problem)[1]
 
 
 def _coverage(problem: Problem) -> tuple[float, list[str]]:
@@ -163,20 +157,3 @@ def _efficiency(problem: Problem, factors: Array) -> Iterator[str]:
                 f"{values[inside].max():.4g}. There it is the simulation's guess; "
                 "tighten the gen selection."
             )
-
-
-def _sentinels(sample: str, features: Array, names: Sequence[str], rows: Mask | None = None) -> Iterator[str]:
-    for name, column in zip(names, features.T, strict=True):
-        values = column if rows is None or rows.all() else column[rows]
-        for end in {values.min(), values.max()}:
-            if not is_sentinel(np.array([end]))[0]:
-                continue
-            rest = values[values != end]
-            if (count := len(values) - len(rest)) < 3:
-                continue
-            if not len(rest) or np.abs(rest - end).min() > 0.05 * abs(end) or count > 0.01 * len(values):
-                yield (
-                    f"'{name}' is exactly {end:g} in {count} selected events of the {sample}. "
-                    "If that marks a missing value, cut those events, or declare it 'optional'"
-                    f"{' and mark them with NaN' if end in {99, 999} else ''}."
-                )

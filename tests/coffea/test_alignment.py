@@ -123,7 +123,9 @@ def test_an_event_needs_no_weight_at_a_level_that_it_fails(toys, tmp_path):
     np.testing.assert_allclose(
         arrays({"reco": "x > 0"})["reco_weights"], columns["weight"] * (1 - 0.1 * seen)
     )
-    with pytest.raises(ran_hep.InputError, match="reco_weights"):
+    with pytest.raises(
+        ran_hep.InputError, match=r"simulation: the weight of \d+ of 500 events .* is missing"
+    ):
         ran_hep.unfold(**arrays(None), training=QUICK)
 
 

@@ -28,8 +28,10 @@ NO_BOOTSTRAP = (
 _STEPS = {
     "read": "Read",
     "not_finite": "Dropped: not finite",
+    "gen_missing": "No particle level: filler or NaN",
     "gen_exists": "Exist at particle level",
     "gen_selected": "Pass the gen selection",
+    "reco_missing": "No detector level: filler",
     "reco_exists": "Exist at detector level",
     "reco_selected": "Pass the reco selection",
     "both_selected": "Pass both",
