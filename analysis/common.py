@@ -32,7 +32,7 @@ from ran_hep.events.plan import make_plan
 from ran_hep.events.samples import Samples
 from ran_hep.problem.result import Weights
 from ran_hep.report.covariances import Tally
-from ran_hep.report.plots.canvas import Drawing
+from ran_hep.report.plots.canvas import rendered
 from ran_hep.workers import Workers
 
 CHECKOUT = Path(__file__).parents[1]
@@ -162,7 +162,7 @@ class Setup:
 
     def figure(self, draw: Callable[[], Figure]) -> None:
         """Write a figure in CMS style to the output folder."""
-        for suffix, content in Drawing(draw)().items():
+        for suffix, content in rendered(draw).items():
             (self.options.output / f"{self.name}.{suffix}").write_bytes(content)
 
 

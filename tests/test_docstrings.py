@@ -3,12 +3,14 @@
 import doctest
 import inspect
 import re
+import shutil
 from functools import cached_property
 
 import numpy as np
 import pytest
 
 import ran_hep
+from tests.store.freeze import example
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -54,6 +56,8 @@ def test_a_public_name_describes_its_arguments_and_has_an_example(name):
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_examples_of_a_public_name(name, tmp_path, monkeypatch):
+    shutil.copytree(example(2), tmp_path, dirs_exist_ok=True)  # card.json, its files, and its result
+    (tmp_path / "result").rename(tmp_path / "out")
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for examples in doctest.DocTestFinder().find(PUBLIC[name], name, globs={"ran_hep": ran_hep, "np": np}):

@@ -58,11 +58,26 @@ def _for_chunk(events: Any, stored: Stored, sources: Collection[str] | None) -> 
 
 
 def event_weights(events: Any, result: PathLike, variation: str | None = None) -> Array:
-    """`ran_weight` for each event of a chunk, as the processor was given it.
+    """A result's factors for the events of a chunk.
 
-    With `variation`, the branch `ran_weight_VARIATION` instead; replicas and families are
-    (events, members). With two trees, each tree's events get the factors that are lined up with it.
-    The file is known by its UUID, so it may have moved. One that the run did not read is an error.
+    With two trees, each tree's events get the factors that are lined up with it. The file is known by its
+    UUID, so it may have moved. One that the run did not read is an error.
+
+    Args:
+        events: The chunk as the processor was given it, before any cut or sorting.
+        result: The folder that a run wrote.
+        variation: Give the branch `ran_weight_VARIATION` in place of `ran_weight`.
+
+    Returns:
+        A factor for each event; (events, members) for replicas and families.
+
+    Example:
+        >>> from coffea.nanoevents import BaseSchema, NanoEventsFactory
+        >>> file = {"simulation.root": "events"}
+        >>> metadata = {"filename": "simulation.root"}
+        >>> events = NanoEventsFactory.from_root(file, schemaclass=BaseSchema, metadata=metadata).events()
+        >>> ran_hep.coffea.event_weights(events, "out", "stat_data").shape
+        (600, 3)
     """
     found = _for_chunk(events, Stored(result), [] if variation is None else [variation])
     return found.weights if variation is None else found.variations[variation]
@@ -80,11 +95,28 @@ def _modifiers(source: Source, found: Weights) -> Iterator[tuple[str, list[Array
 def add_weights(
     weights: Any, events: Any, result: PathLike, *, name: str = "ran", replicas: bool = False
 ) -> None:
-    """Add the factors to a coffea `Weights`, with a modifier for each variation.
+    """Add a result's factors to a coffea `Weights`, with a modifier for each variation.
 
     A variation `x` gives `ran_xUp`, and `ran_xDown` from its partner or else by reflection. A family
-    gives one for each member, as `ran_x_0Up`; combine their histograms by the family's rule. With
-    `replicas`, there are also `ran_stat_data_0Up`, `ran_prior_0Up` and so on.
+    gives one for each member, as `ran_x_0Up`; combine their histograms by the family's rule.
+
+    Args:
+        weights: The `coffea.analysis_tools.Weights` of the chunk.
+        events: The chunk as the processor was given it, before any cut or sorting.
+        result: The folder that a run wrote.
+        name: The name of the weight, with which each modifier's starts.
+        replicas: Also add `ran_stat_data_0Up`, `ran_prior_0Up` and so on.
+
+    Example:
+        >>> from coffea.analysis_tools import Weights
+        >>> from coffea.nanoevents import BaseSchema, NanoEventsFactory
+        >>> file = {"simulation.root": "events"}
+        >>> metadata = {"filename": "simulation.root"}
+        >>> events = NanoEventsFactory.from_root(file, schemaclass=BaseSchema, metadata=metadata).events()
+        >>> weights = Weights(len(events))
+        >>> ran_hep.coffea.add_weights(weights, events, "out")
+        >>> sorted(weights.variations)
+        ['ran_shiftDown', 'ran_shiftUp']
     """
     stored = Stored(result)
     chosen = [x for x in stored.summary.sources.values() if replicas or x.kind in _ALWAYS_ADDED]

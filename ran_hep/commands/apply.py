@@ -87,11 +87,29 @@ def apply(
     cache: bool = True,
     progress: Reporter = silent,
 ) -> Array:
-    """The factor for every entry of some simulated files; with `output`, also as a weight file.
+    """Evaluate a result's model on other simulated files.
 
     The files are read with the jet settings and the selection of the result's card. They must come
-    from the generator that was reweighted: the factors are ratios to it. `tree` and `friends`, written as
-    in a card, replace the run's. With two trees, the factors that are returned follow the gen tree.
+    from the generator that was reweighted: the factors are ratios to it.
+
+    Args:
+        result: The folder that a run wrote.
+        files: The simulated files; paths or globs.
+        output: A weight file to write, as a friend of those files.
+        tree: Replaces the run's `tree`; written as in a card.
+        friends: Replaces the run's `friends`; written as in a card.
+        overwrite: Replace `output` if it exists.
+        workers: The number of local processes.
+        client: A Dask client, or a scheduler's address, to use instead of local processes.
+        cache: Keep and reuse the observables of clustered files.
+        progress: Is told a stage's name, how much of it is done, and how much there is.
+
+    Returns:
+        The factor of every entry. With two trees, those of the gen tree.
+
+    Example:
+        >>> ran_hep.apply("out", "simulation.root").shape
+        (600,)
     """
     stored = Stored(result)
     card = stored.summary.card

@@ -43,10 +43,24 @@ def attach(
     overwrite: bool = False,
     progress: Reporter = silent,
 ) -> list[Path]:
-    """Write copies of the simulated files whose own tree has every weight branch, and return their paths.
+    """Write copies of the simulated files whose own tree has every weight branch. This needs ROOT.
 
     If each level has its own tree, both get their branches.
-    With `friends`, write only a small friend file for each. `files` names the inputs if they have moved.
+
+    Args:
+        result: The folder that a run wrote.
+        output: The folder for the copies.
+        files: The simulated files, if they have moved, or some of them.
+        friends: Write only a small friend file for each input. That needs no ROOT.
+        overwrite: Replace files of the same names in `output`.
+        progress: Is told a stage's name, how much of it is done, and how much there is.
+
+    Returns:
+        The path of each file that was written.
+
+    Example:
+        >>> [path.name for path in ran_hep.attach("out", "friends", friends=True)]
+        ['simulation_ran.root']
     """
     stored = Stored(result)
     folder = absolute(output)

@@ -71,6 +71,11 @@ def compare(
 
     Returns:
         The summary's `predictions`: for each name and observable, and for "all", `chi2`, `ndf` and `p_value`.
+
+    Example:
+        >>> tests = ran_hep.compare("out", {"nominal": "simulation.root"})
+        >>> list(tests["nominal"])
+        ['x', 'all']
     """
     source = {"predictions": predictions} if isinstance(predictions, Mapping) else predictions
     given, base = load_card(source, Analysis)

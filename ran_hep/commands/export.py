@@ -11,12 +11,23 @@ from ran_hep.store.stored import Stored
 def export(
     result: PathLike, output: PathLike, *, overwrite: bool = False, analysis: str | None = None
 ) -> None:
-    """Export the result in a folder. The suffix of `output` chooses the format.
+    """Write a result for HEPData, for Rivet, or as a table of events.
 
-    - None: a folder for a HEPData submission.
-    - .yoda: reference data for the Rivet analysis called `analysis`, by default the file's own name.
-    - .h5 or .hdf5: the selected particle-level events with absolute weights, for `pandas.read_hdf`.
-    - .csv, .npz, .parquet or .root: a table of those events with every branch of the weight tree.
+    Args:
+        result: The folder that a run wrote.
+        output: What to write. Its suffix chooses the format.
+
+            - None: a folder for a HEPData submission.
+            - .yoda: reference data for Rivet.
+            - .h5 or .hdf5: the selected particle-level events with absolute weights, for `pandas.read_hdf`.
+            - .csv, .npz, .parquet or .root: a table of those events with every branch of the weight tree.
+        overwrite: Replace `output` if it exists.
+        analysis: The Rivet analysis in the paths of a .yoda file. By default, the file's own name.
+
+    Example:
+        >>> ran_hep.export("out", "events.npz")
+        >>> np.load("events.npz")["ran_weight_stat_data"].shape
+        (499, 3)
     """
     stored = Stored(result)
     target = absolute(output)

@@ -28,7 +28,19 @@ def draw(folder: Path, summary: Summary, histograms: Histograms | None, workers:
 
 
 def plot(result: PathLike, *, workers: int | None = None, progress: Reporter = silent) -> None:
-    """Draw a result's plots and its page again, from its histograms and its summary."""
+    """Draw a result's plots and its page again, from its histograms and its summary.
+
+    Args:
+        result: The folder that a run wrote. Its `plots/` and `report.html` are replaced.
+        workers: The number of local processes.
+        progress: Is told a stage's name, how much of it is done, and how much there is.
+
+    Example:
+        >>> from pathlib import Path
+        >>> ran_hep.plot("out", workers=1)
+        >>> Path("out/plots/01_x_particle.pdf").exists()
+        True
+    """
     stored = Stored(result)
     histograms = read_histograms(stored)
     with (

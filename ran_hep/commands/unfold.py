@@ -161,6 +161,11 @@ def run(
     Returns:
         The result, with a factor for each entry of the simulation's gen trees. Each reason
         to doubt it is also raised as an `UnfoldingWarning`.
+
+    Example:
+        >>> result = ran_hep.run("card.json", "again", seed=1)
+        >>> result.summary["cut_flow"]["simulation"]["read"]
+        600
     """
     uncertainties = None if closure is None else {"closure": closure}
     plan = make_plan(card, {"seed": seed, "method": method, "plots": plots, "uncertainties": uncertainties})

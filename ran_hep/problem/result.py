@@ -85,13 +85,18 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Weights:
-    """Factors for every simulated event.
+    """Factors for every simulated event, with their uncertainties.
 
-    `weights` are factors on `own_weights`. `variations` holds factors of the same kind by source:
-    (events, replicas) for `stat_data`, `stat_mc`, `training`, `prior`, `hidden` and `closure`,
-    else (events,).
-    A family of variations has (events, members), and its rule in `combine`.
-    A source that is too large for memory is a `Factors`, which gives the rows that are asked for.
+    Attributes:
+        weights: Each simulated event's factor on its own weight.
+        own_weights: Each event's own weight at particle level.
+        selected: Whether each event passes the particle-level selection.
+        variations: Varied factors by branch, to use in place of `weights`. Replicas, closure tests and
+            families are (events, members), and the others (events,). One that is too large for memory is a
+            `Factors`, which acts as an array and makes or reads the rows that are asked for.
+        combine: The rule of each branch that is a family of variations.
+        sources: Each `Source` of uncertainty by name: its branches, and how they make a covariance.
+            Branches that none of them lists get sources inferred from their names and shapes.
     """
 
     weights: Array
@@ -110,7 +115,34 @@ class Weights:
 class Result(Weights):
     """The weights with their model and their verdict. Print it to see whether to trust it.
 
-    A run on a card also fills `summary`, the content of `summary.json`, and the `folder` that it wrote.
+    Attributes:
+        weights: Each simulated event's factor on its own weight.
+        own_weights: Each event's own weight at particle level.
+        selected: Whether each event passes the particle-level selection.
+        variations: Varied factors by branch, to use in place of `weights`. Replicas, closure tests and
+            families are (events, members), and the others (events,). One that is too large for memory is a
+            `Factors`, which acts as an array and makes or reads the rows that are asked for.
+        combine: The rule of each branch that is a family of variations.
+        sources: Each `Source` of uncertainty by name: its branches, and how they make a covariance.
+            Branches that none of them lists get sources inferred from their names and shapes.
+        model: The factor as a function of the particle-level features.
+        verdict: The health of the fit, with its warnings.
+        method: The method's name.
+        history: The terms of the loss over the training, by name.
+        nuisances: The fitted nuisance parameters.
+        closure_tests: The name of each column of `variations["closure"]`.
+        ridge: The strength of the polish's regularisation.
+        summary: After a run on a card, the content of `summary.json`.
+        folder: The folder that the run wrote.
+        sensitivity: The fit's linear response, which `recovered` needs.
+        hidden: The effect of each quantity that was named in `hidden`.
+
+    Example:
+        >>> result = ran_hep.run("card.json")
+        >>> result.variations["stat_data"].shape
+        (600, 3)
+        >>> result.sources["shift"].kind, result.sources["shift"].rule
+        ('variation', 'mean')
     """
 
     model: Model
@@ -133,7 +165,8 @@ class Result(Weights):
         return float(sum((own[rows] * self.weights[rows])[self.selected[rows]].sum() for rows in parts))
 
     def __repr__(self) -> str:
-        verdict, test = self.verdict, self.verdict.goodness
+        verdict = self.verdict
+        test = verdict.goodness
         lines = [
             f"Result of {self.method} for {len(self.weights)} simulated events: {verdict.status}",
             f"  detector-level fit: chi2/ndf = {test.chi2:.1f}/{test.ndf}, p = {test.p_value:.2g}",

@@ -2,11 +2,10 @@
 
 import glob
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -46,12 +45,6 @@ class InputFile:
     reco_tree: str | None = None
     match: tuple[str, ...] = ()
     matched: int | None = None
-
-    @classmethod
-    def restore(cls, record: Mapping[str, Any]) -> "InputFile":
-        """A file from its entry in a summary."""
-        nested = {key: tuple(map(cls.restore, record.get(key, ()))) for key in ("friends", "parts")}
-        return cls(**{**record, **nested, "match": tuple(record.get("match", ()))})
 
     @property
     def two_trees(self) -> bool:

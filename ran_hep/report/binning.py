@@ -43,7 +43,7 @@ def automatic_edges(
 
 
 def merged_edges(edges: Array, contents: Array, most: int) -> Array:
-    """Some of these edges, for at most so many bins with about equal contents."""
+    """Some of these edges, for at most `most` bins with about equal contents."""
     if len(contents) <= most:
         return edges
     below = np.append(0, np.cumsum(np.abs(contents)))

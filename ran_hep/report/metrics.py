@@ -14,16 +14,23 @@ _BEYOND = np.geomspace(1e-5, 1e12, 8000)  # in widths of the even part
 Chunks = Iterable[tuple[Array, Array]]
 
 
+def _shares(weights: Array) -> Array:
+    return np.asarray(weights / (weights.sum() if weights.sum() > 0 else np.nan))
+
+
 def scaled_w1_of_each(
     values: Array, weightings: Iterable[Array], reference: Array, reference_weights: Array | None = None
 ) -> list[float]:
-    """`scaled_w1` for each of several weightings of the same values, which are sorted only once."""
+    """`scaled_w1` for each of several weightings of the same values, which are sorted only once.
+
+    The distance is NaN if a sum of weights is not positive.
+    """
     other = np.ones(len(reference)) if reference_weights is None else reference_weights
     pooled = np.concatenate([values, reference])
     order = np.argsort(pooled)
     gaps = np.diff(pooled[order]) / spread([(reference, other)], reference[0])
-    against = -other / other.sum()
-    differences = (np.cumsum(np.concatenate([own / own.sum(), against])[order]) for own in weightings)
+    against = -_shares(other)
+    differences = (np.cumsum(np.concatenate([_shares(own), against])[order]) for own in weightings)
     return [float(np.abs(each[:-1]) @ gaps) for each in differences]
 
 

@@ -78,7 +78,4 @@ class Normalisation:
 
     def named(self, quantity: Quantity) -> str:
         """The label without its unit."""
-        symbol = quantity.label
-        if symbol.count("$") == 2 and symbol[0] == symbol[-1] == "$":
-            return f"{self.label.removesuffix('x$')}{{{symbol[1:-1]}}}$"
-        return self.label
+        return self.label.replace("x$", f"{{{quantity.symbol}}}$") if quantity.symbol else self.label

@@ -32,6 +32,10 @@ def recovered(
 
     Returns:
         The shares, on the axes that `histogram` gives. A bin without simulated events has NaN.
+
+    Example:
+        >>> ran_hep.recovered("out", "x", bins=(4, -1, 3)).values().round(1)
+        array([0.6, 0.4, 0.5, 0.3])
     """
     opened = OpenedResult(result, "recovered")
     sensitivity = result.sensitivity if isinstance(result, Result) else None

@@ -131,6 +131,11 @@ def histogram(
     Returns:
         The histogram and its covariances. Their rows follow `hist.values().ravel()`.
         Without a bootstrap, "total" is only a part of the uncertainty.
+
+    Example:
+        >>> spectrum, covariance = ran_hep.histogram("out", "x", bins=(4, -1, 3))
+        >>> np.allclose(spectrum.variances(), np.diag(covariance["total"]))
+        True
     """
     axes, cells = OpenedResult(result).cells(x, y, bins, y_bins)
     sums = cells.sums()
@@ -141,9 +146,18 @@ def histogram(
 
 
 def covariance(result: ResultLike, *spectra: tuple[PerEvent, Bins]) -> dict[str, Array]:
-    """The covariance, by source, of the bins of several histograms end to end.
+    """The covariance between the bins of several unfolded histograms.
 
-    Each histogram is a pair of values and bins, as `histogram` takes them.
+    Args:
+        result: A result, or the folder that a run wrote.
+        *spectra: For each histogram, the pair of its `x` and its `bins`, as `histogram` takes them.
+
+    Returns:
+        The matrix of each source and of "total". Its rows are the histograms' bins, end to end.
+
+    Example:
+        >>> ran_hep.covariance("out", ("x", (4, -1, 3)), ("y", [-3, 0, 3]))["total"].shape
+        (6, 6)
     """
     if not spectra or any(not isinstance(each, tuple | list) or len(each) != 2 for each in spectra):
         raise InputError("covariance: give each histogram as a pair, as in ('m', (20, 0, 100)).")

@@ -40,13 +40,10 @@ def _distances(samples: Sequence[WeightedSample], reference: WeightedSample, nam
         return [math.nan] * len(samples)
     if not any(each.large for each in [reference, *samples]):
         values, weightings = zip(*(each.drawn(name) for each in samples), strict=True)
-        usable = [min(each.sum(), other[1].sum()) > 0 for each in weightings]
-        if all(usable) and all(np.array_equal(each, values[0]) for each in values[1:]):
+        if all(np.array_equal(each, values[0]) for each in values[1:]) and len(values[0]):
             return metrics.scaled_w1_of_each(values[0], weightings, *other)
-        return [
-            metrics.scaled_w1(own, weights, *other) if has_weight else math.nan
-            for own, weights, has_weight in zip(values, weightings, usable, strict=True)
-        ]
+        pairs = zip(values, weightings, strict=True)
+        return [metrics.scaled_w1(own, weights, *other) if len(own) else math.nan for own, weights in pairs]
     bins = metrics.FineBins(np.concatenate([other[0], samples[0].drawn(name)[0]]))
     areas = bins.areas(reference.of(name))
     unit = metrics.spread(reference.of(name), other[0][0])

@@ -75,7 +75,7 @@ class WeightedSample:
         return np.array([np.min(each), np.max(each)])
 
     def drawn(self, name: str) -> WeightedValues:
-        """The values and weights of all events that have a quantity; in a large sample, of a random few."""
+        """The values and weights of all events that have a quantity; if `large`, of about 200,000 of them."""
         found = [(np.zeros(0), np.zeros(0))]
         chance = min(_DRAWN / max(sum(len(w) for _, w in self.of(name)), 1), 1) if self.large else 1
         rng = np.random.default_rng(0)
@@ -88,22 +88,17 @@ class WeightedSample:
 
 def at_particle_level(samples: Samples, factors: Array | None = None) -> WeightedSample:
     """The selected simulation, with these factors."""
-    return WeightedSample(
-        [SamplePart(samples.gen, samples.problem.weights, samples.problem.gen_pass, factors)]
-    )
+    part = SamplePart(samples.gen, samples.problem.weights, samples.problem.gen_pass, factors)
+    return WeightedSample([part])
 
 
 def _at_detector_level(samples: Samples, result: Result | None = None) -> WeightedSample:
+    """The simulation; with a result, reweighted and mixed with the responses of the fitted nuisances."""
     strengths = np.array([each.value for each in result.nuisances.values()]) if result else None
     parts = zip(samples.problem.mixture(strengths), samples.problem.responses, samples.reco, strict=True)
     factors = result.weights if result else None
-    return WeightedSample(
-        [
-            SamplePart(columns, own.weights, own.passes, factors, share)
-            for share, own, columns in parts
-            if share
-        ]
-    )
+    mixed = [SamplePart(columns, x.weights, x.passes, factors, share) for share, x, columns in parts if share]
+    return WeightedSample(mixed)
 
 
 def compared(samples: Samples, result: Result) -> dict[str, WeightedSample]:

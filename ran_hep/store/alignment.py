@@ -54,9 +54,15 @@ def taken(weights: AnyWeights, rows: Array | slice) -> AnyWeights:
 
 @dataclass(frozen=True)
 class Alignment:
-    """For each entry of each level's trees, end to end: its row, and its partner's entry in the same file.
+    """Which event each entry of the user's trees holds.
 
-    Where no file is joined, entries are rows. `partners` is empty unless some file has two trees.
+    A method sees each event once, as a row. A file with a tree for each level holds it in up to two entries.
+
+    Attributes:
+        rows: By level, the row of each entry of that level's trees, end to end. If no file joins several
+            trees, entries are rows, and this is `slice(None)`.
+        partners: By level, the same event's entry in the other tree of its file, or -1. It is empty unless
+            some file has two trees.
     """
 
     rows: Mapping[LevelName, Array | slice]
@@ -86,7 +92,7 @@ class Alignment:
         )
 
     def lined_up(self, columns: Branches, scratch: Path | None = None) -> dict[LevelName, Branches]:
-        """Columns of rows, for the gen trees, and for the reco trees if they are others. For `write_tree`."""
+        """Columns by row as branches for `write_tree`: ordered as the gen trees, and any reco trees."""
         return {
             level: {name: _to_write(values, self.rows[level], scratch) for name, values in columns.items()}
             for level in self.partners or LEVELS[:1]

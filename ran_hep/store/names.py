@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 def safe_names(names: Iterable[str]) -> dict[str, str]:
-    """For each name a distinct one of letters, digits and _. Those that are so already stay."""
+    """For each name, a distinct one of letters, digits and _. A name of that form stays as it is."""
     names = list(names)
     taken = {name for name in names if re.fullmatch(r"\w{1,64}", name, re.ASCII)}
     safe = {name: name for name in taken}

@@ -19,7 +19,10 @@ def _has(path: str, tree: str | None) -> bool:
 
 
 def _friends(path: str, like: InputFile, *, own: bool, joined: bool) -> list[dict[str, Any]]:
-    """The friends that `like` had. Those in other files are known only for the run's `own` file."""
+    """The friend trees of `path`, as the run's input `like` had them.
+
+    A friend in another file is known only if `path` is one of the run's `own` inputs.
+    """
     found = []
     for level in LEVELS[: 1 + (joined and like.two_trees)]:
         for friend in like.part(level).friends:

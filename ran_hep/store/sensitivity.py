@@ -10,9 +10,8 @@ from ran_hep.arrays import Array
 from ran_hep.errors import InputError
 from ran_hep.fit.sensitivity import Sensitivity
 from ran_hep.problem.result import Weights
-from ran_hep.store.model import load
+from ran_hep.store.model import load, packed, unpacked
 from ran_hep.store.stored import SENSITIVITY, WEIGHTS, Stored
-from ran_hep.store.tensors import packed, unpacked
 
 
 def lined_up(sensitivity: Sensitivity, rows: Array | slice) -> Sensitivity:
@@ -37,7 +36,7 @@ def save_sensitivity(sensitivity: Sensitivity, weights: Weights, path: Path) -> 
 
 
 def load_sensitivity(stored: Stored, weights: Weights) -> Sensitivity | None:
-    """The sensitivity in a result's folder, whose weights these are, if its run had one."""
+    """The sensitivity in a result's folder, if its run had one. It must belong to `weights`."""
     if not stored.summary.recovered:
         return None
     path = stored.folder / SENSITIVITY

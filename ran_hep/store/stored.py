@@ -151,7 +151,8 @@ class Stored:
         """The factors of some entries, with the own weight and the selection of a level."""
         read = self.branches(rows, sources, level)
         prefix = f"{WEIGHT}_"
-        own, selected = read["ran_own_weight"], read["ran_selected"]
+        own = read["ran_own_weight"]
+        selected = read["ran_selected"]
         if level == "reco" and not self.two_trees:
             # Format 1 has one weight for both levels, and this flag only among the features.
             own = read.get("ran_reco_own_weight", own)
@@ -220,13 +221,22 @@ class Stored:
 
 
 def load_weights(result: PathLike, files: Paths | None = None, *, level: LevelName = "gen") -> Weights:
-    """The factors in a result's folder, with their variations.
+    """Read the factors in a result's folder, with their variations and sources of uncertainty.
 
-    With `files`, they are the factors for those simulated files, in that order, wherever the files lie
-    now. A file that the run did not read, or that has changed, is an error.
+    Args:
+        result: The folder that a run wrote.
+        files: Some of the run's simulated files, wherever they lie now. The factors then follow these, in
+            this order. A file that the run did not read, or that has changed, is an error.
+        level: "gen" or "reco", the level of `own_weights` and `selected`. If each level has its own tree,
+            the factors follow that level's.
 
-    `own_weights` and `selected` are those of `level`, "gen" or "reco". If each level has its own tree,
-    the factors are lined up with that level's.
+    Returns:
+        The fields `weights`, `own_weights`, `selected`, `variations`, `combine` and `sources` of a `Result`.
+
+    Example:
+        >>> found = ran_hep.load_weights("out", "simulation.root")
+        >>> found.weights.shape, found.sources["stat_data"].rule
+        ((600,), 'rms')
     """
     if level not in LEVELS:
         raise InputError(f"level: there is no level {level!r}. Give 'gen' or 'reco'.")

@@ -5,6 +5,7 @@ cross-section of a run without a luminosity, is not written.
 """
 
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from math import nan
@@ -45,6 +46,11 @@ class Quantity:
     def title(self) -> str:
         """The label with the unit."""
         return f"{self.label} [{self.unit}]" if self.unit else self.label
+
+    @property
+    def symbol(self) -> str:
+        """The label without its dollars, if it is one formula; else empty."""
+        return self.label[1:-1] if re.fullmatch(r"\$[^$]*\$", self.label) else ""
 
     @property
     def measured(self) -> bool:

@@ -17,7 +17,7 @@ class Replicas(Section):
 
     @property
     def trainings(self) -> int:
-        """The size of the ensemble that measures the training's own spread."""
+        """The number of members of the source `training`."""
         if self.ensemble is not None:
             return self.ensemble
         return min(self.bootstrap, 10)

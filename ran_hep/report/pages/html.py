@@ -2,7 +2,7 @@
 
 import base64
 import string
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import jinja2
@@ -12,16 +12,14 @@ from ran_hep.report.pages import tables
 from ran_hep.report.pages.tables import TextTable
 from ran_hep.store.summary import Summary
 
-_Pictures = dict[str, str]
+_Item = TextTable | tuple[str, dict[str, str]]  # a table, or a title with the base64 of some plots by stem
 
 
-def _parts(
-    summary: Summary, pictures: Mapping[str, bytes]
-) -> dict[str, list[tuple[str, TextTable | _Pictures]]]:
+def _parts(summary: Summary, pictures: Mapping[str, bytes]) -> dict[str, list[tuple[str, object]]]:
     """The page's parts, each with its tables and its groups of plots under their titles."""
     auxiliary = [each.stem for each in summary.quantities if each.role == "auxiliary"]
 
-    def plots(title: str, *kinds: str, aside: bool | None = None) -> tuple[str, _Pictures]:
+    def plots(title: str, *kinds: str, aside: bool | None = None) -> _Item:
         return title, {
             stem: base64.b64encode(content).decode()
             for stem, content in pictures.items()
@@ -29,33 +27,35 @@ def _parts(
             if kind.rstrip(string.digits) in kinds and aside in {None, owner in auxiliary}
         }
 
-    def titled(*groups: Iterable[TextTable]) -> list[tuple[str, TextTable | _Pictures]]:
-        return [(table.title, table) for group in groups for table in group]
+    def titled(items: list[_Item]) -> list[tuple[str, object]]:
+        both = ((each.title, each) if isinstance(each, TextTable) else each for each in items)
+        return [(title, content) for title, content in both if content]
 
-    parts: dict[str, list[tuple[str, TextTable | _Pictures]]] = {
+    parts: dict[str, list[_Item]] = {
         "Result": [
             plots("Particle level", "particle", aside=False),
-            *titled(tables.predictions(summary)),
+            tables.predictions(summary),
             plots("Two-dimensional spectra", "cells", "slices"),
             plots("Rates of presence", "presence"),
-            *titled(tables.presence(summary)),
+            *tables.presence(summary),
         ],
         "Uncertainties": [
-            *titled(tables.budget(summary)),
+            *tables.budget(summary),
             plots("By source", "uncertainty"),
             plots("Correlations between bins", "correlation"),
-            *titled(tables.of_the_fit(summary)),
+            *tables.of_the_fit(summary),
         ],
         "Checks": [
             plots("Detector level", "detector"),
-            *titled([tables.distances(summary)], tables.against_truth(summary)),
+            tables.distances(summary),
+            tables.against_truth(summary),
             plots("Auxiliary features at particle level", "particle", aside=True),
             plots("Response, efficiency and purity", "response", "efficiency"),
             plots("Weights and training", "weights", "training"),
         ],
-        "Inputs": titled([tables.cut_flow(summary.cut_flow), tables.inputs(summary)]),
+        "Inputs": [tables.cut_flow(summary.cut_flow), tables.inputs(summary)],
     }
-    return {name: shown for name, items in parts.items() if (shown := [each for each in items if each[1]])}
+    return {name: shown for name, items in parts.items() if (shown := titled(items))}
 
 
 def page(summary: Summary, pictures: Mapping[str, bytes]) -> str:

@@ -22,8 +22,9 @@ class Stage:
     """The pace of one stage. If its count starts again, as in the polish, that is a further pass."""
 
     def __init__(self, now: float) -> None:
-        self.started, self.logged = now, now
-        self.passes, self.done, self.total = 1, 0, 0
+        self.started = self.logged = now
+        self.passes = 1
+        self.done = self.total = 0
         self._marks: list[tuple[float, int]] = []
 
     def update(self, done: int, total: int, now: float) -> None:
@@ -37,7 +38,8 @@ class Stage:
         if len(marks) > 2 and now - marks[-2][0] < 0.02 * (now - marks[0][0]):
             marks.pop()
         marks.append((now, done))
-        self.done, self.total = done, total
+        self.done = done
+        self.total = total
 
     def left(self, now: float) -> float | None:
         """Seconds to the end of the pass, once there is a pace to go by.

@@ -43,11 +43,14 @@ _MARKS = {"observables": "", "auxiliary": " (auxiliary)", "spectators": " (spect
 
 @dataclass(frozen=True)
 class TextTable:
-    """Rows of text. The header may be empty."""
+    """Rows of text. The header may be empty. A table without rows is not shown."""
 
     title: str
     header: list[str]
     rows: list[list[str]]
+
+    def __bool__(self) -> bool:
+        return bool(self.rows)
 
 
 def _number(value: float, form: str = ".4f") -> str:
@@ -55,7 +58,7 @@ def _number(value: float, form: str = ".4f") -> str:
 
 
 def gathered(places: Iterable[str]) -> dict[str, list[str]]:
-    """Samples by the title under which they are shown. Those of many variations share one."""
+    """The samples under each heading of a table. If variations have many samples, these share one."""
     places = list(places)
     varied = [place for place in places if place.startswith("uncertainties.")]
     if len(varied) <= _MOST_VARIED:
@@ -105,7 +108,7 @@ def _misfit(summary: Summary) -> Iterator[list[str]]:
         yield ["Largest local misfit", f"{misfit.place}: locally {size:.1f}σ, global p = {p_value}"]
 
 
-def _recovered(summary: Summary) -> Iterator[TextTable]:
+def _recovered(summary: Summary) -> TextTable:
     rows = []
     for each in summary.quantities:
         own = summary.recovered.get(each.name)
@@ -113,11 +116,8 @@ def _recovered(summary: Summary) -> Iterator[TextTable]:
             low = f"{sum(share < GUESSED_BELOW for share in shares)} of {len(shares)}"
             figures = (f"{figure:.2f}" for figure in (statistics.median(shares), min(shares)))
             rows.append([each.name + _MARKS[each.role], *figures, low])
-    if rows:
-        header = ["", "Median", "Lowest", f"Bins below {GUESSED_BELOW}"]
-        yield TextTable(
-            "From the data: the share of a signal in one bin that the fit would recover", header, rows
-        )
+    title = "From the data: the share of a signal in one bin that the fit would recover"
+    return TextTable(title, ["", "Median", "Lowest", f"Bins below {GUESSED_BELOW}"], rows)
 
 
 def presence(summary: Summary) -> Iterator[TextTable]:
@@ -129,20 +129,10 @@ def presence(summary: Summary) -> Iterator[TextTable]:
 
     for level, labels in PRESENCE_LABELS.items():
         found = {name: each[level] for name, each in summary.presence.items() if level in each}
-        if samples := [sample for sample in labels if any(sample in each for each in found.values())]:
-            rows = [[name, *(shown(each.get(sample)) for sample in samples)] for name, each in found.items()]
-            header = ["", *(labels[sample] for sample in samples)]
-            yield TextTable(f"Present at {level} level, in % of the selected events", header, rows)
-
-
-def _hidden(summary: Summary) -> Iterator[TextTable]:
-    rows = [
-        [name, f"{_number(x.shift, '.3f')} ± {_number(x.error, '.3f')}", _number(x.impact, ".1f"), x.feature]
-        for name, x in summary.hidden.items()
-    ]
-    if rows:
-        header = ["", "Shift, in its spreads", "Moves a mean by, in stat. errors", "That of"]
-        yield TextTable("Hidden quantities, at fixed features", header, rows)
+        samples = [sample for sample in labels if any(sample in each for each in found.values())]
+        rows = [[name, *(shown(each.get(sample)) for sample in samples)] for name, each in found.items()]
+        header = ["", *(labels[sample] for sample in samples)]
+        yield TextTable(f"Present at {level} level, in % of the selected events", header, rows)
 
 
 def _measured(summary: Summary) -> list[tuple[str, float, dict[str, float], str]]:
@@ -187,7 +177,7 @@ def budget(summary: Summary) -> Iterator[TextTable]:
             yield TextTable(f"Uncertainty of the fiducial {what}", ["Source", "%"], rows)
 
 
-def predictions(summary: Summary) -> Iterator[TextTable]:
+def predictions(summary: Summary) -> TextTable:
     """Each prediction's χ² against the result, for each observable and for all together."""
     rows = []
     for name, tests in summary.predictions.items():
@@ -197,49 +187,46 @@ def predictions(summary: Summary) -> Iterator[TextTable]:
             joined = f"bins joined: {test.joined}" if known and test.joined else ""
             of_what = "shape and yield" if test.normalised == "yield" else "shape"
             rows.append(["" if number else f"{name} ({of_what})", of, *figures, joined])
-    if rows:
-        header = ["Prediction", "Observable", "χ²", "ndf", "p", ""]
-        yield TextTable("Predictions against the result", header, rows)
+    return TextTable(
+        "Predictions against the result", ["Prediction", "Observable", "χ²", "ndf", "p", ""], rows
+    )
 
 
-def tables(summary: Summary) -> Iterator[TextTable]:
+def tables(summary: Summary) -> list[TextTable]:
     """The tables that end a run."""
-    yield cut_flow(summary.cut_flow)
-    yield distances(summary)
-    yield health(summary)
-    yield from budget(summary)
-    yield from predictions(summary)
-    yield from presence(summary)
-    yield from of_the_fit(summary)
+    overall = cut_flow(summary.cut_flow), distances(summary), health(summary), *budget(summary)
+    return [*overall, predictions(summary), *presence(summary), *of_the_fit(summary)]
 
 
 def of_the_fit(summary: Summary) -> Iterator[TextTable]:
-    """What came from the data, what was fitted beside the weights, and the closure tests."""
-    yield from _recovered(summary)
-    yield from _hidden(summary)
-    if summary.nuisances:
-        held = {True: "the data", False: "its prior alone"}
-        rows = [
-            [name, f"{each.value:.3f}", f"{each.error:.3f}", f"{each.pull:.3f}", held[each.constrained]]
-            for name, each in summary.nuisances.items()
-        ]
-        yield TextTable("Nuisance parameters", ["", "Value", "Error", "Pull", "Held by"], rows)
-    if closure := summary.closure:
-        names = next(iter(closure.values()))
-        rows = [[name, *(_number(test[name]) for test in closure.values())] for name in names]
-        yield TextTable("Closure: the W1 that is left, in standard deviations", ["", *closure], rows)
+    """The recovered shares, the hidden quantities, the nuisance parameters and the closure tests."""
+    yield _recovered(summary)
+    rows = [
+        [name, f"{_number(x.shift, '.3f')} ± {_number(x.error, '.3f')}", _number(x.impact, ".1f"), x.feature]
+        for name, x in summary.hidden.items()
+    ]
+    header = ["", "Shift, in its spreads", "Moves a mean by, in stat. errors", "That of"]
+    yield TextTable("Hidden quantities, at fixed features", header, rows)
+    held = {True: "the data", False: "its prior alone"}
+    rows = [
+        [name, f"{each.value:.3f}", f"{each.error:.3f}", f"{each.pull:.3f}", held[each.constrained]]
+        for name, each in summary.nuisances.items()
+    ]
+    yield TextTable("Nuisance parameters", ["", "Value", "Error", "Pull", "Held by"], rows)
+    tests = summary.closure
+    rows = [[name, *(_number(x[name]) for x in tests.values())] for name in next(iter(tests.values()), {})]
+    yield TextTable("Closure: the W1 that is left, in standard deviations", ["", *tests], rows)
 
 
-def against_truth(summary: Summary) -> Iterator[TextTable]:
+def against_truth(summary: Summary) -> TextTable:
     """χ² and the VLC divergence, if there is a truth."""
-    if particle := summary.metrics.get("particle"):
-        rows = []
-        for name, row in particle.quantities.items():
-            if math.isfinite(row.vlc_after):
-                figures = (f"{100 * each:.3f}" for each in (row.vlc_before, row.vlc_after, row.vlc_floor))
-                rows.append([name, f"{row.chi2:.1f}/{row.ndf}", *figures])
-        chi2 = "χ²/ndf" if summary.bootstrapped else "χ²/ndf, with incomplete errors"
-        yield TextTable("Against truth", ["", chi2, "VLC × 100, before", "after", "floor"], rows)
+    rows = []
+    for name, row in summary.metrics["particle"].quantities.items() if "particle" in summary.metrics else ():
+        if math.isfinite(row.vlc_after):
+            figures = (f"{100 * each:.3f}" for each in (row.vlc_before, row.vlc_after, row.vlc_floor))
+            rows.append([name, f"{row.chi2:.1f}/{row.ndf}", *figures])
+    chi2 = "χ²/ndf" if summary.bootstrapped else "χ²/ndf, with incomplete errors"
+    return TextTable("Against truth", ["", chi2, "VLC × 100, before", "after", "floor"], rows)
 
 
 def inputs(summary: Summary) -> TextTable:

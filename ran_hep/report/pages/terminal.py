@@ -67,7 +67,7 @@ def _relative_errors(summary: Summary) -> tables.TextTable:
 def show_run(content: dict[str, Any], folder: Path | None) -> None:
     """Print what a run ends with, from its `Result.summary`. The verdict comes last, where the eye is."""
     summary = Summary.restore(content)
-    for table in tables.tables(summary):
+    for table in filter(None, tables.tables(summary)):
         show_table(table)
     if summary.bootstrapped and summary.relative_errors:
         show_table(_relative_errors(summary))
@@ -87,8 +87,7 @@ def show_run(content: dict[str, Any], folder: Path | None) -> None:
 
 def show_predictions(folder: Path) -> None:
     """Print how a stored result compares with its predictions."""
-    for table in tables.predictions(Stored(folder).summary):
-        show_table(table)
+    show_table(tables.predictions(Stored(folder).summary))
     say(f"\nWritten to {folder}", "bold")
 
 

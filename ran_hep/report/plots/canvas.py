@@ -5,7 +5,6 @@ import logging
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -27,7 +26,7 @@ from ran_hep.arrays import Array
 from ran_hep.store.summary import Summary
 
 FORMATS = ("pdf", "png")
-# With a place for titles, of which there are none, matplotlib does not measure every axis to find one.
+# A fixed `titley` saves time: matplotlib would otherwise measure every axis to place a title.
 _SETTINGS = {"savefig.bbox": None, "text.usetex": False, "axes.titley": 1.0}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "pdf": {"metadata": {"CreationDate": None}},
@@ -54,7 +53,7 @@ def text(raw: str) -> str:
 
 
 def labels(names: Iterable[str], longest: int = 26) -> list[str]:
-    """Names for a legend. Long ones often differ at their ends, so the middle goes; twins get numbers."""
+    """Names for a legend. Long ones often differ at their ends, so the middle goes; repeats get numbers."""
     half = longest // 2
     short = [
         name if len(name) <= longest or _FORMULA.search(name) else f"{name[: half - 1]}…{name[-half:]}"
@@ -141,7 +140,7 @@ def legend(axes: Axes, entries: Sequence[Artist] | None = None, **options: Any) 
 def key(
     axes: Axes, notes: Sequence[str], entries: Sequence[Artist], more: Sequence[Artist] = (), title: str = ""
 ) -> float:
-    """Notes at the left and a legend at the right; or both at the left, beside `more`. Gives its rows."""
+    """Draw notes and a legend, and a second legend of `more` under `title`. Gives their height in rows."""
     notes = [each for each in notes if each]
     if not more:
         note(axes, *notes)
@@ -206,25 +205,16 @@ def _join_minor_ticks(figure: Figure) -> None:
         axis.set_minor_locator(NullLocator())
 
 
-@dataclass(frozen=True)
-class Drawing:
-    """A plot as a job for any worker."""
-
-    draw: Callable[[], Figure]
-
-    def __call__(self) -> dict[str, bytes]:
-        """The content of its file in each format."""
-        logging.getLogger("fontTools").setLevel(logging.ERROR)
-        files = {}
-        with (
-            mpl.rc_context(mplhep.style.CMS | _SETTINGS),
-            warnings.catch_warnings(),
-        ):
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure = self.draw()
-            _join_minor_ticks(figure)
-            for suffix in FORMATS:
-                content = io.BytesIO()
-                figure.savefig(content, format=suffix, dpi=80, **_OPTIONS[suffix])
-                files[suffix] = content.getvalue()
-        return files
+def rendered(draw: Callable[[], Figure]) -> dict[str, bytes]:
+    """Draw a figure in CMS style, and give the content of its file in each of `FORMATS`."""
+    logging.getLogger("fontTools").setLevel(logging.ERROR)
+    files = {}
+    with mpl.rc_context(mplhep.style.CMS | _SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = draw()
+        _join_minor_ticks(figure)
+        for suffix in FORMATS:
+            content = io.BytesIO()
+            figure.savefig(content, format=suffix, dpi=80, **_OPTIONS[suffix])
+            files[suffix] = content.getvalue()
+    return files

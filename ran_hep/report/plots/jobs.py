@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_YOUNG_OBJECTS = 100_000  # those of a few figures, which are then collected in one go
+_YOUNG_OBJECTS = 100_000  # new objects between garbage collections: about those of a few figures
 
 
 def prepare() -> None:
@@ -24,7 +24,8 @@ class Plot:
     """A function of this folder, as in "spectra.detector", with its arguments."""
 
     def __init__(self, function: str, *arguments: object) -> None:
-        self._function, self._arguments = function, arguments
+        self._function = function
+        self._arguments = arguments
 
     def draw(self) -> "Figure":
         """The figure."""
@@ -34,6 +35,6 @@ class Plot:
 
     def __call__(self) -> dict[str, bytes]:
         """The content of its file in each format."""
-        from ran_hep.report.plots.canvas import Drawing
+        from ran_hep.report.plots.canvas import rendered
 
-        return Drawing(self.draw)()
+        return rendered(self.draw)

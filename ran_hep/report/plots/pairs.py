@@ -20,12 +20,8 @@ def _density(
     """What takes each sample's cells to a double-differential spectrum, and that spectrum's title."""
     norm = Normalisation.of(summary, x)
     areas = np.outer(*(on.widths for on in histograms["unfolded"].axes))
-    symbols = [
-        each.label[1:-1] if each.label.count("$") == 2 and each.label[0] == each.label[-1] == "$" else plain
-        for each, plain in ((x, "x"), (y, "y"))
-    ]
     start = norm.label.removesuffix("/dx$").replace("d", "d^2")
-    label = rf"{start}/d{{{symbols[0]}}}\,d{{{symbols[1]}}}$"
+    label = rf"{start}/d{{{x.symbol or 'x'}}}\,d{{{y.symbol or 'y'}}}$"
     units = [each.unit for each in (x, y) if each.unit]
     per = "".join(f"/{each}" for each in ([f"{x.unit}²"] if units == [x.unit] * 2 else units))
     unit = f"pb{per}" if norm.unit.startswith("pb") else per and f"1{per}"

@@ -75,7 +75,8 @@ class RatioPlot:
 
     def __init__(self, summary: Summary, reference: Curve, *, errors: bool = True) -> None:
         self.figure, self.upper, self.lower = canvas.double(summary, (5, 2))
-        self._reference, self._errors = reference, errors
+        self._reference = reference
+        self._errors = errors
         self._drawn: list[tuple[Curve, str]] = []
 
     def _both(self, curve: Curve, colour: str) -> list[tuple[Axes, Curve]]:
@@ -105,17 +106,12 @@ class RatioPlot:
         for axes, each in self._both(curve, MEASURED.colour):
             errors = each.errors if self._errors else None
             size = 7 if len(each.values) < 60 else 3
-            style: dict[str, Any] = {
-                "color": MEASURED.colour,
-                "markersize": size,
-                "elinewidth": 1.6,
-                "zorder": 3,
-            }
+            style: dict[str, Any] = {"color": MEASURED.colour, "ms": size, "elinewidth": 1.6, "zorder": 3}
             drawn = axes.errorbar(each.centres, each.values, errors, fmt="o", label=label, **style)
         return drawn
 
     def finish(self, x_label: str, y_label: str, ratio_label: str, *, log: bool, rows: float) -> None:
-        """Set ranges that show every curve with its errors, below so many rows of text."""
+        """Set the labels, and ranges that show every curve with its errors below `rows` rows of text."""
         curves = [curve for curve, _ in self._drawn]
         free = max(0.93 - 0.058 * rows, 0.25)
         values = np.concatenate([each.values for each in curves])

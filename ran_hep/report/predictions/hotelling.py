@@ -1,8 +1,8 @@
 """A χ² whose covariance is partly estimated, from a finite number of replicas of each of some sources.
 
 The inverse of a noisy covariance is too large. Let C be the total, and Cₛ a source's part, from nₛ + 1
-replicas. That source decides tₛ = tr(C⁻¹Cₛ) of the directions. As one finds by leaving out one replica at a
-time, it adds tₛ·hₛ / (1 − hₛ) to the mean χ², with the load hₛ = (tₛ + tr((C⁻¹Cₛ)²) / tₛ) / nₛ.
+replicas. That source accounts for tₛ = tr(C⁻¹Cₛ) degrees of freedom. Leaving out one replica at a time
+shows that it adds tₛ·hₛ / (1 − hₛ) to the mean χ², with the load hₛ = (tₛ + tr((C⁻¹Cₛ)²) / tₛ) / nₛ.
 The p-value is that of the Hotelling T² with the same mean. For a single source this is exact, and
 the mean is Hartlap's.
 """
