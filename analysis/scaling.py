@@ -100,7 +100,7 @@ def cluster(setup: Setup) -> None:
 
     def timed(shards: Any, *arguments: Any, **options: Any) -> Any:
         start, found = time.perf_counter(), total(shards, *arguments, **options)
-        sums.append((time.perf_counter() - start, sum(np.asarray(each).nbytes for each in found)))
+        sums.append((time.perf_counter() - start, sum(each.nbytes for each in found.values())))
         return found
 
     Shards.total = timed  # type: ignore[method-assign, assignment]

@@ -159,13 +159,12 @@ class Checkpoint:
         """The checkpoint of one part of the training, such as one of several pairs of networks."""
         return replace(self, key=f"{self.key} {name}")
 
-    def remember(self, compute: Callable[[], list[Array]]) -> list[Array]:
+    def remember(self, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
         """The saved result of a part without intermediate states; else compute it, and save it if slow."""
         if (kept := self.load()) is not None:
-            return [kept[str(place)][()] for place in range(len(kept))]
+            return kept
         found = compute()
-        slow = time.monotonic() - self._last >= _WORTH_SAVING * self._every
-        self.offer(lambda: {str(place): each for place, each in enumerate(found)}, final=slow)
+        self.offer(lambda: found, final=time.monotonic() - self._last >= _WORTH_SAVING * self._every)
         return found
 
     def load(self) -> dict[str, Array] | None:

@@ -2,9 +2,10 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from enum import IntEnum
 from typing import TypeVar
 
 import numpy as np
@@ -14,11 +15,12 @@ from threadpoolctl import threadpool_limits
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError, suggestion
 from ran_hep.large.chunks import blocks
+from ran_hep.shards import added
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 Progress = Callable[[int, int], None]
-Units = Callable[[torch.Tensor], torch.Tensor]
+Network = Callable[[torch.Tensor], torch.Tensor]
 
 DEVICES = ("auto", "cpu", "cuda", "mps")
 # torch's thread count and its global generator belong to the process, and Dask runs tasks in threads.
@@ -38,8 +40,23 @@ def pick_device(name: str) -> torch.device:
     return torch.device(name)
 
 
+class Purpose(IntEnum):
+    """What a random stream is for. The numbers are part of the result that a seed gives."""
+
+    GAME = 0
+    FUNCTIONS = 1
+    PLACEMENT = 2
+    PLAYED_EVENTS = 3
+    BOOTSTRAP = 10
+    HALVED_PRIOR = 11
+    CLOSURE = 12
+    PRIOR = 13
+    HIDDEN = 14
+    SUBSAMPLE = 15
+
+
 def stream(seed: int, *purpose: int) -> np.random.Generator:
-    """An independent random stream for each purpose."""
+    """An independent random stream for each seed and purpose: a `Purpose`, and any further numbers."""
     return np.random.default_rng([seed, len(purpose), *purpose])
 
 
@@ -70,7 +87,7 @@ def own_threads() -> Iterator[None]:
 
 
 def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
-    """Map in order, on as many threads as torch would have used."""
+    """Map in order. Inside `own_threads`, on as many threads as torch would have used; else on this one."""
     work = list(items)
     count = min(_threads[0] if _threads else 1, len(work), os.cpu_count() or 1)
     if count <= 1:
@@ -94,38 +111,28 @@ def array(values: torch.Tensor) -> Array:
 
 
 def products(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
-    """firstᵀ·second. On a CPU, NumPy's BLAS is the faster, and halves the work if both are the same."""
+    """firstᵀ·second. On a CPU, NumPy's BLAS is the faster, and halves the work for a matrix times itself."""
     if first.device.type != "cpu":
         return first.T @ second
     return torch.from_numpy(first.numpy().T @ second.numpy())
 
 
+def by_block(function: Callable[[slice], Value], length: int) -> Iterator[Value]:
+    """What `function` gives for each block of `length` rows: in order, in threads and without gradients."""
+    return in_threads(torch.no_grad()(function), blocks(length))
+
+
 def gather(function: Callable[[slice], torch.Tensor], length: int) -> Array:
-    """What `function` gives for each chunk, end to end and without gradients."""
-
-    def part(rows: slice) -> Array:
-        with torch.no_grad():
-            return array(function(rows))
-
-    return np.concatenate(list(in_threads(part, blocks(length))))
+    """The tensors that `function` gives for the blocks of `length` rows, end to end."""
+    return np.concatenate(list(by_block(lambda rows: array(function(rows)), length)))
 
 
-def total(function: Callable[[slice], Sequence[torch.Tensor]], length: int) -> list[Array]:
-    """Sum what `function` gives for each chunk, in double precision and in a fixed order."""
-
-    def part(rows: slice) -> list[Array]:
-        with torch.no_grad():
-            return [array(value) for value in function(rows)]
-
-    parts = in_threads(part, blocks(length))
-    sums = next(parts)
-    for values in parts:
-        for so_far, value in zip(sums, values, strict=True):
-            so_far += value
-    return sums
+def total(function: Callable[[slice], torch.Tensor], length: int) -> Array:
+    """The sum of the tensors that `function` gives for the blocks of `length` rows, in double precision."""
+    return added(by_block(lambda rows: array(function(rows)), length))
 
 
-def evaluate(network: Units, inputs: torch.Tensor) -> Array:
+def evaluate(network: Network, inputs: torch.Tensor) -> Array:
     """A network's output on any number of rows."""
     return gather(lambda rows: network(inputs[rows]), len(inputs))
 

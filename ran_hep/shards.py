@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import is_dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import cycle, islice
+from operator import add
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -15,37 +16,39 @@ from ran_hep.errors import RunError, optional
 from ran_hep.workers import Workers
 
 Shard = TypeVar("Shard")
-Sums = Sequence[Array]
-Mapper = Callable[[Callable[[Any], Sums], Sequence[Any]], Iterator[Sums]]
+Addable = TypeVar("Addable")
 _GROUP = 4  # shards that live on one worker, and are added there
-_ATTEMPTS = 6  # to finish a sum, and seconds to wait for a first worker
-_PATIENCE = 300
-_WORTH_A_BAR = 32
+_ATTEMPTS = 6  # to finish one sum while workers are being lost
+_PATIENCE = 300  # seconds to wait for a first worker
+_WORTH_A_BAR = 32  # shards
 
 
-def added(parts: Iterable[Sums]) -> list[Array]:
-    """The sum of each place of some lists of arrays, in their order."""
-    remaining = iter(parts)
-    sums = list(next(remaining))
-    for part in remaining:
-        sums = [so_far + each for so_far, each in zip(sums, part, strict=True)]
-    return sums
+class Totals(dict[str, Array]):
+    """Named sums in double precision, from arrays or tensors. They add by name; a missing one counts as 0."""
+
+    def __init__(self, **sums: Any) -> None:
+        for name, value in sums.items():
+            self[name] = np.asarray(value.cpu().numpy() if hasattr(value, "cpu") else value, np.float64)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(**self | other | {name: self[name] + other[name] for name in self.keys() & other})
 
 
-def _add(*parts: Sums) -> list[Array]:
-    return added(parts)
+def added(parts: Iterable[Addable]) -> Addable:
+    """The sum of one or more parts, in their order. Only the sum so far is held."""
+    return reduce(add, parts)
 
 
-def _on(function: Callable[..., Sums], arguments: Sequence[Any], shard: Any) -> Sums:
+def _on(function: Callable[..., Totals], arguments: Sequence[Any], shard: Any) -> Totals:
     return function(shard, *arguments)
 
 
 def _key(value: Any) -> str:
-    """Words that change with anything in the arguments of a sum."""
+    """A text that changes with anything in the arguments of a sum."""
     if isinstance(value, np.ndarray):
         return digest_of(np.atleast_1d(value))
-    if is_dataclass(value):
-        return _key(tuple(vars(value).values()))
+    if is_dataclass(value) or isinstance(value, dict):
+        return _key(tuple((value if isinstance(value, dict) else vars(value)).values()))
     if isinstance(value, tuple):
         return f"({' '.join(map(_key, value))})"
     if value is None or isinstance(value, int | float | range | np.generic):
@@ -54,7 +57,7 @@ def _key(value: Any) -> str:
 
 
 class Shards(Generic[Shard]):
-    """Maps a function over shards and adds what it gives.
+    """Maps a function over shards and adds what it gives. `here` does the mapping if there is no cluster.
 
     The order of the additions is fixed, so the sums are the same wherever they are made. Slow ones
     are `saved` under their arguments: a fit that starts again asks for the same, and soon catches up.
@@ -63,35 +66,38 @@ class Shards(Generic[Shard]):
     def __init__(
         self,
         shards: Sequence[Shard],
-        here: Mapper,
+        here: Callable[[Callable[[Shard], Totals], Sequence[Shard]], Iterator[Totals]],
         workers: Workers | None = None,
         saved: Checkpoint | None = None,
     ) -> None:
-        self.shards, self._here, self._workers, self._saved = shards, here, workers, saved
+        self.shards = shards
+        self._here = here
+        self._workers = workers
+        self._saved = saved
         self._placed: dict[int, tuple[str, Any]] = {}
 
-    def total(self, function: Callable[..., Sums], *arguments: Any, local: bool = False) -> list[Array]:
+    def total(self, function: Callable[..., Totals], *arguments: Any, local: bool = False) -> Totals:
         """The sum of `function(shard, *arguments)`. Use `local` for arguments too large to travel."""
         compute = partial(self._total, partial(_on, function, arguments), local)
         if not (self._saved and self._saved.parts):
             return compute()
-        return self._saved.part(f"{function.__qualname__} {_key(arguments)}").remember(compute)
+        return Totals(**self._saved.part(f"{function.__qualname__} {_key(arguments)}").remember(compute))
 
-    def _total(self, task: Callable[[Shard], Sums], local: bool) -> list[Array]:
+    def _total(self, task: Callable[[Shard], Totals], local: bool) -> Totals:
         if self._workers and self._workers.client is not None and not local:
             return self._on_cluster(self._workers.client, task)
         parts = self._here(task, self.shards)
         groups = range(0, len(self.shards), _GROUP)
         return added(self._shown(added(islice(parts, _GROUP)) for _ in groups))
 
-    def _shown(self, groups: Iterable[Sums]) -> Iterator[Sums]:
+    def _shown(self, groups: Iterable[Totals]) -> Iterator[Totals]:
         count = len(self.shards)
         for number, sums in enumerate(groups, 1):
             if self._workers and count >= _WORTH_A_BAR:
                 self._workers.report("Polish: a pass over the events", min(number * _GROUP, count), count)
             yield sums
 
-    def _on_cluster(self, client: Any, task: Callable[[Shard], Sums]) -> list[Array]:
+    def _on_cluster(self, client: Any, task: Callable[[Shard], Totals]) -> Totals:
         distributed = optional("distributed", "dask")
         for _ in range(_ATTEMPTS):
             groups = []
@@ -100,7 +106,7 @@ class Shards(Generic[Shard]):
                 for first in range(0, len(self.shards), _GROUP):
                     own = [self._placed[k] for k in range(first, min(first + _GROUP, len(self.shards)))]
                     parts = [client.submit(task, shard, workers=[at], pure=False) for at, shard in own]
-                    groups.append(client.submit(_add, *parts, pure=False))
+                    groups.append(client.submit(added, parts, pure=False))
                 return added(self._shown(groups.pop(0).result() for _ in range(len(groups))))
             except (CancelledError, distributed.KilledWorker, OSError) as error:
                 lost = error

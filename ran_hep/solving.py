@@ -36,10 +36,8 @@ def solve(
     tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
     job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
     model = fit.model
-    sensitivity = None
-    if fit.minimum and fit.networks and fit.networks.units:
-        with own_threads():
-            sensitivity = Sensitivity.of(problem, fit.minimum, fit.factors, model, fit.networks.units[1])
+    with own_threads():
+        sensitivity = Sensitivity.of(problem, fit)
     fits = VariedFits(problem, settings, fit, job, workers)
     sources, variations = fits.sources(tests, hidden.factors if hidden else None)
     return Result(

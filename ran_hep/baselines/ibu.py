@@ -13,7 +13,7 @@ from ran_hep.basis.scaling import Scaler
 from ran_hep.compute import tensor
 from ran_hep.errors import InputError
 from ran_hep.fit.fit import Fit, normalised_model
-from ran_hep.fit.model import Binned
+from ran_hep.fit.model import StepFunctions
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.statistics import weighted_quantiles
 from ran_hep.ran.settings import IbuSettings
@@ -60,7 +60,7 @@ def ibu(problem: Problem, settings: IbuSettings) -> Fit:
     bins = int(np.clip(problem.size // _EVENTS_A_BIN, 2, settings.bins))
     scaler = Scaler.fit(problem.gen, own * at_gen, whiten=False)
     gen = tensor(scaler(problem.gen))
-    body = Binned(width, bins)
+    body = StepFunctions(width, bins)
     for feature, values in enumerate(gen.numpy().T):
         edges = _edges(values[at_gen], own[at_gen], bins)
         body.edges[feature, : len(edges)] = tensor(edges)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from ran_hep.arrays import Array
+from ran_hep.basis.design import from_log
 from ran_hep.basis.networks import Perceptron
 from ran_hep.basis.scaling import Scaler
-from ran_hep.basis.values import from_log
 from ran_hep.cache import Checkpoint
 from ran_hep.compute import Progress, evaluate, seeded, stream, tensor
 from ran_hep.errors import InputError, TrainingError

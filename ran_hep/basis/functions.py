@@ -1,4 +1,4 @@
-"""The fixed functions of one level's features: ψ(z) for the generator, φ(x) for the critic."""
+"""The basis functions of one level's features: ψ(z) for the generator, φ(x) for the critic."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,14 +8,17 @@ from scipy.sparse import csr_array
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ran_hep import constants
 from ran_hep.basis.networks import HiddenUnits, Perceptron
 
-_MOST_MULTIPLIED = 24
-_NO_TURN = 1e6
+_NO_TURN = 1e6  # stands for the circle of a feature that is no angle
 
 
-class Blobs(nn.Module):
-    """Gaussians in up to three features' positions, for structure that is local in several at once."""
+class Gaussians(nn.Module):
+    """Gaussian basis functions of two or three features, for structure that is local in several at once.
+
+    They take positions among the knots, (events, features), and give (events, count).
+    """
 
     features: Tensor
     centres: Tensor
@@ -43,8 +46,8 @@ class Blobs(nn.Module):
         return exponent.clamp_(min=-20).exp_().T
 
 
-class Hats(nn.Module):
-    """Each feature's hat functions, then the products of two inputs.
+class Splines(nn.Module):
+    """Each feature's linear B-splines, one for each knot, then the products of two inputs.
 
     It takes what a `Scaler` with knots gives: the networks' inputs, then each feature's position.
     """
@@ -53,11 +56,11 @@ class Hats(nn.Module):
         super().__init__()
         self.inputs = inputs
         self.knots = list(knots)
-        self._multiplied = min(inputs, _MOST_MULTIPLIED)
+        self._multiplied = min(inputs, constants.MOST_MULTIPLIED)
         self.widths = [sum(knots), self._multiplied * (self._multiplied - 1) // 2]
 
     def _touched(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The two hats of each feature that an event touches, and their values."""
+        """The two splines of each feature that an event touches, and their values."""
         positions = inputs[:, self.inputs :]
         counts = torch.tensor(self.knots, device=inputs.device)
         below = positions.long()
@@ -66,52 +69,55 @@ class Hats(nn.Module):
         return columns, torch.cat([1 - positions + below, positions - below], 1)
 
     def sparse(self, inputs: Tensor) -> csr_array:
-        """The hats alone, and a last column of ones."""
+        """The splines alone, and a last column of ones."""
         columns, values = self._touched(inputs)
         columns, values = pad(columns, (0, 1), value=self.widths[0]), pad(values, (0, 1), value=1)
         starts = torch.arange(len(inputs) + 1) * columns.shape[1]
         parts = values.numpy().ravel(), columns.int().numpy().ravel(), starts.int().numpy()
         return csr_array(parts, shape=(len(inputs), self.widths[0] + 1))
 
-    def beyond_hats(self, inputs: Tensor) -> list[Tensor]:
-        """The products."""
+    def beyond_splines(self, inputs: Tensor) -> list[Tensor]:
+        """The products of pairs of inputs."""
         pairs = torch.tril_indices(self._multiplied, self._multiplied, -1, device=inputs.device)
         by_input = inputs.T.contiguous()
         return [(by_input.index_select(0, pairs[0]) * by_input.index_select(0, pairs[1])).T]
 
     def dense(self, inputs: Tensor) -> Tensor:
-        """The hats alone."""
+        """The splines alone."""
         return inputs.new_zeros(len(inputs), self.widths[0]).scatter_add_(1, *self._touched(inputs))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return torch.cat([self.dense(inputs), *self.beyond_hats(inputs)], 1)
+        return torch.cat([self.dense(inputs), *self.beyond_splines(inputs)], 1)
 
 
-class LevelUnits(nn.Module):
-    """Hats and products, then blobs, then the hidden units of the game's networks."""
+class LevelFunctions(nn.Module):
+    """All basis functions of a level: splines and products, Gaussians, and the game's hidden units.
 
-    def __init__(self, knots: Sequence[int], blobs: Blobs, hidden: HiddenUnits) -> None:
+    Stored models know the Gaussians as `blobs`.
+    """
+
+    def __init__(self, knots: Sequence[int], blobs: Gaussians, hidden: HiddenUnits) -> None:
         super().__init__()
-        self.hats = Hats(hidden.inputs, knots)
+        self.splines = Splines(hidden.inputs, knots)
         self.blobs = blobs
         self.hidden = hidden
-        self.widths = [sum(self.hats.widths), len(blobs.centres), sum(hidden.widths)]
+        self.widths = [sum(self.splines.widths), len(blobs.centres), sum(hidden.widths)]
         self.shape = {"knots": list(knots), "blobs": len(blobs.centres), **hidden.shape}
 
     @classmethod
-    def empty(cls, shape: Mapping[str, Any]) -> "LevelUnits":
-        """Units of this `shape`, to load a state into."""
+    def empty(cls, shape: Mapping[str, Any]) -> "LevelFunctions":
+        """Functions of this `shape`, to load a state into."""
         hidden = HiddenUnits([Perceptron(**each) for each in shape["networks"]], shape["random_units"], 1.0)
-        return cls(shape["knots"], Blobs(shape["blobs"]), hidden)
+        return cls(shape["knots"], Gaussians(shape["blobs"]), hidden)
 
     def sparse(self, inputs: Tensor) -> csr_array:
-        """The hats alone, and a last column of ones."""
-        return self.hats.sparse(inputs)
+        """The splines alone, and a last column of ones."""
+        return self.splines.sparse(inputs)
 
-    def beyond_hats(self, inputs: Tensor) -> list[Tensor]:
-        """The other units, by kind and layer."""
+    def beyond_splines(self, inputs: Tensor) -> list[Tensor]:
+        """The other functions, by kind and layer."""
         scaled, positions = inputs[:, : self.hidden.inputs], inputs[:, self.hidden.inputs :]
-        return [*self.hats.beyond_hats(inputs), self.blobs(positions), *self.hidden.layers(scaled)]
+        return [*self.splines.beyond_splines(inputs), self.blobs(positions), *self.hidden.layers(scaled)]
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return torch.cat([self.hats.dense(inputs), *self.beyond_hats(inputs)], 1)
+        return torch.cat([self.splines.dense(inputs), *self.beyond_splines(inputs)], 1)

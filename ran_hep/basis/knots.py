@@ -1,19 +1,17 @@
-"""Where each feature's hat functions stand: as close as the detector resolves, and far into the tails."""
+"""The knots of each feature's splines: as close as the detector resolves, and far into the tails."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ran_hep import constants
 from ran_hep.arrays import Array
 from ran_hep.compute import in_threads
 from ran_hep.large import spill
 
-_SORTED_EVENTS = 200_000
-_PAIRED_EVENTS = 8000
-_EVENTS_A_KNOT = 8
-_MOST = 128
-_MOST_IN_ALL = 1600
+_SORTED_EVENTS = 200_000  # place the knots
+_PAIRED_EVENTS = 8000  # give a resolution to a few per cent
 
 
 @dataclass(frozen=True)
@@ -75,21 +73,22 @@ class Knots:
 
 def _along(values: Array, weights: Array, count: int, least_share: float, reach: bool) -> Array:
     """Knots evenly spaced in a blend of rank and value: the rank serves the peak, and the value the tails."""
+    fewest = constants.EVENTS_PER_KNOT
     order = np.argsort(values)
     values = values[order]
     ranks = np.cumsum(weights[order]) / weights.sum()
     ends = values[[0, -1]]
-    spare = min(_EVENTS_A_KNOT // 2, len(values) // 4)
+    spare = min(fewest // 2, len(values) // 4)
     first, last = np.searchsorted(ranks, [least_share, 1 - least_share]).clip(spare, len(values) - 1 - spare)
     values, ranks = values[first : last + 1], ranks[first : last + 1]
-    if len(distinct := np.unique(values)) <= min(count, len(values) // _EVENTS_A_KNOT + 1):
+    if len(distinct := np.unique(values)) <= min(count, len(values) // fewest + 1):
         return np.unique([*distinct, *ends]) if reach else distinct
     low, middle, high = values[np.searchsorted(ranks, [0.16, 0.5, 0.84]).clip(max=len(values) - 1)]
     soft = np.arcsinh((values - middle) / ((high - low) or np.ptp(values)))
     blend = ranks + (soft - soft[0]) / np.ptp(soft)
     kept = [0]
     for row in np.searchsorted(blend, np.linspace(blend[0], blend[-1], count)[1:-1]):
-        if kept[-1] + _EVENTS_A_KNOT <= row < len(values) - _EVENTS_A_KNOT:
+        if kept[-1] + fewest <= row < len(values) - fewest:
             kept.append(row)
     knots = np.unique(values[[*kept, -1]])
     far = np.abs(ends - knots[[0, -1]]) > 0.5 * np.diff(knots)[[0, -1]]
@@ -104,7 +103,7 @@ def resolutions(first: Array, second: Array, rng: np.random.Generator) -> Array:
     """
     rows = rng.permutation(len(first))[:_PAIRED_EVENTS]
     distinct = np.sort(np.unique(np.c_[first[rows], second[rows]], axis=0, return_index=True)[1])
-    if len(distinct) > len(rows) / 2:  # repeated events, each its own neighbour, and not a few counts
+    if len(distinct) > len(rows) / 2:  # drops repeated events, unless the features are a few counts
         rows = rows[distinct]
     if len(rows) < 2:
         return np.ones((first.shape[1], second.shape[1]))
@@ -112,12 +111,13 @@ def resolutions(first: Array, second: Array, rng: np.random.Generator) -> Array:
     ranks = np.ascontiguousarray(ranks.T, dtype=np.float32)
     orders = (np.lexsort([rng.random(len(rows)), column]) for column in first[rows].T)  # ties in any order
     spreads = np.array([np.quantile(np.abs(np.diff(ranks[:, order])), 0.25, axis=1) for order in orders])
-    return np.asarray(spreads / 0.45)
+    return np.asarray(spreads / 0.45)  # the lower quartile of |a − b| for two unit Gaussians
 
 
 def knot_counts(resolution: Array, per_resolution: float, least: int, size: float) -> Array:
-    """So many knots to a resolution, as far as `size` effective events and the time allow."""
-    most = min(_MOST, max(_MOST_IN_ALL / len(resolution), 6), max(size / 25, 4))
+    """How many knots each feature gets: `per_resolution`, as far as `size` events and the time allow."""
+    affordable = max(constants.MOST_KNOTS_IN_ALL / len(resolution), 6)
+    most = min(constants.MOST_KNOTS, affordable, max(size / constants.EVENTS_PER_EIGENVALUE, 4))
     return np.asarray(
         np.clip(per_resolution / np.maximum(resolution, 1e-6), min(least, most), most).astype(int)
     )

@@ -1,28 +1,28 @@
-"""Choose the units of both levels for a problem, once the game has been played."""
+"""Place the splines and the Gaussians of both levels, once the game has been played."""
 
 from itertools import product
 
 import numpy as np
 
+from ran_hep import constants
 from ran_hep.arrays import Array
-from ran_hep.basis.functions import Blobs
+from ran_hep.basis.functions import Gaussians
 from ran_hep.basis.knots import Knots, knot_counts, resolutions
 from ran_hep.large import spill
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.statistics import effective_size
 from ran_hep.problem.windows import Comparison, Window, within
 
-_MOST_PATCHES = 4
-_PAIRED_EVENTS = 200_000
-_BOXED_EVENTS = 5000
-_BY_CHANCE = 6.0  # generous: a needless patch costs little, since its prior shrinks away
-_GEN_KNOTS, _RECO_KNOTS = (2.0, 20), (1.4, 14)  # to a resolution, and at least
+_PAIRED_EVENTS = 200_000  # from which the resolutions are drawn
+_BOXED_EVENTS = 5000  # give the centre and the width of a box
 
 
-def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> list[tuple[Knots, Blobs]]:
-    """The knots and the blobs of the particle level, then of the detector level.
+def local_functions(
+    problem: Problem, factors: Array, rng: np.random.Generator
+) -> list[tuple[Knots, Gaussians]]:
+    """The knots and the Gaussians of the particle level, then of the detector level.
 
-    Blobs go where the data differ from the simulation, with the game's `factors`, in a box of two or
+    Gaussians go where the data differ from the simulation, with the game's `factors`, in a box of two or
     three features.
     """
     both = problem.reweighted & problem.reco.passes
@@ -37,7 +37,7 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
         problem.gen,
         weights * problem.reweighted,
         problem.periods[0],
-        knot_counts(of_gen.min(0), *_GEN_KNOTS, problem.size),
+        knot_counts(of_gen.min(0), *constants.GEN_KNOTS, problem.size),
         min(one_event, 0.01),
         reach=True,
     )
@@ -45,7 +45,7 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
         problem.reco.features,
         weights * problem.reco.passes,
         problem.periods[1],
-        knot_counts(of_reco.min(0), *_RECO_KNOTS, problem.size),
+        knot_counts(of_reco.min(0), *constants.RECO_KNOTS, problem.size),
         min(2 * one_event, 0.02),
     )
     gen_boxes, reco_boxes = [], []
@@ -58,7 +58,7 @@ def local_units(problem: Problem, factors: Array, rng: np.random.Generator) -> l
             reco_boxes.append(
                 _box(reco_knots, spill.pick(problem.reco.features, inside), sorted(window.ranges))
             )
-    return [(gen_knots, _patches(gen_knots, gen_boxes)), (reco_knots, _patches(reco_knots, reco_boxes))]
+    return [(gen_knots, _gaussians(gen_knots, gen_boxes)), (reco_knots, _gaussians(reco_knots, reco_boxes))]
 
 
 def _windows(problem: Problem, factors: Array) -> list[Window]:
@@ -66,9 +66,10 @@ def _windows(problem: Problem, factors: Array) -> list[Window]:
     comparison = Comparison(*problem.detector_level(factors), problem.periods[1])
     found = comparison.across_features(beyond_margins=True)
     likely = sorted(
-        (each for each in found if each.by_chance < _BY_CHANCE), key=lambda each: -abs(each.significance)
+        (each for each in found if each.by_chance < constants.BOXES_BY_CHANCE),
+        key=lambda each: -abs(each.significance),
     )
-    return likely[:_MOST_PATCHES]
+    return likely[: constants.MOST_BOXES]
 
 
 def _box(knots: Knots, events: Array, features: list[int]) -> dict[int, tuple[float, float]]:
@@ -84,23 +85,23 @@ def _box(knots: Knots, events: Array, features: list[int]) -> dict[int, tuple[fl
     return {i: (centre[i], max((high[i] - low[i]) / 2, 0.5)) for i in features}
 
 
-def _patches(knots: Knots, boxes: list[dict[int, tuple[float, float]]]) -> Blobs:
-    """For each box, blobs of three sizes at its centre and around it."""
+def _gaussians(knots: Knots, boxes: list[dict[int, tuple[float, float]]]) -> Gaussians:
+    """For each box, a wide Gaussian at its centre, and narrower ones on a grid of 1.4 widths around it."""
     rows = []
     for box in boxes:
         features = list(box)
         (centre, width) = np.transpose(list(box.values()))
         steps = [np.array(s) for s in product((-1, 0, 1), repeat=len(box))]
         near = [step for step in steps if len(box) < 3 or np.abs(step).sum() <= 1]
-        for size, offsets in (1.6, [0 * width]), (0.9, near), (0.45, near):
+        for size, offsets in zip(constants.GAUSSIAN_WIDTHS, ([0 * width], near, near), strict=True):
             rows += [(features, centre + 1.4 * size * width * step, 1 / (size * width)) for step in offsets]
-    blobs = Blobs(len(rows))
+    gaussians = Gaussians(len(rows))
     for row, (features, centre, sharpness) in enumerate(rows):
         for k, feature in enumerate(features):
-            blobs.features[row, k] = feature
-            blobs.centres[row, k] = float(centre[k])
-            blobs.sharpness[row, k] = float(sharpness[k])
+            gaussians.features[row, k] = feature
+            gaussians.centres[row, k] = float(centre[k])
+            gaussians.sharpness[row, k] = float(sharpness[k])
             if knots.periods[feature]:
-                blobs.turns[row, k] = knots.counts[feature]
-                blobs.centres[row, k] %= knots.counts[feature]
-    return blobs
+                gaussians.turns[row, k] = knots.counts[feature]
+                gaussians.centres[row, k] %= knots.counts[feature]
+    return gaussians

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.basis.functions import LevelUnits
+from ran_hep.basis.functions import LevelFunctions
 from ran_hep.basis.scaling import Scaler
 from ran_hep.compute import tensor
 from ran_hep.errors import TrainingError
 from ran_hep.fit.model import Body, Ensemble, Model, Readout
-from ran_hep.polish.solver import Minimum
+from ran_hep.polish.response import LinearResponse
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Strength
 from ran_hep.problem.statistics import extremes
@@ -20,33 +20,40 @@ from ran_hep.problem.statistics import extremes
 
 @dataclass(frozen=True)
 class Networks:
-    """What the game leaves behind. A slightly different problem can be polished with the same."""
+    """What the game leaves behind. They also serve to polish a slightly different problem."""
 
     gen_scaler: Scaler
     reco_scaler: Scaler
     generators: Ensemble
     history: Mapping[str, Array]
-    units: tuple[LevelUnits, LevelUnits] | None = None  # of the particle and the detector level
+    functions: tuple[LevelFunctions, LevelFunctions] | None = None  # of the particle and the detector level
 
 
 @dataclass(frozen=True)
 class Fit:
-    """One unfolding, without uncertainties. `minimum` is there if the method ends in a polish."""
+    """One unfolding, without uncertainties. A method that ends in a polish gives its `minimum`."""
 
     factors: Array
     model: Model
     history: Mapping[str, Array] = field(default_factory=dict)
     nuisances: Mapping[str, Strength] = field(default_factory=dict)
-    minimum: Minimum | None = None
+    minimum: LinearResponse | None = None
     networks: Networks | None = None
 
 
-def readout(minimum: Minimum) -> Readout:
-    """The polished generator, as a module of its own."""
-    body = Readout(copy.deepcopy(minimum.basis.units))
-    body.centre = minimum.basis.level.centre.clone()
-    body.coefficients = tensor(minimum.coefficients)
-    return body
+def polished_fit(problem: Problem, response: LinearResponse, networks: Networks | None = None) -> Fit:
+    """The fit at the minimum of a polish."""
+    basis = response.generator.basis
+    body = Readout(copy.deepcopy(response.generator.functions))
+    body.centre = basis.centre.clone()
+    body.coefficients = tensor(response.coefficients)
+    factors, model = normalised_model(problem, basis.scaler, body, response.strengths)
+    nuisances = {}
+    if fitted := response.nuisance_fit:
+        for k, (name, each) in enumerate(problem.nuisances.items()):
+            value, error = float(response.strengths[k]), float(np.sqrt(fitted.covariance[k, k]))
+            nuisances[name] = Strength(value, error, each.prior, bool(fitted.constrained[k]))
+    return Fit(factors, model, networks.history if networks else {}, nuisances, response, networks)
 
 
 def normalised_model(

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.basis.functions import LevelUnits
+from ran_hep.basis.design import DesignMatrix, from_log
+from ran_hep.basis.functions import LevelFunctions
 from ran_hep.basis.networks import HiddenUnits, Perceptron, Powers, output_function
 from ran_hep.basis.scaling import Scaler
-from ran_hep.basis.values import Values, from_log
 from ran_hep.compute import gather, own_threads, seeded, stream, tensor
 from ran_hep.errors import InputError
 from ran_hep.problem.encoding import Encoding
@@ -43,26 +43,26 @@ class Ensemble(nn.Module):
 
 
 class Readout(nn.Module):
-    """A log factor that is linear in fixed units."""
+    """A log factor that is linear in fixed basis functions. Stored models know these as `units`."""
 
     centre: Tensor
     coefficients: Tensor
 
-    def __init__(self, units: LevelUnits | HiddenUnits | Powers) -> None:
+    def __init__(self, units: LevelFunctions | HiddenUnits | Powers) -> None:
         super().__init__()
         self.units = units
         self.register_buffer("centre", torch.zeros(sum(units.widths)))
         self.register_buffer("coefficients", torch.zeros(sum(units.widths)))
         self.shape = {
-            "kind": {Powers: "powers", HiddenUnits: "readout", LevelUnits: "polished"}[type(units)],
+            "kind": {Powers: "powers", HiddenUnits: "readout", LevelFunctions: "polished"}[type(units)],
             **units.shape,
         }
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return Values.of(self.units, inputs, self.centre) @ self.coefficients
+        return DesignMatrix.of(self.units, inputs, self.centre) @ self.coefficients
 
 
-class Binned(nn.Module):
+class StepFunctions(nn.Module):
     """A log factor that is a sum of one step function for each input."""
 
     edges: Tensor
@@ -82,7 +82,7 @@ class Binned(nn.Module):
         return self.values.gather(1, self.index(inputs)).sum(0)
 
 
-Body = Ensemble | Readout | Binned
+Body = Ensemble | Readout | StepFunctions
 
 
 def _build(shape: Mapping[str, Any]) -> Body:
@@ -91,13 +91,13 @@ def _build(shape: Mapping[str, Any]) -> Body:
         case "ensemble":
             return Ensemble(networks, shape["link"])
         case "polished":
-            return Readout(LevelUnits.empty(shape))
+            return Readout(LevelFunctions.empty(shape))
         case "readout":  # format version 1
             return Readout(HiddenUnits(networks, shape["random_units"], 1.0))
         case "powers":
             return Readout(Powers(shape["inputs"], shape["order"]))
         case "binned":
-            return Binned(shape["inputs"], shape["bins"])
+            return StepFunctions(shape["inputs"], shape["bins"])
     raise ValueError(f"unknown kind of model '{shape['kind']}'")
 
 

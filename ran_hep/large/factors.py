@@ -3,12 +3,13 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ran_hep.arrays import Array
 from ran_hep.large.chunks import chunks
@@ -17,18 +18,20 @@ MOST_HELD = 40_000_000  # a source with more factors than this is not held in me
 _MOST_PASSES = 4  # rows in an order that would cost more are put in order on disk
 
 
-class Factors:
+class Factors(NDArrayOperatorsMixin):
     """Stands in for a read-only array of (events, replicas) that is too large to hold.
 
-    `factors[start:stop]` gives the rows of those events, and `factors[:, k]` one replica. Each such
-    index goes through all the rows that it spans. `numpy.asarray` gives the whole array.
+    `factors[start:stop]` gives the rows of those events, and `factors[:, k]` one replica. An index, and
+    `weights @ factors`, go through the events a chunk at a time. Whatever else an array can do works too,
+    but needs memory for the whole array while it lasts.
     """
 
     ndim = 2
     dtype = np.dtype(np.float32)
 
     def __init__(self, shape: tuple[int, int], rows: Callable[[slice], Array]) -> None:
-        self.shape, self._rows = shape, rows
+        self.shape = shape
+        self._rows = rows
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -77,12 +80,34 @@ class Factors:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return self[:].astype(dtype or self.dtype, copy=False)
 
+    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if function is np.matmul and inputs[1] is self and np.shape(inputs[0])[-1] == len(self):
+            left = np.asarray(inputs[0])
+            return sum(left[..., part] @ self[part] for part in chunks(*self.shape))
+        if any(each is self for each in options.get("out", ())):
+            del options["out"]  # `factors *= 2` makes a new array, as these cannot be written to
+        arrays = (each[:] if isinstance(each, Factors) else each for each in inputs)
+        return getattr(function, method)(*arrays, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return self.shape[0] * self.shape[1] if name == "size" else getattr(self[:], name)
+
+    def __iter__(self) -> Iterator[Array]:
+        return (row for part in chunks(*self.shape) for row in self[part])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (self[:],)
+
 
 class _Shuffled:
     """Rows in any order, for one pass over the source: each goes to its chunk's place in a file."""
 
     def __init__(self, source: Factors, chosen: Array, scratch: Path | None) -> None:
-        self._source, self._chosen, self._scratch = source, chosen, scratch
+        self._source = source
+        self._chosen = chosen
+        self._scratch = scratch
         self._size = chunks(*source.shape)[0].stop or 1
         self._bytes = source.shape[1] * source.dtype.itemsize
 

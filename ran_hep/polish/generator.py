@@ -1,6 +1,6 @@
-"""The generator's units on the simulated events, with their prior."""
+"""The generator that the polish fits: log g = θ·ψ(z), with fixed basis functions ψ and a prior on θ."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -9,102 +9,98 @@ import torch
 from scipy import linalg
 
 from ran_hep.arrays import Array
-from ran_hep.basis.functions import LevelUnits
+from ran_hep.basis.design import Basis, DesignMatrix
+from ran_hep.basis.functions import LevelFunctions
 from ran_hep.basis.knots import Knots
 from ran_hep.basis.networks import Powers
 from ran_hep.basis.scaling import Scaler
-from ran_hep.basis.values import Level, Values, from_log
 from ran_hep.compute import Sampler, array, gather, in_threads, tensor, total
 from ran_hep.large import spill
 from ran_hep.large.chunks import BLOCK, blocks
 from ran_hep.polish.prior import Modes, Prior, along_feature, principal_modes
-from ran_hep.polish.shard import State
 from ran_hep.problem.problem import Problem
 
-_PRIOR_EVENTS = 16_384
+_DRAWN = 16_384  # events that give the functions' means and covariance, to about 1%
 
 
-class Basis:
-    """Centred units ψ, such that log g = θ·ψ. `rows` is a weighted draw of the events."""
+class LinearGenerator:
+    """The particle-level `basis` of one problem, and its `prior`.
+
+    `drawn` holds the features of a weighted draw of events, which stand for the sample in small sums.
+    `kept` may be set to a function that finds ψ on a block of events in memory.
+    """
 
     def __init__(
         self,
         problem: Problem,
         scaler: Scaler,
-        units: LevelUnits | Powers,
+        functions: LevelFunctions | Powers,
         rng: np.random.Generator,
         device: torch.device,
     ) -> None:
-        self.units = units
+        self.functions = functions
         self._problem = problem
-        knots = scaler.knots
-        self.rows = Sampler(problem.weights * problem.reweighted).draw(_PRIOR_EVENTS, rng)
-        drawn = spill.pick(problem.gen, self.rows)
-        self.level = Level.centred_on(scaler, units, drawn, np.full(len(drawn), 1 / len(drawn)), device)
-        self._sample = list(in_threads(lambda rows: self.level(drawn[rows]), blocks(len(drawn))))
-        (sums,) = total(lambda rows: [self._sample[rows.start // BLOCK].squared()], _PRIOR_EVENTS)
-        self.covariance = sums / _PRIOR_EVENTS
-        if isinstance(units, Powers) or knots is None:
-            groups = list(principal_modes(0, self.covariance, units.widths))
+        self.kept: Callable[[slice], DesignMatrix | None] = lambda _: None
+        self.drawn = spill.pick(problem.gen, Sampler(problem.weights * problem.reweighted).draw(_DRAWN, rng))
+        self.basis = Basis.centred_on(scaler, functions, self.drawn, np.full(_DRAWN, 1 / _DRAWN), device)
+        self._on_drawn = list(in_threads(lambda rows: self.basis(self.drawn[rows]), blocks(_DRAWN)))
+        self._covariance = total(lambda rows: self._on_drawn[rows.start // BLOCK].squared(), _DRAWN) / _DRAWN
+        if isinstance(functions, Powers) or scaler.knots is None:
+            groups = principal_modes(0, self._covariance, functions.widths)
         else:
-            groups = list(self._modes(units, knots))
-        self.prior = Prior(groups, self.covariance)
+            groups = self._modes(functions, scaler.knots)
+        self.prior = Prior(list(groups), self._covariance)
 
-    def _modes(self, units: LevelUnits, knots: Knots) -> Iterator[Modes]:
+    def _modes(self, functions: LevelFunctions, knots: Knots) -> Iterator[Modes]:
         first = 0
-        shares = array(self.level.centre)
+        shares = array(self.basis.centre)
         for values, period in zip(knots.values, knots.periods, strict=True):
             yield from along_feature(first, values, period, shares[first : first + len(values)])
             first += len(values)
-        pairs, blobs = units.hats.widths[1], units.widths[1]
-        if pairs:
-            yield Modes(slice(first, first + pairs), np.eye(pairs), "local")
-        if blobs:
-            yield Modes(slice(first + pairs, first + pairs + blobs), np.eye(blobs), "local")
-        first += pairs + blobs
-        yield from principal_modes(first, self.covariance[first:, first:], units.hidden.widths)
+        for count in filter(None, (functions.splines.widths[1], functions.widths[1])):  # products, Gaussians
+            yield Modes(slice(first, first + count), np.eye(count), "local")
+            first += count
+        yield from principal_modes(first, self._covariance[first:, first:], functions.hidden.widths)
 
     def halved(self, rng: np.random.Generator) -> Prior:
         """The prior if only a random half of the hidden units were there. It has as many modes."""
-        if isinstance(self.units, Powers):
+        if isinstance(self.functions, Powers):
             return self.prior
-        widths = self.units.hidden.widths
-        first = len(self.covariance) - sum(widths)
+        widths = self.functions.hidden.widths
+        first = len(self._covariance) - sum(widths)
         kept = rng.random(sum(widths)) < 0.5
-        fewer = principal_modes(first, self.covariance[first:, first:] * np.outer(kept, kept), widths)
+        fewer = principal_modes(first, self._covariance[first:, first:] * np.outer(kept, kept), widths)
         groups = [each for each in self.prior.groups if each.kind != "hidden"]
         for whole, half in zip_longest(self.prior.groups[len(groups) :], fewer):
             if whole:
                 shapes = np.hstack([half.shapes if half else 0 * whole.shapes, 0 * whole.shapes])
                 groups.append(replace(whole, shapes=shapes[:, : whole.shapes.shape[1]]))
-        return Prior(groups, self.covariance)
+        return Prior(groups, self._covariance)
 
     def tensor(self, values: Array) -> torch.Tensor:
-        """An array on the units' device."""
-        return tensor(values, self.level.centre.device)
+        """An array on the device of the basis."""
+        return tensor(values, self.basis.centre.device)
 
-    def values(self, rows: slice) -> Values:
-        """The units of a few thousand simulated events."""
-        return self.level(self._problem.gen[rows], self._problem.reweighted[rows])
+    def design(self, rows: slice) -> DesignMatrix:
+        """ψ on a block of the simulated events."""
+        return self.kept(rows) or self.basis(self._problem.gen[rows], self._problem.reweighted[rows])
 
     def log_factors(self, coefficients: Array) -> Array:
-        """Every event's log factor for the units' coefficients, or for each column of them."""
+        """θ·ψ of every simulated event, for one θ or for columns of them."""
         theta = self.tensor(coefficients)
-        return gather(lambda rows: self.values(rows) @ theta, len(self._problem.weights))
+        return gather(lambda rows: self.design(rows) @ theta, len(self._problem.weights))
 
-    def drawn_factors(self, state: State) -> Array:
-        """The factors of `rows`."""
-        theta = self.tensor(np.asarray(state.coefficients))
-        return state.constant * from_log(array(torch.cat([each @ theta for each in self._sample])))
+    def drawn_log_factors(self, coefficients: Array) -> Array:
+        """θ·ψ of the `drawn` events."""
+        theta = self.tensor(coefficients)
+        return array(torch.cat([each @ theta for each in self._on_drawn]))
 
     def nearest(self, log_factors: Array) -> Array:
-        """Small amplitudes that nearly give these log factors of `rows`."""
+        """The amplitudes that best give these log factors of the `drawn` events, by ridge regression."""
         wanted = self.tensor(log_factors - log_factors.mean())
-        (overlap,) = total(
-            lambda rows: [self._sample[rows.start // BLOCK].summed(wanted[rows])], _PRIOR_EVENTS
+        overlap = (
+            total(lambda rows: self._on_drawn[rows.start // BLOCK].summed(wanted[rows]), _DRAWN) / _DRAWN
         )
-        curvature = self.prior.of_modes(self.prior.of_modes(self.covariance).T)
+        curvature = self.prior.of_modes(self.prior.of_modes(self._covariance).T)
         curvature += np.diag(1e-6 / self.prior.start)
-        return np.asarray(
-            linalg.solve(curvature, self.prior.of_modes(overlap[None])[0] / _PRIOR_EVENTS, assume_a="pos")
-        )
+        return np.asarray(linalg.solve(curvature, self.prior.of_modes(overlap[None])[0], assume_a="pos"))

@@ -1,4 +1,7 @@
-"""The polish as a linear problem: minimise |y − B·a|² + Σ a²/v over the amplitudes a."""
+"""The polish at one linearisation: minimise |y − B·a|² + Σ a²/v over the amplitudes a.
+
+Equation numbers are those of docs/polish.md. Arguments named y may be one vector, or columns of them.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,72 +9,73 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from ran_hep import constants
 from ran_hep.arrays import Array
 
-_ROUNDING = 1e-5  # below this share of a unit's variance, single precision decides
-_EVENTS_A_UNIT = 25
-# The median square of a Gaussian, and five times the relative error of one sample of it.
-_MEDIAN_SQUARE = 0.455
-_CLEARLY = 12.0
-_FEWEST_BLIND = 20
+_MEDIAN_SQUARE = 0.455  # the median of a χ² with one degree of freedom
 
 
 def whitener(covariance: Array, size: float) -> Array:
-    """A matrix W with WᵀW close to the inverse covariance.
+    """W, (directions, K), with WᵀW close to the inverse of a `covariance` of `size` effective events, (9).
 
-    A sample of `size` events cannot measure many small eigenvalues, so those are lifted.
+    Directions that rounding decides are left out. Eigenvalues that the sample cannot measure are raised.
     """
     variance = np.diag(covariance)
     scale = np.where(variance > 1e-10 * variance.max(), variance + 1e-300, np.inf) ** -0.5
-    variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
-    measurable = max(int(size / _EVENTS_A_UNIT), 4)
-    lift = max(_ROUNDING, variances[-measurable] if measurable < len(variances) else 0.0)
-    keep = variances > 0.1 * _ROUNDING
-    return np.asarray((axes[:, keep] / np.sqrt(variances[keep] + lift)).T * scale)
+    eigenvalues, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
+    measurable = max(int(size / constants.EVENTS_PER_EIGENVALUE), 4)
+    lift = max(constants.ROUNDING, eigenvalues[-measurable] if measurable < len(eigenvalues) else 0.0)
+    keep = eigenvalues > constants.ROUNDING / 10
+    return np.asarray((axes[:, keep] / np.sqrt(eigenvalues[keep] + lift)).T * scale)
 
 
 @dataclass(frozen=True)
 class LinearFit:
-    """`signals` is B = W·J, (means, modes), and `variances` holds each mode's prior variance v."""
+    """The model y = B·a + noise, with noise of unit variance and a ~ N(0, V), (10).
 
-    signals: Array
+    `design` is B, (directions, modes), and `variances` the diagonal of V. Before it is seen, y has the
+    covariance S = 1 + B·V·Bᵀ = L·Lᵀ.
+    """
+
+    design: Array
     variances: Array
 
+    def _signal_covariance(self) -> Array:
+        scaled = self.design * np.sqrt(self.variances)
+        return np.asarray(scaled @ scaled.T)
+
     @cached_property
-    def _root(self) -> Array:
-        """L with L·Lᵀ = S = 1 + B·diag(v)·Bᵀ, the covariance of y before it is seen."""
-        scaled = self.signals * np.sqrt(self.variances)
-        return np.linalg.cholesky(scaled @ scaled.T + np.eye(len(scaled)))
+    def _cholesky(self) -> Array:
+        return np.linalg.cholesky(self._signal_covariance() + np.eye(len(self.design)))
 
-    def unexplained(self, observed: Array) -> Array:
-        """S⁻¹y: what the best amplitudes leave of y, or of each of its columns."""
-        return np.asarray(linalg.cho_solve((self._root, True), observed, check_finite=False))
+    def residual(self, y: Array) -> Array:
+        """S⁻¹y, which equals y − B·a at the best amplitudes."""
+        return np.asarray(linalg.cho_solve((self._cholesky, True), y, check_finite=False))
 
-    def amplitudes(self, observed: Array) -> Array:
-        """The best amplitudes, diag(v)·BᵀS⁻¹y."""
-        return np.asarray((self.variances * (self.unexplained(observed).T @ self.signals)).T)
+    def amplitudes(self, y: Array) -> Array:
+        """The best amplitudes, V·BᵀS⁻¹y, (11)."""
+        return np.asarray((self.variances * (self.residual(y).T @ self.design)).T)
 
-    def unseen(self, amplitudes: Array) -> Array:
-        """The part of some true amplitudes that the fit would not give back."""
-        return np.asarray(amplitudes - self.amplitudes(self.signals @ amplitudes))
+    def standardised(self, y: Array) -> Array:
+        """L⁻¹y. Its squared length is the minimum of the objective."""
+        return np.asarray(linalg.solve_triangular(self._cholesky, y, lower=True, check_finite=False))
 
-    def scatter(self, observed: Array) -> float:
-        """The variance of y's noise, which should be 1. It is given as 1 unless it is clearly more.
+    def unresolved(self, amplitudes: Array) -> Array:
+        """(1 − R)·a, with the resolution matrix R: the part of true amplitudes that the fit would miss."""
+        return np.asarray(amplitudes - self.amplitudes(self.design @ amplitudes))
 
-        It is measured along the half of the directions that the modes reach least.
+    def overdispersion(self, y: Array) -> float:
+        """The variance of the noise in y, (14). It is given as 1 unless it is clearly more.
+
+        It is measured in the half of the directions that the modes reach least.
         """
-        scaled = self.signals * np.sqrt(self.variances)
-        blind = np.linalg.eigh(scaled @ scaled.T)[1][:, : len(scaled) // 2]
-        if blind.shape[1] < _FEWEST_BLIND:
+        blind = np.linalg.eigh(self._signal_covariance())[1][:, : len(self.design) // 2]
+        if blind.shape[1] < constants.FEWEST_BLIND_DIRECTIONS:
             return 1.0
-        found = float(np.median(np.square(observed @ blind))) / _MEDIAN_SQUARE
-        return found if found > 1 + _CLEARLY / np.sqrt(blind.shape[1]) else 1.0
+        found = float(np.median(np.square(y @ blind))) / _MEDIAN_SQUARE
+        return found if found > 1 + constants.CLEAR_OVERDISPERSION / np.sqrt(blind.shape[1]) else 1.0
 
     def sketch(self, count: int) -> Array:
-        """A few random columns K, with K·Kᵀ = S⁻¹ on average."""
-        signs = np.random.default_rng(0).choice([-1, 1], (len(self.signals), count)) / np.sqrt(count)
-        return np.asarray(linalg.solve_triangular(self._root, signs, lower=True, trans=1))
-
-    def leftover(self, observed: Array) -> Array:
-        """L⁻¹y, whose square is the minimum of the objective."""
-        return np.asarray(linalg.solve_triangular(self._root, observed, lower=True, check_finite=False))
+        """A random matrix Z, (directions, count), with Z·Zᵀ = S⁻¹ on average."""
+        signs = np.random.default_rng(0).choice([-1, 1], (len(self.design), count)) / np.sqrt(count)
+        return np.asarray(linalg.solve_triangular(self._cholesky, signs, lower=True, trans=1))

@@ -1,9 +1,10 @@
 """The prior of the log factor: a sum of modes with independent Gaussian amplitudes.
 
-    log g(z) = Σ aₖ·mₖ(z),    aₖ ~ N(0, vₖ),    vₖ = floorₖ + shared by its group + its own
+    θ = M·a,    aₖ ~ N(0, vₖ),    vₖ = floorₖ + shared by its group + its own                   (4)
 
-A group is the bumps of one size along one feature, or the modes of the hidden units. The data choose
-the last two terms, so a bump in one feature loosens the prior there, and nowhere else.
+A mode is a column of M: a fixed combination of basis functions. A group is, for example, the bumps of one
+size along one feature. The data choose the last two terms by empirical Bayes, so a bump in one feature
+loosens the prior there and nowhere else. Equation numbers are those of docs/polish.md.
 """
 
 from collections.abc import Iterator
@@ -12,53 +13,47 @@ from typing import Literal
 
 import numpy as np
 
+from ran_hep import constants
 from ran_hep.arrays import Array
 from ran_hep.polish.linear import LinearFit
-
-Kind = Literal["trend", "local", "hidden"]
-_START = {
-    "trend": 0.1**2,
-    "local": 0.02**2,
-    "hidden": 0.1**2,
-}  # where the search for a group's variance begins
-_FLOOR = {"trend": 10.0, "local": 1.0, "hidden": 1.0}  # in statistical variances
-_OWN_START = 0.3  # likewise
-_LARGEST_FLOOR, _LARGEST = 0.5**2, 5.0**2
-_STANDS_OUT = 2.5  # a mode keeps a variance of its own if the data pull on it by √2.5 errors
 
 
 @dataclass(frozen=True)
 class Modes:
-    """Some modes that share a variance. `shapes`, (units, modes), holds the coefficients of `units`."""
+    """A group of modes. Each column of `shapes` holds one mode's coefficients of some basis `functions`."""
 
-    units: slice
+    functions: slice
     shapes: Array
-    kind: Kind
+    kind: Literal["trend", "local", "hidden"]
 
 
 def along_feature(first: int, knots: Array, period: float, shares: Array) -> Iterator[Modes]:
-    """A slope and a width, or an angle's first harmonics; then bumps of every size, by factors of two."""
+    """The modes of one feature's splines, which start at the basis function `first`.
+
+    First come the trends: a slope and a width, or an angle's first two harmonics. Then come the single
+    splines, and Gaussian bumps over 2, 4, 8, ... knots. `shares` is the weight under each spline.
+    """
     count = len(knots)
-    units = slice(first, first + len(knots))
+    functions = slice(first, first + count)
     if count < 2:
         return
     if period:
         angles = np.outer(2 * np.pi * knots / period, np.arange(1, 3))
-        smooth = np.hstack([np.cos(angles), np.sin(angles)])
+        trends = np.hstack([np.cos(angles), np.sin(angles)])
     else:
-        standard = _standardised(knots[:, None], shares)
-        standard = _standardised(8 * np.arcsinh(standard / 8).clip(-0.7, 0.7), shares)
-        square = standard**2 - standard * (shares @ standard**3)
-        smooth = np.hstack([standard, _standardised(square, shares)][: count - 1])
-    yield Modes(units, smooth, "trend")
-    places = np.arange(count)
+        softened = 8 * np.arcsinh(_standardised(knots[:, None], shares) / 8)
+        slope = _standardised(softened.clip(-constants.TREND_REACH, constants.TREND_REACH), shares)
+        width = slope**2 - slope * (shares @ slope**3)  # orthogonal to the slope
+        trends = np.hstack([slope, _standardised(width, shares)][: count - 1])
+    yield Modes(functions, trends, "trend")
+    yield Modes(functions, np.eye(count), "local")
     spacing = 2.0
-    yield Modes(units, np.eye(count), "local")
     while spacing <= count / 2.5:
         centres = np.linspace(0, count - (not period), round(count / spacing) + 1)[: -1 if period else None]
-        offsets = np.abs(places[:, None] - centres)
+        offsets = np.abs(np.arange(count)[:, None] - centres)
         offsets = np.minimum(offsets, count - offsets) if period else offsets
-        yield Modes(units, np.exp(-0.5 * (offsets / (0.6 * spacing)) ** 2), "local")
+        # At a width of 0.6 spacings, equal amplitudes add up to a function that is flat within 0.2%.
+        yield Modes(functions, np.exp(-0.5 * (offsets / (0.6 * spacing)) ** 2), "local")
         spacing *= 2
 
 
@@ -68,24 +63,25 @@ def _standardised(values: Array, shares: Array) -> Array:
 
 
 def principal_modes(first: int, covariance: Array, widths: list[int]) -> Iterator[Modes]:
-    """The principal axes of some layers of units, from the smooth to the rough.
+    """The principal axes of layers of hidden units, from the smooth to the rough.
 
-    Each layer counts alike, and an axis of variance v gets a share of the prior in proportion to √v.
+    The layers have `widths` units and start at the basis function `first`. Each layer counts alike, and an
+    axis gets a share of the prior in proportion to the root of its eigenvalue.
     """
     layer = np.repeat(np.arange(len(widths)), widths)
     scale = 1 / np.sqrt(np.bincount(layer, np.diag(covariance))[layer] + 1e-12)
-    variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
-    keep = np.flatnonzero(variances > 1e-7)[::-1]
-    spreads = np.sqrt(variances[keep])
+    eigenvalues, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
+    keep = np.flatnonzero(eigenvalues > constants.ROUNDING / 100)[::-1]
+    spreads = np.sqrt(eigenvalues[keep])
     shapes = scale[:, None] * axes[:, keep] / np.sqrt(spreads * spreads.sum())
-    for part in np.split(shapes, [12, 60], axis=1):
+    for part in np.split(shapes, constants.HIDDEN_GROUPS, axis=1):
         if part.size:
             yield Modes(slice(first, first + len(layer)), part, "hidden")
 
 
 @dataclass(frozen=True)
 class Variances:
-    """The three terms of each mode's prior variance."""
+    """The three terms of each mode's prior variance, each (modes,)."""
 
     floor: Array
     shared: Array
@@ -93,59 +89,95 @@ class Variances:
 
     @property
     def total(self) -> Array:
-        """Their sum."""
+        """The variance v of each mode."""
         return np.asarray(self.floor + self.shared + self.own + 1e-14)
 
 
 class Prior:
-    """All modes of a generator, for units of this covariance."""
+    """The matrix M of all modes, for basis functions with this `covariance` over the simulated events."""
 
     def __init__(self, groups: list[Modes], covariance: Array) -> None:
         self.groups = groups
-        self._units = len(covariance)
+        self._functions = len(covariance)
         sizes = [each.shapes.shape[1] for each in groups]
-        self.group = np.repeat(np.arange(len(groups)), sizes)
-        self.kinds = np.repeat([each.kind for each in groups], sizes)
-        self.start = np.repeat([_START[each.kind] for each in groups], sizes)
         self._ends = np.cumsum(sizes)[:-1]
+        self._group = np.repeat(np.arange(len(groups)), sizes)
+        self._kinds = np.repeat([each.kind for each in groups], sizes)
+        self.start = np.array([constants.START_VARIANCE[kind] for kind in self._kinds])
+        # The variance over the events of each mode at amplitude 1.
         self.spreads = np.concatenate(
-            [np.einsum("ij,ij->j", g.shapes, covariance[g.units, g.units] @ g.shapes) for g in groups]
+            [np.einsum("ij,ij->j", g.shapes, covariance[g.functions, g.functions] @ g.shapes) for g in groups]
         )
 
-    def of_modes(self, by_unit: Array) -> Array:
-        """A matrix whose columns belong to units, with columns that belong to modes."""
-        return np.hstack([by_unit[:, each.units] @ each.shapes for each in self.groups])
+    def of_modes(self, matrix: Array) -> Array:
+        """`matrix`·M: from (rows, basis functions) to (rows, modes)."""
+        return np.hstack([matrix[:, each.functions] @ each.shapes for each in self.groups])
 
     def coefficients(self, amplitudes: Array) -> Array:
-        """The units' coefficients for the modes' amplitudes, or for each column of them."""
-        total = np.zeros((self._units, *amplitudes.shape[1:]))
+        """θ = M·a, for one vector of amplitudes or for columns of them."""
+        total = np.zeros((self._functions, *amplitudes.shape[1:]))
         for each, own in zip(self.groups, np.split(amplitudes, self._ends), strict=True):
-            total[each.units] += each.shapes @ own
+            total[each.functions] += each.shapes @ own
         return total
 
-    def first_guess(self, signals: Array, size: float) -> Variances:
+    def fixed(self, ridge: float) -> Variances:
+        """Variances in the proportions of `start` under which the log factor has the variance 1/`ridge`."""
+        return Variances(
+            0 * self.start, self.start / (ridge * self.start @ self.spreads + 1e-30), 0 * self.start
+        )
+
+    def fitted(
+        self, design: Array, y: Array, size: float, earlier: Variances | None, overdispersion: float
+    ) -> tuple[Variances, float]:
+        """The variances and the overdispersion that suit y = B·a + noise, going on from `earlier` ones.
+
+        Repeated events or a wrong response leave more noise than C says. The prior would loosen until it
+        had fitted that noise, so C is scaled up instead, (14).
+        """
+
+        def search(start: Variances | None, scale: float) -> Variances:
+            scaled = design / np.sqrt(scale)
+            variances = start or self._first_guess(scaled, size / scale)
+            for _ in range(constants.EVIDENCE_UPDATES // (2 if start else 1)):
+                variances = self.updated(variances, scaled, y / np.sqrt(scale))
+            return variances
+
+        variances = search(earlier, overdispersion)
+        found = LinearFit(design, variances.total).overdispersion(y)
+        if max(found / overdispersion, overdispersion / found) <= constants.OVERDISPERSION_STEP:
+            return variances, overdispersion
+        return search(None, found), found
+
+    def _first_guess(self, design: Array, size: float) -> Variances:
         """The floors, and where the search for the other two terms starts.
 
-        `signals`, (means, modes), is what a mode of amplitude 1 does to the detector level, in errors.
-        A floor keeps a signal as large as its statistical error from being shrunk away. It fades
-        for structure that is finer than the detector resolves.
+        A floor keeps a signal as large as its statistical error from being shrunk away. It fades for
+        structure that is finer than the detector resolves.
         """
-        statistical = 1 / (size * self.spreads + 1.0)  # of the amplitude, behind a perfect detector
-        visible = np.minimum(np.square(signals).sum(0) * statistical, 1.0)
-        floor = np.array([_FLOOR[each.kind] for each in self.groups])[self.group] * statistical
-        floor *= np.where(self.kinds == "trend", 1.0, visible**1.5)
-        own = _OWN_START * statistical * (self.kinds != "hidden")
-        return Variances(np.minimum(floor, _LARGEST_FLOOR), self.start, np.minimum(own, _LARGEST_FLOOR))
+        statistical = 1 / (size * self.spreads + 1.0)  # the amplitude's variance behind a perfect detector
+        resolved = np.minimum(np.square(design).sum(0) * statistical, 1.0)
+        floor = np.array([constants.FLOOR[kind] for kind in self._kinds]) * statistical
+        floor *= np.where(self._kinds == "trend", 1.0, resolved**constants.FLOOR_FADING)
+        own = constants.OWN_START * statistical * (self._kinds != "hidden")
+        return Variances(
+            floor.clip(max=constants.LARGEST_FLOOR), self.start, own.clip(max=constants.LARGEST_FLOOR)
+        )
 
-    def likelier(self, variances: Variances, signals: Array, observed: Array) -> Variances:
-        """One step up the marginal likelihood of `observed` ~ N(0, S), with S = 1 + B·diag(v)·Bᵀ.
+    def updated(self, variances: Variances, design: Array, y: Array) -> Variances:
+        """One update of the variances, (13): each is scaled by (BᵀS⁻¹y)² over its expectation BᵀS⁻¹B.
 
-        Each term is scaled by (BᵀS⁻¹y)² over its expectation BᵀS⁻¹B, which is MacKay's update.
+        For the shared terms this is MacKay's step towards the maximum of the evidence, (12). A mode's own
+        term is penalised, so that it ends at 0 unless the mode stands out.
         """
-        solved = LinearFit(signals, variances.total).leftover(np.c_[observed, signals])
+        solved = LinearFit(design, variances.total).standardised(np.c_[y, design])
         seen = np.square(solved[:, 0] @ solved[:, 1:])
         expected = np.square(solved[:, 1:]).sum(0)
-        above, below = (np.bincount(self.group, variances.shared * each) + 1e-12 for each in (seen, expected))
-        shared = variances.shared * (above / below).clip(0.2, 10)[self.group]
-        own = variances.own * np.minimum(seen / (_STANDS_OUT * expected + 1e-300), 10)
-        return Variances(variances.floor, np.minimum(shared, _LARGEST), np.minimum(own, _LARGEST))
+        above, below = (
+            np.bincount(self._group, variances.shared * each) + 1e-12 for each in (seen, expected)
+        )
+        least, most = constants.UPDATE_RANGE
+        shared = variances.shared * (above / below).clip(least, most)[self._group]
+        own = variances.own * np.minimum(seen / (constants.STANDS_OUT * expected + 1e-300), most)
+        return Variances(
+            variances.floor, *(each.clip(max=constants.LARGEST_VARIANCE) for each in (shared, own))
+        )

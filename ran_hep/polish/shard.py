@@ -1,216 +1,184 @@
-"""What the polish needs from the events: sums, each made on one shard of them.
+"""The sums over events that the polish needs, each made on one shard of a sample.
 
-Every public method takes a few vectors and gives a few matrices, so a shard can live on another machine.
+Every public method takes a few vectors and gives named sums, so a shard can live on another machine.
+`sharded.ShardedMoments` puts the sums together. The notation is that of docs/polish.md: w is an event's
+weight, g = exp(θ·ψ) its factor before normalisation, and s its share of the detector-level yield.
 """
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import pairwise
-from operator import add
-from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ran_hep import constants
 from ran_hep.arrays import Array, Mask
-from ran_hep.basis.values import Level, Values, from_log
-from ran_hep.compute import array, tensor
+from ran_hep.basis.design import Basis, DesignMatrix, from_log
+from ran_hep.compute import tensor
 from ran_hep.large.chunks import BLOCK, blocks
-from ran_hep.polish.subsampling import Thinning, thinned
+from ran_hep.polish.moments import Multipliers, State
+from ran_hep.polish.subsampling import Subsampler, subsample
 from ran_hep.problem.problem import Events, Problem
-from ran_hep.shards import added
+from ran_hep.shards import Totals, added
 
-_HEAVY_FACTOR = 10.0
-_FEWEST_CHUNKS = 2
-_MOST_CHUNKS = 64
-_SHARDS = 128
-_STATES_KEPT = 3
-
-
-class Columns(Protocol):
-    """Numbers for each event, (events, columns), that are given a slice at a time."""
-
-    def __getitem__(self, rows: slice, /) -> Array: ...
+_SHARDS = 128  # a sample is cut into about so many, each of 2 to 64 blocks
+_STATES_KEPT = 3  # the current point, a trial, and the origin of the Jacobian
 
 
 def shard_rows(events: int) -> list[slice]:
-    """How a sample is cut. That depends on its size alone, so that sums do not depend on the machines."""
-    size = BLOCK * int(np.clip(events // (_SHARDS * BLOCK), _FEWEST_CHUNKS, _MOST_CHUNKS))
+    """The shards of a sample. They depend on its size alone, so that sums do not depend on the machines."""
+    size = BLOCK * int(np.clip(events // (_SHARDS * BLOCK), 2, 64))
     return [slice(start, min(start + size, events)) for start in range(0, events, size)]
 
 
-@dataclass(frozen=True)
-class State:
-    """A reweighting: an event's factor is `constant`·exp(θ·ψ), or 1 without θ.
+class _Evaluator:
+    """One level's basis functions on the events of a shard, by block. With `keep`, they stay in memory."""
 
-    For each response, `yields` holds the sum of weights at detector level, and `sums` that of the units.
-    `size` is the nominal sum of |weights|. The factors keep the sum of weights at particle level, `fiducial`.
-    """
-
-    coefficients: Array | None
-    strengths: Array
-    constant: float
-    yields: Array
-    sums: Array
-    size: float
-    fiducial: float
-
-
-class _Table:
-    """One level's units on the events of a shard. Unless told to `keep` them, it takes no memory."""
-
-    def __init__(self, level: Level, features: Array, real: Mask, thinning: Thinning, keep: bool) -> None:
-        self.level, self.features, self.real, self.thinning = level, features, real, thinning
-        self.keep = keep
-        self._kept = dict[int, Values]()
+    def __init__(self, basis: Basis, features: Array, real: Mask, subsampler: Subsampler, keep: bool) -> None:
+        self.basis = basis
+        self.features = features
+        self.real = real
+        self.subsampler = subsampler
+        self.kept: dict[int, DesignMatrix] | None = {} if keep else None
 
     @cached_property
     def least_chances(self) -> Array:
-        return self.thinning.least_chances(self.features)
+        return self.subsampler.least_chances(self.features)
 
-    def __getitem__(self, rows: slice | Array) -> Values:
-        torch.set_num_threads(1)  # also in a worker's thread
-        if not self.keep:
-            return self.level(self.features[rows], self.real[rows])
+    def __getitem__(self, rows: slice | Array) -> DesignMatrix:
+        """The functions on one block, or on some ascending rows within one of `batches`."""
+        torch.set_num_threads(1)  # a Dask worker's thread starts with torch's default
+        if self.kept is None:
+            return self.basis(self.features[rows], self.real[rows])
         start = rows.start if isinstance(rows, slice) else rows[0] // BLOCK * BLOCK
-        if start not in self._kept:
-            chunk = slice(start, start + BLOCK)
-            self._kept[start] = self.level(self.features[chunk], self.real[chunk])
-        return self._kept[start] if isinstance(rows, slice) else self._kept[start].take(rows - start)
-
-    def kept(self, rows: slice) -> Values | None:
-        """The units of these rows, if they are at hand."""
-        found = self._kept.get(rows.start)
-        return found if found and len(found.layers[0]) == rows.stop - rows.start else None
+        if start not in self.kept:
+            block = slice(start, start + BLOCK)
+            self.kept[start] = self.basis(self.features[block], self.real[block])
+        return self.kept[start] if isinstance(rows, slice) else self.kept[start].take(rows - start)
 
     def batches(self, rows: Array) -> list[slice]:
-        """Some ascending rows, in parts that can be looked up at once."""
-        if not self.keep:
+        """Slices of some ascending rows that can each be evaluated at once."""
+        if self.kept is None:
             return blocks(len(rows)) if len(rows) else []
         ends = [0, *(np.flatnonzero(np.diff(rows // BLOCK)) + 1), len(rows)]
         return [slice(start, stop) for start, stop in pairwise(ends) if stop > start]
 
-    def forget(self) -> None:
-        self.keep = False
-        self._kept = {}
+
+def _summed(function: Callable[[slice], Totals], parts: Sequence[slice]) -> Totals:
+    return sum(map(function, parts), Totals())
 
 
-def _summed(function: Callable[[slice], Sequence[Tensor]], parts: Sequence[slice]) -> list[Array]:
-    return added([array(each) for each in function(part)] for part in parts)
+def _shifted(rows: slice, first: int) -> slice:
+    return slice(rows.start + first, rows.stop + first)
 
 
 class TargetShard:
-    """Some events of the target, whose whole sum of weights is `yield_`. The simulation spans `reach`."""
+    """The target's events from the row `first` on, with weights that are shares of the target's yield.
+
+    `reach` holds the least and the largest value of each feature in the simulation, (2, features).
+    """
 
     def __init__(
-        self, first: int, events: Events, yield_: float, level: Level, thinning: Thinning, reach: Array
+        self, first: int, events: Events, basis: Basis, subsampler: Subsampler, reach: Array
     ) -> None:
         self._first = first
-        self._weights = events.weights
-        self._yield = yield_
+        self._shares = events.weights
         self._reach = reach
-        self._table = _Table(level, events.features, events.weights != 0, thinning, keep=False)
-        self._device = level.centre.device
+        self._phi = _Evaluator(basis, events.features, events.weights != 0, subsampler, keep=False)
+        self._device = basis.centre.device
 
-    def _beyond(self) -> Array:
-        """Which events lie below and above the simulation's `reach`, (2·features, events)."""
+    def _outside(self) -> Mask:
+        """Which events lie below, then above, the simulation's range, (2·features, events)."""
         low, high = self._reach
-        return np.hstack([self._table.features < low, self._table.features > high]).T
+        return np.hstack([self._phi.features < low, self._phi.features > high]).T
 
-    def unreachable(self) -> list[Array]:
-        """The share of the target beyond each end of each feature."""
-        return [self._beyond() @ self._weights / self._yield]
+    def unreachable(self) -> Totals:
+        """The share of the target beyond each end of each feature's simulated range."""
+        return Totals(shares=self._outside() @ self._shares * constants.UNREACHABLE)
 
-    def _spreads(self, predicted: float, unreachable: Array) -> Array:
-        """The root of the variance that each event adds to what the model predicts.
+    def _spreads(self, light: float, unreachable: Array) -> Array:
+        """The root of each event's counted variance in (8): what it adds to the predicted one."""
+        shares = self._shares
+        beyond = np.abs(self._outside() * unreachable[:, None]).max(0) if unreachable.any() else 0.0
+        return np.asarray(np.sqrt(np.maximum(shares * (shares - light), 0) + np.abs(shares) * beyond))
 
-        Those beyond one end of a feature, which no factor can match, count as a single event, so that
-        they cannot steer the fit.
-        """
-        shares = self._weights / self._yield
-        beyond = np.zeros(len(self._weights))
-        if unreachable.any():
-            beyond = np.abs(self._beyond() * unreachable[:, None]).max(0)
-        return np.asarray(np.sqrt(np.maximum(shares * (shares - predicted), 0) + np.abs(shares) * beyond))
+    def moments(self, light: float, unreachable: Array) -> Totals:
+        """Σs·φ of (2), and the sum of the events' spreads, which sets the rate of subsampling."""
+        shares = tensor(self._shares, self._device)
+        sums = _summed(lambda rows: Totals(phi=self._phi[rows].summed(shares[rows])), blocks(len(shares)))
+        return sums + Totals(spreads=self._spreads(light, unreachable).sum())
 
-    def means(self, predicted: float, unreachable: Array) -> list[Array]:
-        """The shard's part of the means of the units, and the sum of its spreads."""
-        shares = tensor(self._weights / self._yield, self._device)
-        sums = _summed(lambda rows: [self._table[rows].summed(shares[rows])], blocks(len(shares)))
-        return [*sums, self._spreads(predicted, unreachable).sum()]
-
-    def covariance(self, predicted: float, unreachable: Array, rate: float) -> list[Array]:
-        """Its part of their covariance that is counted, and not predicted."""
-        spreads = self._spreads(predicted, unreachable)
-        rows, counts = thinned(spreads, rate, self._table.least_chances, self._first)
+    def covariance(self, light: float, unreachable: Array, rate: float) -> Totals:
+        """The part of the target's covariance that is counted from its events, (8), from a subsample."""
+        spreads = self._spreads(light, unreachable)
+        rows, counts = subsample(spreads, rate, self._phi.least_chances, self._first)
         kept = tensor(spreads[rows] * np.sqrt(counts), self._device)
-        parts = self._table.batches(rows)
-        if not parts:
-            return [np.zeros(())]
-        return _summed(lambda part: [self._table[rows[part]].times(kept[part]).squared()], parts)
+        return _summed(
+            lambda part: Totals(squares=self._phi[rows[part]].times(kept[part]).squared()),
+            self._phi.batches(rows),
+        )
 
-    def shifts(self, counts: Columns) -> list[Array]:
-        """The change of the means, (units, columns), if the events count so many times."""
-        extra = _own(counts, self._first, len(self._weights))
-        shares = self._weights / self._yield
+    def shifts(self, counts: Multipliers) -> Totals:
+        """Σε·s·φ and Σε·s of (19), where ε = counts − 1."""
 
-        def part(rows: slice) -> list[Tensor]:
-            by = (tensor(extra(rows), self._device) - 1) * tensor(shares[rows, None], self._device)
-            return [self._table[rows].summed(by)]
+        def part(rows: slice) -> Totals:
+            extra = tensor(counts[_shifted(rows, self._first)], self._device) - 1
+            extra *= tensor(self._shares[rows, None], self._device)
+            return Totals(phi=self._phi[rows].summed(extra), shares=extra.sum(0))
 
-        return _summed(part, blocks(len(shares)))
-
-
-def _own(columns: Columns, first: int, length: int) -> Callable[[slice], Array]:
-    return lambda rows: columns[first + rows.start : first + min(rows.stop, length)]
+        return _summed(part, blocks(len(self._shares)))
 
 
 class SimulationShard:
-    """Some simulated events, as a problem of their own."""
+    """The simulated events from the row `first` on, as a problem of their own.
+
+    `bases` and `subsamplers` are those of the particle level, then of the detector level.
+    """
 
     def __init__(
         self,
         first: int,
         problem: Problem,
-        levels: tuple[Level | None, Level],
-        thinnings: tuple[Thinning, Thinning],
+        bases: tuple[Basis, Basis],
+        subsamplers: tuple[Subsampler, Subsampler],
         keep: bool,
     ) -> None:
         self._first = first
         self._problem = problem
-        self._device = levels[1].centre.device
-        self._chunks = blocks(len(problem.weights))
-        self._gen = _Table(levels[0] or levels[1], problem.gen, problem.reweighted, thinnings[0], keep)
-        self._responses = [
-            _Table(levels[1], each.features, each.passes, thinnings[1], keep) for each in problem.responses
+        self._device = bases[1].centre.device
+        self._blocks = blocks(len(problem.weights))
+        self._psi = _Evaluator(bases[0], problem.gen, problem.reweighted, subsamplers[0], keep)
+        self._phis = [
+            _Evaluator(bases[1], x.features, x.passes, subsamplers[1], keep) for x in problem.responses
         ]
         self._logs: dict[bytes, Array] = {}
 
     def forget(self) -> None:
         """Free the memory that only saves time."""
-        for table in self._gen, *self._responses:
-            table.forget()
+        for each in self._psi, *self._phis:
+            each.kept = None
         self._logs = {}
 
-    def kept(self, rows: slice) -> Values | None:
-        """The generator's units on some rows of the whole sample, if they are at hand here."""
-        return self._gen.kept(slice(rows.start - self._first, rows.stop - self._first))
+    def kept(self, rows: slice) -> DesignMatrix | None:
+        """ψ on some rows of the whole sample, if they are a block that is in memory here."""
+        found = (self._psi.kept or {}).get(rows.start - self._first)
+        return found if found and len(found.layers[0]) == rows.stop - rows.start else None
 
     def _tensor(self, values: Array) -> Tensor:
         return tensor(values, self._device)
 
     def _raw(self, coefficients: Array | None) -> Array:
-        """exp(θ·ψ) of every event."""
+        """g of every event."""
         if coefficients is None:
             return np.ones(len(self._problem.weights))
         key = hashlib.sha1(coefficients.tobytes()).digest()
         logs = self._logs.pop(key, None)
         if logs is None:
             theta = self._tensor(coefficients)
-            logs = torch.cat([self._gen[rows] @ theta for rows in self._chunks]).cpu().numpy()
+            logs = torch.cat([self._psi[rows] @ theta for rows in self._blocks]).cpu().numpy()
         self._logs = dict(list(self._logs.items())[1 - _STATES_KEPT :]) | {key: logs}
         return from_log(logs.astype(np.float64))
 
@@ -221,132 +189,147 @@ class SimulationShard:
         return np.stack([each.weights * each.passes for each in self._problem.responses])
 
     def _shares(self, state: State) -> Array:
-        """Each event's share of the detector-level yield under each response, (responses, events)."""
-        norm = self._problem.mixture(state.strengths) @ state.yields
+        """s under each response alone, (responses, events)."""
+        norm = self._problem.mixture(state.strengths) @ state.sums["yields"]
         return np.asarray(self._weights() * (self._factors(state) / norm))
 
     def _mixed_shares(self, state: State) -> Array:
+        """s under each response, times that response's part in the mixture, (responses, events)."""
         return np.asarray(self._problem.mixture(state.strengths)[:, None] * self._shares(state))
 
     def _fiducial_shares(self, state: State) -> Array:
-        return np.asarray(self._problem.weights * self._problem.gen_pass / state.fiducial)
+        return np.asarray(self._problem.weights * self._problem.gen_pass / state.sums["fiducial"])
 
-    def _values(self, shares: Tensor, rows: slice | Array) -> Values:
-        """The units of some events under each response, added with these `shares`."""
-        return reduce(add, (x[rows].times(by) for x, by in zip(self._responses, shares, strict=True)))
+    def _terms(self, shares: Tensor, rows: slice | Array) -> DesignMatrix:
+        """s·φ of some events, summed over the responses."""
+        return added(phi[rows].times(own) for phi, own in zip(self._phis, shares, strict=True))
 
-    def sums(self, coefficients: Array | None) -> list[Array]:
-        """Σw and Σw·g at particle level; then Σw·g, Σ|w|·g and Σw·g·φ under each response.
+    def sums(self, coefficients: Array | None) -> Totals:
+        """The sums for (1) and (2).
 
-        The last axis of those three parts the events that the model moves from those that it cannot.
+        `before` and `after` are Σw and Σw·g at particle level. At detector level, `yields` is Σw·g and `phi`
+        is Σw·g·φ under each response, and `sizes` is the nominal Σ|w|·g. These three have a last axis of
+        two: the sum over events whose factor the model sets, and that over fakes without a particle level.
         """
         problem = self._problem
         raw = self._raw(coefficients)
         fiducial = problem.weights * problem.gen_pass
         weights = self._weights()[..., None] * np.c_[raw * problem.reweighted, ~problem.reweighted]
         weights = weights if weights[..., 1].any() else weights[..., :1]
-        scale = np.abs(weights).max((0, 1)) + 1e-300  # for single precision
-        by = self._tensor(weights / scale)
+        scale = np.abs(weights).max((0, 1)) + 1e-300  # brings the weights into the range of single precision
+        scaled = self._tensor(weights / scale)
 
-        def part(rows: slice) -> list[Tensor]:
-            pairs = zip(self._responses, by, strict=True)
-            return [torch.stack([table[rows].summed(own[rows]) for table, own in pairs])]
+        def part(rows: slice) -> Totals:
+            pairs = zip(self._phis, scaled, strict=True)
+            return Totals(phi=torch.stack([phi[rows].summed(own[rows]) for phi, own in pairs]))
 
-        (units,) = _summed(part, self._chunks)
-        both = np.eye(2)[: len(scale)]
-        sums = weights.sum(1), np.abs(weights[0]).sum(0), units * scale
-        return [fiducial.sum(), fiducial @ raw, *(each @ both for each in sums)]
+        widen = np.eye(2)[: len(scale)]
+        return Totals(
+            before=fiducial.sum(),
+            after=fiducial @ raw,
+            yields=weights.sum(1) @ widen,
+            sizes=np.abs(weights[0]).sum(0) @ widen,
+            phi=_summed(part, self._blocks)["phi"] * scale @ widen,
+        )
 
-    def covariance(self, state: State, predicted: float, heavy: float | None, rate: float) -> list[Array]:
-        """Its part of the residual's covariance. A share above `heavy` counts with a limited factor."""
+    def covariance(self, state: State, light: float, heavy: float | None, rate: float) -> Totals:
+        """The simulation's own covariance plus the one that it predicts for the data, (8), subsampled."""
         sizes = np.abs(self._shares(state)).max(0)
-        rows, counts = thinned(sizes, rate, self._responses[0].least_chances, self._first)
+        rows, counts = subsample(sizes, rate, self._phis[0].least_chances, self._first)
         sizes = sizes[rows]
         own = 1.0
         if heavy is not None:
-            limit = np.maximum(sizes * _HEAVY_FACTOR / self._factors(state)[rows], heavy)
-            own = np.minimum(limit / sizes, 1.0)
-        kept = self._tensor(
-            self._mixed_shares(state)[:, rows] * np.sqrt((own**2 + predicted / sizes) * counts)
+            own = np.minimum(
+                np.maximum(constants.HEAVY_FACTOR / self._factors(state)[rows], heavy / sizes), 1
+            )
+        kept = self._tensor(self._mixed_shares(state)[:, rows] * np.sqrt((own**2 + light / sizes) * counts))
+        return _summed(
+            lambda part: Totals(squares=self._terms(kept[:, part], rows[part]).squared()),
+            self._phis[0].batches(rows),
         )
-        parts = self._responses[0].batches(rows)
-        if not parts:
-            return [np.zeros(())]
-        return _summed(lambda part: [self._values(kept[:, part], rows[part]).squared()], parts)
 
-    def _movable(self, state: State | None) -> Array:
-        """The shares that move with θ: under each response, under all together, and at particle level."""
-        if state is None:
-            return np.zeros(())
+    def _movable(self, state: State) -> Array:
+        """The shares that depend on θ, by row: under each response, under all together, at particle level."""
         shares = self._mixed_shares(state) * self._problem.reweighted
         return np.vstack([shares, shares.sum(0), self._fiducial_shares(state) * self._factors(state)])
 
-    def change(self, state: State, earlier: State) -> list[Array]:
-        """The sums of |change| of those shares, of the largest such of each event, and of |share|."""
+    def change(self, state: State, earlier: State) -> Totals:
+        """How much the shares have changed since an `earlier` state, which sets the rate of subsampling."""
         now = self._movable(state)
         change = np.abs(now - self._movable(earlier))
-        return [change.sum(), change.max(0).sum(), np.abs(now).sum()]
+        return Totals(changed=change.sum(), sizes=change.max(0).sum(), whole=np.abs(now).sum())
 
-    def derivatives(self, state: State, earlier: State | None, rate: float) -> list[Array]:
-        """Over the movable shares s, less the `earlier` ones: Σs, Σs·φ, Σs·φ·ψᵀ, and Σs·ψ at both levels."""
-        change = self._movable(state) - self._movable(earlier)
-        least = 0.0 if np.isinf(rate) else self._gen.least_chances
-        rows, counts = thinned(np.abs(change).max(0), rate, least, self._first)
+    def derivatives(self, state: State, earlier: State | None, rate: float) -> Totals:
+        """The sums for (6) over the events that can move, or their change since an `earlier` state.
+
+        They are Σs, Σs·φ, Σs·φ·ψᵀ, and as two columns Σs·ψ and the mean of ψ at particle level.
+        """
+        change = self._movable(state) - (self._movable(earlier) if earlier else 0)
+        least = 0.0 if np.isinf(rate) else self._psi.least_chances
+        rows, counts = subsample(np.abs(change).max(0), rate, least, self._first)
         kept = self._tensor(change[:, rows] * counts)
 
-        def part(some: slice) -> list[Tensor]:
-            gen = self._gen[rows[some]]
-            terms = self._values(kept[:-2, some], rows[some])
-            ones = torch.ones_like(kept[0, some])
-            return [terms.summed(ones), terms.products(gen), gen.summed(kept[-2:, some].T.contiguous())]
+        def part(some: slice) -> Totals:
+            psi = self._psi[rows[some]]
+            terms = self._terms(kept[:-2, some], rows[some])
+            return Totals(
+                phi=terms.summed(torch.ones_like(kept[0, some])),
+                phi_psi=terms.products(psi),
+                psi=psi.summed(kept[-2:, some].T.contiguous()),
+            )
 
-        parts = self._gen.batches(rows)
-        return [change[-2].sum(), *(_summed(part, parts) if parts else [np.zeros(())] * 3)]
+        return _summed(part, self._psi.batches(rows)) + Totals(shares=change[-2].sum())
 
-    def nuisance_slopes(self, state: State, metric: Array) -> list[Array]:
-        """Σ slope·slope and Σ slope·mean of single events, measured with `metric`·`metric`ᵀ."""
+    def nuisance_noise(self, state: State, root: Array) -> Totals:
+        """ΣdᵀM·d and ΣdᵀM·s·φ of (15), where d is one event's term of ∂μ/∂ν and M = `root`·`root`ᵀ."""
         shares = self._tensor(self._shares(state))
-        root = self._tensor(metric)
+        metric = self._tensor(root)
         mixture = self._tensor(self._problem.mixture(state.strengths))
 
-        def part(rows: slice) -> list[Tensor]:
-            pairs = zip(self._responses, shares, strict=True)
-            terms = torch.stack([((x[rows] @ root) * by[rows, None]).flatten() for x, by in pairs])
+        def part(rows: slice) -> Totals:
+            pairs = zip(self._phis, shares, strict=True)
+            terms = torch.stack([((phi[rows] @ metric) * own[rows, None]).flatten() for phi, own in pairs])
             changes = self._problem.nuisance_changes(terms)
-            return [changes @ changes.T, changes @ (mixture @ terms)]
+            return Totals(slope=changes @ changes.T, cross=changes @ (mixture @ terms))
 
-        return _summed(part, self._chunks)
+        return _summed(part, self._blocks)
 
-    def slopes(self, state: State, changes: Columns) -> list[Array]:
-        """Σs·φ·c and Σs·c for each column c of `changes`."""
-        shares = self._mixed_shares(state)
-        own = _own(changes, self._first, len(self._problem.weights))
-        by = self._tensor(shares)
-
-        def part(rows: slice) -> list[Tensor]:
-            columns = self._tensor(own(rows))
-            return [self._values(by[:, rows], rows).summed(columns), by[:, rows].sum(0) @ columns]
-
-        return _summed(part, self._chunks)
-
-    def shifts(self, state: State, counts: Columns, pull: Array) -> list[Array]:
-        """The sums for `DetectorMeans.simulation_shifts`."""
-        problem = self._problem
-        along = self._tensor(pull)
-        own = _own(counts, self._first, len(problem.weights))
-        moves = self._tensor(problem.reweighted)
+    def slopes(self, state: State, changes: Multipliers) -> Totals:
+        """Σs·φ·u and Σs·u for each column u of `changes`."""
         shares = self._tensor(self._mixed_shares(state))
-        norm = self._tensor(self._fiducial_shares(state) * (self._factors(state) - 1))
-        detector = self._tensor(self._shares(state)[0]) * moves
 
-        def part(rows: slice) -> list[Tensor]:
-            terms = self._values(shares[:, rows], rows)
-            gen = self._gen[rows]
-            extra = self._tensor(own(rows)) - 1
+        def part(rows: slice) -> Totals:
+            columns = self._tensor(changes[_shifted(rows, self._first)])
+            terms = self._terms(shares[:, rows], rows)
+            return Totals(phi=terms.summed(columns), shares=shares[:, rows].sum(0) @ columns)
+
+        return _summed(part, self._blocks)
+
+    def shifts(self, state: State, counts: Multipliers, pull: Array) -> Totals:
+        """The sums for (19), where ε = counts − 1 and p = s·φ·λ is an event's pull on the fit."""
+        along = self._tensor(pull)
+        movable = self._tensor(self._problem.reweighted)
+        shares = self._tensor(self._mixed_shares(state))
+        excess = self._tensor(self._fiducial_shares(state) * (self._factors(state) - 1))
+        nominal = self._tensor(self._shares(state)[0]) * movable
+
+        def part(rows: slice) -> Totals:
+            terms = self._terms(shares[:, rows], rows)
+            psi = self._psi[rows]
+            extra = self._tensor(counts[_shifted(rows, self._first)]) - 1
             pulls = terms @ along
-            pulled = extra * (pulls * moves[rows])[:, None]
-            direct = terms.summed(extra * (1 + pulls)[:, None])
-            moved = [direct, terms.summed(moves[rows]), norm[rows] @ extra]
-            return [*moved, gen.summed(pulled), gen.summed(detector[rows]), pulled.sum(0)]
+            pulled = extra * (pulls * movable[rows])[:, None]
+            return Totals(
+                phi=terms.summed(extra * (1 + pulls)[:, None]),  # Σε·(1 + p)·s·φ
+                shares=shares[:, rows].sum(0) @ extra,  # Σε·s
+                log_constant=-(excess[rows] @ extra),  # the change of the normalisation
+                movable_phi=terms.summed(
+                    movable[rows]
+                ),  # Σs·φ, and all that follow, over events that can move
+                movable_shares=shares[:, rows].sum(0) @ movable[rows],  # Σs
+                movable_psi=psi.summed(nominal[rows]),  # Σs·ψ
+                pulled_psi=psi.summed(pulled),  # Σε·p·ψ
+                pulled=pulled.sum(0),  # Σε·p
+            )
 
-        return _summed(part, self._chunks)
+        return _summed(part, self._blocks)

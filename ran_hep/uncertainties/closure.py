@@ -5,25 +5,28 @@ from dataclasses import replace
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.compute import stream
+from ran_hep.compute import Purpose, stream
 from ran_hep.large import spill
+from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Events, Problem
 
-_CLOSURE = 12
 _STRESS = 0.2  # the spread of a stress function's logarithm
 
 
 def stress_functions(problem: Problem) -> dict[str, Array]:
     """Factors to put on top of the result: none, a tilt of every feature, and a bump in each."""
     rows = problem.reweighted
-    ranks = np.column_stack(
-        [np.searchsorted(np.sort(values), values) / len(values) for values in problem.gen[rows].T]
-    )
-    signs = (-1.0) ** (np.arange(ranks.shape[1]) // 2)
-    functions = {"like_data": np.ones(len(rows))}
-    for name, shape in {"tilt": ranks, "bump": np.exp(-(((ranks - 0.6) / 0.2) ** 2))}.items():
-        log = shape @ signs
-        functions[name] = np.ones(len(rows))
+    logs = {name: spill.zeros((int(rows.sum()),)) for name in ("tilt", "bump")}
+    for feature, column in enumerate(problem.gen.T):
+        values = spill.take(column, rows)
+        ascending = np.sort(values)
+        sign = (-1.0) ** (feature // 2)
+        for part in chunks(len(values)):
+            ranks = np.searchsorted(ascending, values[part]) / len(values)
+            logs["tilt"][part] += sign * ranks
+            logs["bump"][part] += sign * np.exp(-(((ranks - 0.6) / 0.2) ** 2))
+    functions = {name: spill.kept(np.ones(len(rows))) for name in ("like_data", *logs)}
+    for name, log in logs.items():
         functions[name][rows] = np.exp(_STRESS * (log - log.mean()) / max(log.std(), 1e-9))
     return functions
 
@@ -36,7 +39,7 @@ def injected(problem: Problem, factors: Array, stress: Array) -> Array:
 
 def halves(problem: Problem, nature: Array, seed: int) -> list[Problem]:
     """Two problems: each half of the simulation unfolds the other, reweighted by `nature`."""
-    first = stream(seed, _CLOSURE).random(len(nature)) < 0.5
+    first = stream(seed, Purpose.CLOSURE).random(len(nature)) < 0.5
     problems = []
     for own in (first, ~first):
         other = ~own & problem.reco.passes

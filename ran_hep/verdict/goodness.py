@@ -7,12 +7,13 @@ import torch
 from scipy.special import chdtrc
 
 from ran_hep.arrays import Array
-from ran_hep.basis.functions import Hats
+from ran_hep.basis.design import Basis
+from ran_hep.basis.functions import LevelFunctions, Splines
 from ran_hep.basis.knots import Knots
 from ran_hep.basis.scaling import Scaler
 from ran_hep.compute import array, in_threads, stream
 from ran_hep.fit.fit import Fit
-from ran_hep.polish.sharded import DetectorMeans, detector_level
+from ran_hep.polish.sharded import ShardedMoments
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Goodness, Misfit
 from ran_hep.problem.windows import Comparison
@@ -26,46 +27,40 @@ _SCALED_EVENTS = 400_000
 
 
 def goodness(problem: Problem, fit: Fit) -> Goodness:
-    """The χ² of a fit by any method, on coarse hats along each feature and on products of two features.
+    """The χ² of a fit by any method, on coarse splines along each feature and on products of two features.
 
     No training shapes these, so their χ² has the distribution that statistics predicts. Only the
     RAN's polish knows how much of a fluctuation it absorbs.
     """
-    if fit.minimum and fit.networks and fit.networks.units:
-        minimum, hats = fit.minimum, fit.networks.units[1].hats
-        amplitudes, strengths = minimum.response(np.eye(len(minimum.covariance)))
-        absorbed = minimum.jacobian @ minimum.basis.prior.coefficients(amplitudes)
-        if minimum.strengths:
-            absorbed += minimum.strengths.slopes @ strengths
-        means, residual, covariance = minimum.means, minimum.point.residual, minimum.covariance
-    else:
-        reco, periods = problem.sampled(_SCALED_EVENTS, stream(0)).reco, problem.periods[1]
-        scaler = Scaler.fit(reco.features, reco.selected_weights, whiten=True, periods=periods)
-        counts = np.full(reco.features.shape[1], _MOST_A_FEATURE)
-        knots = Knots.place(reco.features, reco.selected_weights, periods, counts, 1e-3)
-        hats = Hats(len(scaler.matrix), knots.counts)
-        level = detector_level(problem, replace(scaler, knots=knots), hats, torch.device("cpu"))
-        means = DetectorMeans(problem.with_simulation_scaled(fit.factors), None, level)
-        state = means.state(None)
-        residual = means.residual(state)
-        covariance = means.covariance(state)
-        absorbed = None
-    return _chi2(_tested(hats, array(means.reco.centre), problem.size), residual, covariance, absorbed)
+    response = fit.minimum
+    if response and isinstance(response.reco.functions, LevelFunctions):
+        tested = _tested(response.reco.functions.splines, array(response.reco.centre), problem.size)
+        return _chi2(tested, response.residual, response.covariance, response.hat_matrix)
+    reco, periods = problem.sampled(_SCALED_EVENTS, stream(0)).reco, problem.periods[1]
+    scaler = Scaler.fit(reco.features, reco.selected_weights, whiten=True, periods=periods)
+    counts = np.full(reco.features.shape[1], _MOST_A_FEATURE)
+    knots = Knots.place(reco.features, reco.selected_weights, periods, counts, 1e-3)
+    splines = Splines(len(scaler.matrix), knots.counts)
+    basis = Basis.on_target(replace(scaler, knots=knots), splines, problem.target, torch.device("cpu"))
+    moments = ShardedMoments(problem.with_simulation_scaled(fit.factors), None, basis)
+    state = moments.state(None)
+    tested = _tested(splines, array(basis.centre), problem.size)
+    return _chi2(tested, moments.residual(state), moments.covariance(state), None)
 
 
-def _tested(hats: Hats, shares: Array, size: float) -> Array:
-    """The sums of units that are tested, (sums, units): neighbouring hats merged until they hold enough."""
-    count = int(np.clip(min(_MOST_BINS, size / _EVENTS_A_BIN) // len(hats.knots), 2, _MOST_A_FEATURE))
-    units = np.eye(len(shares))
+def _tested(splines: Splines, shares: Array, size: float) -> Array:
+    """The sums of moments that are tested, (sums, K): neighbouring splines, merged until they hold enough."""
+    count = int(np.clip(min(_MOST_BINS, size / _EVENTS_A_BIN) // len(splines.knots), 2, _MOST_A_FEATURE))
+    identity = np.eye(len(shares))
     rows = []
     first = 0
-    for length in hats.knots:
+    for length in splines.knots:
         own = shares[first : first + length].clip(min=0)
         bins = ((np.cumsum(own) - own / 2) * count / (own.sum() + 1e-9)).astype(int)
-        rows += [units[first : first + length][bins == number].sum(0) for number in np.unique(bins)]
+        rows += [identity[first : first + length][bins == number].sum(0) for number in np.unique(bins)]
         first += length
-    products = min(hats.widths[1], _MOST_PRODUCTS, int(size / (5 * _EVENTS_A_BIN)))
-    return np.vstack([*rows, units[first : first + products]])
+    products = min(splines.widths[1], _MOST_PRODUCTS, int(size / (5 * _EVENTS_A_BIN)))
+    return np.vstack([*rows, identity[first : first + products]])
 
 
 def _test(chi2: float, ndf: int, calibrated: bool) -> Goodness:
@@ -73,9 +68,9 @@ def _test(chi2: float, ndf: int, calibrated: bool) -> Goodness:
 
 
 def _chi2(tested: Array, residual: Array, covariance: Array, absorbed: Array | None) -> Goodness:
-    """`absorbed` is the matrix by which the fit follows a fluctuation of the residual.
+    """The χ² of the `tested` sums of the residual. `absorbed` is the hat matrix, (18) in docs/polish.md.
 
-    Directions that it mostly follows say little, so the calibrated test uses the others, with their
+    Directions that the fit mostly follows say little, so the calibrated test uses the others, with their
     reduced variance. The plain test on all directions stands in where it is stricter: it catches a fit
     that stopped short.
     """

@@ -11,9 +11,9 @@ from torch.overrides import TorchFunctionMode
 
 import ran_hep
 from ran_hep import methods
-from ran_hep.basis.functions import Blobs, LevelUnits
+from ran_hep.basis.design import DesignMatrix
+from ran_hep.basis.functions import Gaussians, LevelFunctions
 from ran_hep.basis.networks import HiddenUnits, Perceptron
-from ran_hep.basis.values import Values
 from ran_hep.uncertainties.jobs import FitJob
 from tests.helpers import QUICK
 from tests.ran.test_resuming import OMNIFOLD, PAPER, cut_off
@@ -176,18 +176,18 @@ def test_dense_units_agree_with_sparse_ones(gpu, columns):
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        units = LevelUnits([5, 7], Blobs(3), HiddenUnits([Perceptron(2, [4], "silu")], 3, 1.0))
+        units = LevelFunctions([5, 7], Gaussians(3), HiddenUnits([Perceptron(2, [4], "silu")], 3, 1.0))
     units.blobs.sharpness += 0.3
     inputs = torch.cat([drawn(50, 2), drawn(50, 2).sigmoid() * torch.tensor([5, 7])], 1)
     width = sum(units.widths)
     given = inputs, drawn(width), drawn(width, columns), drawn(50, columns)
 
     def sums(units, inputs, centre, theta, weights):
-        values = Values.of(units, inputs, centre)
+        values = DesignMatrix.of(units, inputs, centre)
         both = values.times(weights[:, 0]) + values.times(weights[:, 1])
         found = [values @ theta, values @ theta[:, 0], values.summed(weights), both.summed(weights[:, 0])]
         found += [both.squared(), both.products(values), values.take(np.arange(3, 20)).squared()]
-        return values.hats is None, [each.cpu() for each in found]
+        return values.splines is None, [each.cpu() for each in found]
 
     with torch.no_grad():
         near = sums(units, *given)

@@ -1,21 +1,24 @@
 """Sums over shards: the same on one machine and on a cluster, and whatever is kept in memory."""
 
 import os
+import pickle
 import signal
+import tracemalloc
 from dataclasses import replace
 from threading import Timer
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from scipy import sparse
 
 import ran_hep
-from ran_hep.large import factors
+from ran_hep.large import chunks, factors, spill
 from ran_hep.methods import Fitter
-from ran_hep.polish import sharded as residual
-from ran_hep.problem.problem import Events, Nuisance, Problem, Response
+from ran_hep.problem.problem import Events, Problem, Response
 from ran_hep.ran.settings import Training
 from ran_hep.shards import Shards
+from ran_hep.uncertainties.closure import stress_functions
 from ran_hep.uncertainties.replicas import Counts
 from tests.helpers import QUICK
 
@@ -55,42 +58,18 @@ def test_a_cluster_gives_the_same_weights_even_if_a_worker_is_killed(monkeypatch
         assert np.array_equal(spread.variations[source], each)
 
 
-def test_the_jacobian_is_the_slope_of_the_residual_with_fakes_misses_and_a_nuisance(monkeypatch):
-    monkeypatch.setattr(residual, "_KEPT_VALUES", 2_000_000)  # the first shard alone
-    gen, reco, data = events(18_000)
-    rng = np.random.default_rng(1)
-    has_gen, passes = rng.random((2, len(gen))) < 0.9
-    weights = rng.uniform(-0.1, 1, len(gen))
-    response = Response(reco * passes[:, None], passes, weights)
-    problem = Problem(
-        gen * has_gen[:, None],
-        has_gen,
-        has_gen & (gen[:, 0] > -1),
-        weights,
-        response,
-        Events(data, np.ones(len(data))),
-        nuisances={"scale": Nuisance(replace(response, features=1.05 * response.features))},
-    )
-    minimum = Fitter("ran", Training.parse(QUICK, ""), 0)(problem).minimum
-    means = residual.DetectorMeans(problem, minimum.basis.level, minimum.means.reco)
-    spreads, strengths = np.sqrt(minimum.linear.variances), np.array([0.5])
-    step = 0.02 * minimum.basis.prior.coefficients(spreads * rng.normal(size=len(spreads)))
-    below, above = (means.residual(means.state(minimum.coefficients + s, strengths)) for s in (-step, step))
-    slope = means.jacobian(means.state(minimum.coefficients, strengths)) @ step
-    assert np.linalg.norm((below - above) / 2 - slope) < 0.01 * np.linalg.norm(slope)
-
-
-def test_the_units_that_are_kept_are_those_of_the_rows_asked_for():
+def test_the_basis_functions_that_are_kept_are_those_of_the_rows_asked_for():
     gen, reco, data = events(18_000)
     passes, weights = np.ones(len(gen), bool), np.ones(len(gen))
     response, target = Response(reco, passes, weights), Events(data, np.ones(len(data)))
     problem = Problem(gen, passes, passes, weights, response, target)
     minimum = Fitter("ran", Training.parse(QUICK, ""), 0)(problem).minimum
-    theta = minimum.basis.tensor(minimum.coefficients)
+    generator = minimum.generator
+    theta = generator.tensor(minimum.coefficients)
     for rows in np.s_[0:4096], np.s_[12_288:16_384], np.s_[16_384:18_000]:
-        kept, anew = minimum.means.kept(rows), minimum.basis.values(rows)
+        kept, anew = generator.kept(rows), generator.basis(gen[rows])
         assert np.allclose(kept @ theta, anew @ theta, atol=1e-5)
-    assert [minimum.means.kept(rows) for rows in (np.s_[0:100], np.s_[1:4097], np.s_[0:8192])] == [None] * 3
+    assert [generator.kept(rows) for rows in (np.s_[0:100], np.s_[1:4097], np.s_[0:8192])] == [None] * 3
 
 
 def test_counts_are_poisson_numbers_that_any_slice_repeats():
@@ -115,3 +94,45 @@ def test_replicas_that_are_too_large_to_hold_are_computed_on_demand(monkeypatch,
         assert isinstance(own := lazy.variations[source], factors.Factors)
         for key in np.s_[:], np.s_[10:5000], np.s_[:, 1], rows, gen[:, 1] > 0, 7, np.s_[::7, :2]:
             assert own[key] == pytest.approx(whole[key], rel=1e-4)
+
+
+def in_place(array):
+    array *= 2
+    return array
+
+
+SCRIPT = {
+    "reductions": lambda x: [x.std(axis=1).sum(), x.mean(0).sum(), np.std(x), x.max(), x.size, np.median(x)],
+    "transposed": lambda x: x.T[1],
+    "arithmetic": lambda x: (x - 1) ** 2 / (1 + np.arange(9000)[:, None] * x) + np.log(x) * -x * (x > 0.5),
+    "products": lambda x: [np.arange(9000) @ x, np.ones((2, 9000))[1] @ x, np.dot(np.ones(9000), x)],
+    "from the right": lambda x: x @ np.ones(3),
+    "sparse": lambda x: sparse.eye_array(5, 9000, format="csr") @ x,
+    "joined": lambda x: np.hstack([x, x.astype(float), x.copy().reshape(-1, 3)]),
+    "rows": lambda x: [row.sum() for row in x],
+    "pickled": lambda x: pickle.loads(pickle.dumps(x)),
+    "in place": in_place,
+}
+
+
+@pytest.mark.parametrize("line", SCRIPT)
+def test_what_works_on_replicas_in_memory_works_on_those_that_are_too_large(monkeypatch, line):
+    monkeypatch.setattr(chunks, "CELLS", 1)
+    whole = np.random.default_rng(0).random((9000, 3), np.float32)
+    found = SCRIPT[line](factors.Factors(whole.shape, lambda rows: whole[rows]))
+    np.testing.assert_allclose(found, SCRIPT[line](whole.copy()), rtol=1e-5)
+
+
+def test_the_closure_tests_are_set_up_in_few_bytes_for_each_event(monkeypatch):
+    monkeypatch.setattr(spill, "MOST_IN_MEMORY", 1000)
+    monkeypatch.setattr(chunks, "CELLS", 1)
+    gen = spill.kept(np.random.default_rng(0).normal(size=(100_000, 8)))
+    passes, weights = np.ones(len(gen), bool), np.ones(len(gen))
+    problem = Problem(gen, passes, passes, weights, Response(gen, passes, weights), Events(gen, weights))
+    tracemalloc.start()
+    functions = stress_functions(problem)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40 * len(gen)
+    tilt = gen.argsort(0).argsort(0) @ [1, 1, -1, -1, 1, 1, -1, -1]
+    assert np.log(functions["tilt"]) == pytest.approx(0.2 * (tilt - tilt.mean()) / tilt.std(), abs=1e-9)

@@ -1,0 +1,129 @@
+"""Every hand-set number that shapes a fit's result, with its reason.
+
+Equation numbers are those of docs/polish.md, which also gives what each rule earns in pseudo-experiments.
+Numbers that affect only memory or speed stand beside their code. Read these as `constants.NAME` at the time
+of use, so that `analysis.rules` can switch each rule off.
+"""
+
+# The basis functions
+
+# Linear B-splines to one detector resolution, and the fewest knots, at particle and at detector level.
+# Two to a resolution can draw any peak that the detector sees. Finer detector-level ones add only noise.
+GEN_KNOTS = (2.0, 20)
+RECO_KNOTS = (1.4, 14)
+# The most knots of one feature, and of all features together. The cost of a step grows as their cube.
+MOST_KNOTS = 128
+MOST_KNOTS_IN_ALL = 1600
+# The fewest events between two knots. With fewer, a spline's moment is far from Gaussian.
+EVENTS_PER_KNOT = 8
+# Only so many inputs are multiplied in pairs, since the number of products grows as its square.
+MOST_MULTIPLIED = 24
+# Gaussian functions go to at most so many boxes, each of which chance would give fewer than so many times.
+# The limit is generous, since the prior of a needless box shrinks away.
+MOST_BOXES = 4
+BOXES_BY_CHANCE = 6.0
+# The widths of a box's Gaussian functions, in units of the box's own. They span a factor of four.
+GAUSSIAN_WIDTHS = (1.6, 0.9, 0.45)
+# The slope of the random units at particle and at detector level, in standard deviations of the inputs.
+# The detector smooths, so sharp detector-level units would see mostly noise.
+GEN_SHARPNESS = 1.2
+RECO_SHARPNESS = 0.7
+# Detector-level random units for each particle-level one. With more moments than coefficients, no single
+# moment steers the fit.
+MORE_AT_RECO = 1.5
+# The logarithm of a factor stays within this, so that the factor is positive and finite in single precision.
+LOG_LIMIT = 30.0
+
+# The covariance of the moments, (7) to (9)
+
+# The share of the data's variance that is predicted from the simulation, as in Pearson's χ². The rest is
+# counted from the data, which keeps C regular where data lie and no simulated event does.
+PREDICTED_SHARE = 0.85
+# The prediction takes every data event to weigh at least this quantile of their weights.
+LIGHT_QUANTILE = 0.05
+# A factor above HEAVY_FACTOR counts in C only up to a share HEAVY_SHARE/√n of the yield. Otherwise a lone
+# event could take any weight and hide behind its own variance.
+HEAVY_FACTOR = 10.0
+HEAVY_SHARE = 0.3
+# Whether data beyond the simulation's range count as one event in C, since no factor can reach them.
+UNREACHABLE = True
+# The share of a Gaussian function's variance that is added to the diagonal of C. These functions overlap so
+# much that some of their differences rest on one or two events at their rims.
+GAUSSIAN_LOADING = 1e-3
+# Eigenvalues of the correlation matrix are known to about this, as products are made in single precision.
+ROUNDING = 1e-5
+# A sample measures one eigenvalue of C for so many effective events. The smaller ones come out too small.
+EVENTS_PER_EIGENVALUE = 25.0
+
+# Subsampling
+
+# Simulated events in the sum for C. It is a weighting matrix, so an error of 1% in it costs no accuracy.
+COVARIANCE_EVENTS = 80_000
+# Events in a sum for the change of the Jacobian, for each event's worth of weight that has changed.
+# At 1 or more, a kept event stands for no more change than its own share.
+JACOBIAN_OVERSAMPLING = 1.2
+# Between any two knots so many events are kept, or all, so that thin tails lose nothing.
+EVENTS_PER_CELL = 300
+
+# The prior, (4) and (12) to (14)
+
+# Where the search for a group's variance begins, by kind of mode: a factor of 10%, or 2% for one bump.
+START_VARIANCE = {"trend": 0.1**2, "local": 0.02**2, "hidden": 0.1**2}
+# The least variance of a mode, in statistical variances. At 1, a signal as large as its error is halved;
+# trends get more, since means and widths are what most analyses quote.
+FLOOR = {"trend": 10.0, "local": 1.0, "hidden": 1.0}
+# The floor fades with this power of the share of a mode that the detector resolves.
+FLOOR_FADING = 1.5
+# Where the search for a mode's own variance begins, in statistical variances.
+OWN_START = 0.3
+# Limits on a floor and on a fitted variance, for modes that hold almost no events.
+LARGEST_FLOOR = 0.5**2
+LARGEST_VARIANCE = 5.0**2
+# A mode keeps a variance of its own if the data pull on it by more than the root of this, in errors.
+# Among a thousand modes, a limit of 1 would let a third of them follow noise.
+STANDS_OUT = 2.5
+# The least and the most by which one update multiplies a variance.
+UPDATE_RANGE = (0.2, 10.0)
+# Updates of the variances at the first linearisation; later ones add half as many.
+EVIDENCE_UPDATES = 7
+# Trends level off beyond so many standard deviations, so that no lone event in a far tail sets them.
+TREND_REACH = 5.6
+# The hidden units' principal axes are cut into groups at these ranks: smooth, medium and rough.
+HIDDEN_GROUPS = (12, 60)
+# Overdispersion is believed when it exceeds 1 by this over √(directions): five standard errors of a median.
+CLEAR_OVERDISPERSION = 12.0
+# The fewest directions from which it is measured.
+FEWEST_BLIND_DIRECTIONS = 20
+# A new estimate of it replaces the old one only outside this ratio, as each change restarts the search.
+OVERDISPERSION_STEP = 1.33
+
+# The solver, (11)
+
+MOST_LINEARISATIONS = 16
+# After so many, C and the prior stay as they are, so that the objective is fixed and the descent must end.
+ADAPTING_LINEARISATIONS = 8
+# Steps with one Jacobian, and trial lengths of one step, each shorter by BACKTRACKING.
+MOST_STEPS = 8
+MOST_TRIALS = 8
+BACKTRACKING = 0.4
+FEWER_TRIALS = True
+# The fit has converged when a step would gain less χ² than this, and so move no result by its error.
+EDM_GOAL = 1.0
+RELATIVE_EDM_GOAL = 1e-3
+# The Jacobian is computed again when log factors have moved by this, in r.m.s. or under any one spline.
+STALE = 0.15
+LOCAL_DRIFT = 0.2
+# Added to the events under a spline when its change is measured, so that a nearly empty one does not count.
+FEW_EVENTS = 5
+
+# Nuisance parameters, (15)
+
+# Strengths are fitted under a prior of the weights that is so many times wider in variance. That prior is a
+# wish for smooth weights, not knowledge, so it must not be what fixes a strength.
+LOOSER_PRIOR = 100.0
+# The data constrain a strength if its information exceeds the simulation's noise by so many errors.
+INFORMATION_SIGNIFICANCE = 4.0
+# A strength is called constrained if its error is below this share of its prior width.
+CONSTRAINED_BELOW = 0.8
+# Strengths have settled when a refit moves them by less than this many errors.
+STRENGTH_TOLERANCE = 0.1
