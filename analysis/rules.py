@@ -21,7 +21,7 @@ from analysis.common import Setup
 from analysis.nuisances import measured_twice
 from analysis.problems import Measurement
 from analysis.signals import Expected, cells
-from ran_hep import constants, solving
+from ran_hep import constants
 from ran_hep.arrays import Array
 from ran_hep.compute import own_threads
 from ran_hep.errors import TrainingError
@@ -116,7 +116,7 @@ def _posed(setup: Setup, case: Case, seed: int) -> tuple[Problem, Fitter]:
         raise _PosedError(problem, fitter)
 
     try:
-        with patch.object(solving, "solve", stop), patch("ran_hep.unfolding.solve", stop, create=True):
+        with patch("ran_hep.unfolding.solve", stop):
             setup.unfold(case, seed)
     except _PosedError as posed:
         return posed.args[0], posed.args[1]

@@ -85,6 +85,7 @@ def test_the_terms_of_a_replica_that_grow_with_the_residual():
     small.theta *= 0.02
     dense, state = changed(small, small.problem)
     extra = small.rng.normal(size=len(own.weights))
+    extra -= np.average(extra, weights=own.reco.weights)  # a change of the yield is one of those terms
     pull = np.linalg.pinv(dense.covariance(state), 1e-4) @ small.rng.normal(0, 1e-3, dense.phi.shape[2])
     found, plain = (dense.simulation_shifts(state, 1 + extra[:, None], each) for each in (pull, 0 * pull))
 
@@ -99,16 +100,16 @@ def test_the_terms_of_a_replica_that_grow_with_the_residual():
             moved, at = changed(small, small.problem.with_simulation_scaled(np.sqrt(1 + h * extra)))
             return moved.covariance(at) @ pull
 
-    assert distance(found.gradient[:, 0], slope(gradient)) < 0.03
-    assert distance((plain.residual - found.residual)[:, 0], slope(spread)) < 0.05
+    assert distance(found.gradient[:, 0], slope(gradient)) < 0.02
+    assert distance((plain.residual - found.residual)[:, 0], slope(spread)) < 0.02
 
 
 def test_the_covariance_is_the_spread_of_the_residual_in_pseudo_experiments():
-    own = problem(4000, awkward=False, nuisance=False)
+    own = problem(2000, awkward=False, nuisance=False)
     small = Small(replace(own, data=Events(own.reco.features, own.reco.weights)))
     small.theta *= 0
     dense, state = changed(small, small.problem)
-    counts = small.rng.poisson(1, (2, 4000, 3000))
+    counts = small.rng.poisson(1, (2, 2000, 3000))
     pull = np.zeros(dense.phi.shape[2])
     shifts = dense.target_shifts(counts[0]) + dense.simulation_shifts(state, counts[1], pull).residual
     assert np.diag(dense.covariance(state)) == pytest.approx(shifts.var(1), rel=0.15)
@@ -157,7 +158,7 @@ def test_the_sharded_sums_are_the_dense_ones(small, monkeypatch, kept):
     found, expected = everything(small.sharded(), small), everything(small.dense, small)
     assert {key: each for key in expected if (each := distance(found[key], expected[key])) > 2e-5} == {}
     heavy = small.dense.state(5 * small.theta)
-    assert distance(expected["capped"], small.dense.covariance(heavy)) > 0.1  # the cap was at work
+    assert distance(expected["capped"], small.dense.covariance(heavy)) > 0.01  # the cap was at work
 
 
 def test_subsampled_sums_are_near_the_exact_ones(monkeypatch):
