@@ -115,19 +115,9 @@ def unfold(
         0.3
     """
     replicas = {"bootstrap": bootstrap, "ensemble": ensemble, "retrain": retrain, "closure": closure}
-    options = {
-        "seed": seed,
-        "normalise": normalise,
-        "method": method,
-        "training": training,
-        "fillers": fillers,
-    }
-    settings = Analysis.parse(options | {"uncertainties": replicas}, "unfold")
-    particle = matrix(gen, "gen")
-    count = len(particle)
-    own = vector(weights, "weights", count)
-    at_reco = own if reco_weights is None else vector(reco_weights, "reco_weights", count)
-    seen = matrix(reco, "reco", count)
+    options = {"seed": seed, "normalise": normalise, "method": method, "training": training}
+    settings = Analysis.parse(options | {"fillers": fillers, "uncertainties": replicas}, "unfold")
+    fillers = settings.fillers
     if particles is not None and (not isinstance(particles, tuple | list) or len(particles) != 3):
         raise InputError("particles: give three awkward arrays, as (gen, reco, data).")
     lists = particles or (None,) * 3
@@ -136,49 +126,42 @@ def unfold(
     nuisances = nuisances or {}
     if both := set(nuisances) & set(variations):
         raise InputError(f"unfold: '{both.pop()}' is both a variation and a nuisance. Keep one.")
-    width = seen.shape[1]
-    named = _names(names, particle.shape[1], width)
+    gen = matrix(gen, "gen")
+    count = len(gen)
+    reco = matrix(reco, "reco", count)
+    named = _names(names, gen.shape[1], reco.shape[1])
     may_lack = _optional(() if optional is None else optional, named)
-    generated = Rows(
-        "gen and reco", _with_sums(particle, lists[0], "gen", sums), flags(gen_pass, "gen_pass", count), own
-    )
-    generated, real = _screened(
-        generated, "gen", named[0], may_lack[0], settings.fillers, guess=has_gen is None
-    )
+    own = vector(weights, "weights", count)
+    at_reco = own if reco_weights is None else vector(reco_weights, "reco_weights", count)
+    gen = _with_sums(gen, lists[0], "gen", sums)
+    reco = _with_sums(reco, lists[1], "reco", sums)
+    generated = Rows("gen and reco", gen, flags(gen_pass, "gen_pass", count), own, named[0], may_lack[0])
+    generated, real = _screened(generated, fillers, "gen", guess=has_gen is None)
+    given = Rows("reco", reco, flags(reco_pass, "reco_pass", count), at_reco, named[1], may_lack[1])
+    detector, _ = _screened(given, fillers)
 
-    def screened(rows: Rows) -> Rows:
-        return _screened(rows, "reco", named[1], may_lack[1], settings.fillers)[0]
-
-    given = Rows(
-        "reco", _with_sums(seen, lists[1], "reco", sums), flags(reco_pass, "reco_pass", count), at_reco
-    )
-    detector = screened(given)
+    def measured(sample: Background | ArrayLike, place: str) -> Rows:
+        return _screened(_measured(sample, place, given), fillers)[0]
 
     def varied(change: Varied | ArrayLike, name: str) -> tuple[Rows, Array | None]:
-        rows, at_gen = _varied(change, name, given, own, width)
+        rows, at_gen = _varied(change, name, given, own)
         is_nominal = rows.features is given.features and rows.selected is given.selected
-        return replace(detector, weights=rows.weights) if is_nominal else screened(rows), at_gen
+        return replace(detector, weights=rows.weights) if is_nominal else _screened(rows, fillers)[0], at_gen
 
     changes = {name: varied(each, name) for name, each in variations.items()}
     problem = build_problem(
         Paired(generated, detector, real & flags(has_gen, "has_gen", count)),
-        screened(_measured(Background(data, data_weights, particles=lists[2]), "data", width, sums)),
+        measured(Background(data, data_weights, particles=lists[2]), "data"),
         backgrounds={
-            k: screened(_measured(v, f"backgrounds.{k}", width, sums)) for k, v in (backgrounds or {}).items()
+            name: measured(each, f"backgrounds.{name}") for name, each in (backgrounds or {}).items()
         },
         variations={name: Systematic(rows, weights=at_gen) for name, (rows, at_gen) in changes.items()},
         nuisances={name: (varied(each, name)[0], _prior(each, name)) for name, each in nuisances.items()},
         stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
-        names=named,
         normalise=settings.normalise,
-        periods=_periods(periods or {}, particle.shape[1], width),
-        optional=may_lack,
-        fillers=settings.fillers,
-        sums=sums,
-        hidden={
-            k: spill.where(~is_absent(v, settings.fillers), v, np.nan)
-            for k, v in _hidden(hidden, count).items()
-        },
+        periods=_periods(periods or {}, *map(len, named)),
+        fillers=fillers,
+        hidden=_hidden({} if hidden is None else hidden, count, fillers),
     )
     fitter = Fitter(settings.method, settings.training, settings.seed, device)
     with Workers(workers, client, progress) as pool:
@@ -187,28 +170,20 @@ def unfold(
     return result
 
 
-def _screened(
-    rows: Rows,
-    level: str,
-    names: Sequence[str],
-    optional: Sequence[int],
-    fillers: Fillers,
-    *,
-    guess: bool = False,
-) -> tuple[Rows, Mask]:
+def _screened(rows: Rows, fillers: Fillers, level: str = "reco", *, guess: bool = False) -> tuple[Rows, Mask]:
     """Apply the rule for missing values to arrays: the rows, and which of them have real values.
 
     With `guess`, unselected events that seem to hold fillers lose the level. A warning counts those that do.
     """
-    named = rows.features[:, : len(names)]
+    named = rows.features[:, : len(rows.names)]
     filled = [is_filler(column, fillers) for column in named.T]
-    for number in optional:
+    for number in rows.optional:
         filled[number] = filled[number] & ~is_absent(named[:, number], fillers)
     lacks = np.any(filled, axis=0) if fillers else np.zeros(len(named), dtype=bool)
     if guess and fillers is None:
         lacks = lacks_level(named, rows.selected, filled, fillers)
     warn(lost_notes(rows.place, level, lacks if level == "gen" else lacks & rows.selected))
-    return replace(rows, selected=rows.selected & ~lacks, names=names, filled=filled), ~lacks
+    return replace(rows, selected=rows.selected & ~lacks, filled=filled), ~lacks
 
 
 def _parts(folder: str | os.PathLike[str] | None) -> Cache | None:
@@ -247,45 +222,40 @@ def _optional(
         raise InputError(f"optional is {given!r}. Give a list of columns, as in [1, 2].")
     paired = len(given) == 2 and all(np.ndim(each) == 1 for each in given)
     levels: Any = given if paired else (given, given)
-    known = [{key: k for k, name in reversed([*enumerate(own)]) for key in (name, k)} for own in names]
-    for columns, own, labels in zip(levels, known, names, strict=True):
-        for column in columns:
-            # One list for both levels may name a column that only one of them has.
-            allowed = [*own] if paired else [*known[0], *known[1]]
-            if isinstance(column, bool | np.bool_) or column not in allowed:
-                raise InputError(
-                    f"optional: {column!r} is no column. Give its name, or 0 to {len(labels) - 1}."
-                )
-    gen, reco = (
-        sorted({own[c] for c in columns if c in own}) for columns, own in zip(levels, known, strict=True)
-    )
-    return gen, reco
+    found = []
+    for columns, own in zip(levels, names, strict=True):
+        # One list for both levels may name a column that only one of them has.
+        known = [key for each in ([own] if paired else names) for key in (*each, *range(len(each)))]
+        if bad := [each for each in columns if isinstance(each, bool | np.bool_) or each not in known]:
+            raise InputError(f"optional: {bad[0]!r} is no column. Give its name, or 0 to {len(own) - 1}.")
+        found.append([number for number, name in enumerate(own) if {number, name} & set(columns)])
+    return found[0], found[1]
 
 
-def _hidden(given: Mapping[str, ArrayLike] | ArrayLike | None, count: int) -> dict[str, Array]:
-    if given is None:
-        return {}
+def _hidden(given: Mapping[str, ArrayLike] | ArrayLike, count: int, fillers: Fillers) -> dict[str, Array]:
+    """The hidden quantities by name, with NaN for no value."""
     if not isinstance(given, Mapping):
-        return {f"hidden {k}": values for k, values in enumerate(matrix(given, "hidden", count).T)}
+        given = {f"hidden {k}": values for k, values in enumerate(matrix(given, "hidden", count).T)}
     columns = {name: matrix(values, f"hidden {name}", count) for name, values in given.items()}
     if wide := [name for name, values in columns.items() if values.shape[1] > 1]:
         raise InputError(f"hidden {wide[0]} has several columns. Give one value an event.")
-    return {name: values[:, 0] for name, values in columns.items()}
+    return {name: spill.where(~is_absent(v[:, 0], fillers), v[:, 0], np.nan) for name, v in columns.items()}
 
 
-def _measured(sample: Background | ArrayLike, place: str, width: int, sums: bool) -> Rows:
+def _measured(sample: Background | ArrayLike, place: str, like: Rows) -> Rows:
+    """Data or a background, with the columns of the simulation's detector level, `like`."""
+    width = len(like.names)
+    sums = like.features.shape[1] > width
     given = sample if isinstance(sample, Background) else Background(sample)
     features = _with_sums(matrix(given.reco, place, width=width), given.particles, place, sums)
     weights = vector(given.weights, f"{place}: weights", len(features))
     if given.events is not None:
         check_sum(weights, place)
         weights = weights * vector([given.events], f"{place}: events", 1) / weights.sum()
-    return Rows(place, features, np.ones(len(features), dtype=bool), weights)
+    return Rows(place, features, np.ones(len(features), dtype=bool), weights, like.names, like.optional)
 
 
-def _varied(
-    change: Varied | ArrayLike, name: str, nominal: Rows, own: Array, width: int
-) -> tuple[Rows, Array | None]:
+def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, own: Array) -> tuple[Rows, Array | None]:
     """The detector level under a change, and the particle-level weights unless they stay `own`."""
     try:
         check_source_name(name)
@@ -293,11 +263,11 @@ def _varied(
         raise InputError(f"unfold: {error}") from None
     given = change if isinstance(change, Varied) else Varied(change)
     count = len(nominal.features)
-    sums = nominal.features.shape[1] > width
+    width = len(nominal.names)
     features = nominal.features
     if given.reco is not None or given.particles is not None:
         named = features[:, :width] if given.reco is None else matrix(given.reco, name, count, width)
-        features = _with_sums(named, given.particles, name, sums)
+        features = _with_sums(named, given.particles, name, nominal.features.shape[1] > width)
     passes = nominal.selected if given.reco_pass is None else flags(given.reco_pass, name, count)
     weights = None
     at_reco = nominal.weights
@@ -306,7 +276,7 @@ def _varied(
         at_reco = weights * np.divide(at_reco, own, out=np.ones(count), where=own != 0)
     if given.reco_weights is not None:
         at_reco = vector(given.reco_weights, f"{name}: reco_weights", count)
-    return Rows(name, features, passes, at_reco), weights
+    return Rows(name, features, passes, at_reco, nominal.names, nominal.optional), weights
 
 
 def _prior(change: Varied | ArrayLike, name: str) -> float:

@@ -205,7 +205,7 @@ class Simulated(Sample):
         return self
 
 
-class Background(Simulated):
+class BackgroundSample(Simulated):
     """A background, scaled to `events` before the selection or by its cross-section."""
 
     events: float | None = Field(default=None, ge=0)
@@ -430,7 +430,7 @@ class Analysis(Section):
     simulation: Simulation = ()
     data: Sample | None = None
     truth: Sample | None = None
-    backgrounds: dict[Text, Background] = Field(default={}, max_length=100)
+    backgrounds: dict[Text, BackgroundSample] = Field(default={}, max_length=100)
     observables: Quantities = {}
     auxiliary: Quantities | None = None
     spectators: Quantities = {}

@@ -11,7 +11,7 @@ from ran_hep.read.sources import Columns
 
 
 def metadata_of(events: Any, *keys: str) -> dict[str, Any]:
-    """What coffea says of a chunk, which must include `keys`."""
+    """A chunk's metadata, which must include `keys`."""
     if not isinstance(events, ak.Array):
         raise InputError(f"events is a {type(events).__name__}. Use coffea's virtual mode, as Runner does.")
     metadata = getattr(events, "metadata", None) or {}
@@ -52,6 +52,10 @@ class DelphesSchema(nanoevents.DelphesSchema):  # type: ignore[misc]
     """coffea's schema, for files that lack a leaf that it expects, as slimmed ones and Delphes 3.4's do.
 
     Such a collection keeps its leaves, without the methods of a vector.
+
+    Example:
+        >>> from coffea import processor
+        >>> runner = processor.Runner(processor.IterativeExecutor(), schema=DelphesSchema)
     """
 
     def _build_collections(self, branch_forms: dict[str, Any]) -> Any:

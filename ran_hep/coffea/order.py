@@ -1,4 +1,4 @@
-"""Whether coffea's events are still a range of a file's entries, in order. Their values tell."""
+"""Test whether coffea's events are still a range of a file's entries in order, by comparing values."""
 
 import re
 
@@ -31,7 +31,7 @@ def _numbered(values: Array) -> Array:
 
 
 def in_file_order(events: EventColumns, file: Columns, start: int, stop: int) -> bool:
-    """Compare columns until those that agree tell every event from every other.
+    """Compare columns with the file until those that agree identify every event uniquely.
 
     A column may differ because the user has corrected it; it then has values that the file lacks.
     """

@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 from coffea.processor import ProcessorABC
 
-from ran_hep.card import model
-from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, STANDARD, Analysis, LevelWeights, Sample
+from ran_hep.card.model import (
+    DEFAULT_AUXILIARY,
+    LEVELS,
+    STANDARD,
+    Analysis,
+    BackgroundSample,
+    LevelWeights,
+    Sample,
+)
 from ran_hep.coffea.events import EventColumns, metadata_of
 from ran_hep.errors import InputError, suggestion, warn
 from ran_hep.events import requests
@@ -81,25 +88,25 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         self.simulation = simulation
         self.data = data
         self.backgrounds = dict(backgrounds or {})
-        self.weights = {
-            name: Sample.parse({"files": name, "weight": each}, f"Observables: weights.{name}").weight
-            for name, each in (weights or {}).items()
-        }
+        self.weights = dict(weights or {})
+        self._samples = {name: self._sample(name) for name in (simulation, data, *self.backgrounds)}
         for name in self.weights:
             self._check_dataset(name)
 
-    def _check_dataset(self, name: str) -> None:
-        if name not in (known := [self.simulation, self.data, *self.backgrounds]):
-            raise InputError(f"Observables: the dataset '{name}' has no role. {suggestion(name, known)}")
-
-    def _sample(self, dataset: str, *, background: bool) -> Sample:
+    def _sample(self, dataset: str) -> Sample:
         """A dataset as a card would list it."""
         given = {"files": dataset, "weight": self.weights.get(dataset)}
-        if background:
-            return model.Background.parse(
+        if dataset in self.backgrounds:
+            return BackgroundSample.parse(
                 given | {"events": self.backgrounds[dataset]}, f"Observables: {dataset}"
             )
-        return Sample.parse(given, "Observables")
+        return Sample.parse(given, f"Observables: weights.{dataset}")
+
+    def _check_dataset(self, name: str) -> None:
+        if name not in self._samples:
+            raise InputError(
+                f"Observables: the dataset '{name}' has no role. {suggestion(name, self._samples)}"
+            )
 
     def process(self, events: Any) -> dict[str, dict[ChunkKey, Tables]]:
         """Evaluate the quantities, cuts and weights on one chunk.
@@ -113,7 +120,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         metadata = metadata_of(events, "dataset", "filename", "entrystart")
         columns = EventColumns(events)
         self._check_dataset(dataset := metadata["dataset"])
-        sample = self._sample(dataset, background=dataset in self.backgrounds)
+        sample = self._samples[dataset]
         chunk = Chunk(columns, 0, columns.count)
         asked = requests.single(self.card, "reco", sample)
         if dataset == self.simulation:
@@ -144,9 +151,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
                 f"Observables: events of '{dataset}' were cut before 'process'. "
                 f"{_EFFECTS_OF_A_CUT[role.section]}. Give a detector-level cut as 'selection' instead."
             )
-        reading = Reading(
-            dataset, self._sample(dataset, background=role.section == "backgrounds"), (), role=role
-        )
+        reading = Reading(dataset, self._samples[dataset], (), role=role)
         tables = Table.collect(chunks.values(), sizes.total())
         events = SampleEvents(self.card, [reading], {dataset: tables}, list(sizes.values()))
         notes += events.notes
@@ -190,7 +195,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             "names": card.features("gen"),
             "periods": card.periods,
         }
-        by_level = isinstance(self.weights.get(self.simulation), LevelWeights)
+        by_level = isinstance(self._samples[self.simulation].weight, LevelWeights)
         if by_level or not np.array_equal(at_gen.weights, at_reco.weights):
             arrays["reco_weights"] = at_reco.weights
         if any(card.optional):

@@ -31,7 +31,27 @@ def check(
     cache: bool = True,
     progress: Reporter = silent,
 ) -> Checked:
-    """Check a card and its files, and count the events. Raises `InputError` where `run` would."""
+    """Do all that `run` does before it trains: check a card and its files, and count the events.
+
+    Args:
+        card: The path of a card, or its content.
+        workers: The number of local processes that read.
+        client: A Dask client, or a scheduler's address, to read on.
+        cache: Keep clustered jets for later runs, and use those that were kept.
+        progress: Is told a stage's name, how much of it is done, and how much there is.
+
+    Returns:
+        The full card, the files, the cut flow and the warnings.
+
+    Raises:
+        InputError: Wherever `run` would.
+
+    Example:
+        >>> samples = "data_cards/samples"
+        >>> card = {"simulation": f"{samples}/simulation.root", "data": f"{samples}/data.root"}
+        >>> list(check(card | {"observables": ["m"]}).cut_flow)
+        ['simulation', 'data']
+    """
     plan = make_plan(card)
     fitter_for(plan)
     with Workers(workers, client, progress) as pool:

@@ -67,7 +67,7 @@ def _inspect(path: str, sample: Sample, friends: list[str], tree: str | None) ->
 
 
 def _levels_of(card: Analysis, file: InputFile) -> list[LevelName]:
-    """A tree that the card names for one level holds no other, though its branches may have like names."""
+    """The levels to read. A tree that the card names for one level is not read for the other."""
     pairs = [each for each in card.simulation if isinstance(each.tree, Trees) and not file.two_trees]
     return [at for at in LEVELS if any(each.tree_at(at) == file.tree for each in pairs)] or list(LEVELS)
 
@@ -176,10 +176,28 @@ def write_observables(
     cache: bool = True,
     progress: Reporter = silent,
 ) -> int:
-    """Write the tree `jets`, with one entry for each input entry, and return their number.
+    """Write the observables of any input as a flat tree `jets`, with one entry for each input entry.
 
-    A card gives the jet settings and further quantities; its selection is not applied. If it gives a file
-    two trees, the entries are the gen tree's, then the fakes; `reco_weight` then stands beside `weight`.
+    Args:
+        files: Paths, globs or URLs.
+        output: The ROOT file to write.
+        card: Gives the jet settings and further quantities; its selection is not applied. If it gives a file
+            two trees, the entries are the gen tree's and then the fakes, and `reco_weight` is written too.
+        tree: The tree to read, if a file has several.
+        overwrite: Replace `output` if it exists.
+        workers: The number of local processes that read.
+        client: A Dask client, or a scheduler's address, to read on.
+        cache: Keep clustered jets for later runs, and use those that were kept.
+        progress: Is told a stage's name, how much of it is done, and how much there is.
+
+    Returns:
+        The number of entries.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_observables("data_cards/samples/data.root", f"{folder}/flat.root") > 0
+        True
     """
     settings, base = (Analysis(), Path.cwd()) if card is None else load_card(card, Analysis)
     paths = expand(files, Path.cwd())

@@ -71,7 +71,7 @@ class SampleEvents:
     def rows(self) -> dict[LevelName, Rows]:
         """Each level with its weights."""
         return {
-            level: seen.rows(spill.concatenate([each.own[level] for each in self._weights]))
+            level: replace(seen.rows, weights=spill.concatenate([each.own[level] for each in self._weights]))
             for level, seen in self.levels.items()
         }
 
@@ -118,7 +118,7 @@ class SampleEvents:
         return {name: spill.where(table.present([name]), each, 1.0) for name, each in table.values.items()}
 
     def _detector(self, name: str) -> Rows:
-        """The detector level under a named change, with the nominal weights."""
+        """The detector level under a named change, still without weights."""
         reco = nominal = self.levels["reco"]
         key = TableKey("reco", change=name)
         if any(key in tables for _, tables in self._slices):
@@ -134,7 +134,7 @@ class SampleEvents:
                 )
         if name in self._card.uncertainties.nuisances:
             self.varied_columns[name] = reco.columns
-        return self.rows["reco"] if reco is nominal else reco.rows(self.rows["reco"].weights)
+        return reco.rows
 
     def varied(self, name: str) -> list[Systematic]:
         """The simulation under a named change: once, or once for each member of a list of weights."""
@@ -231,12 +231,9 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         families=families,
         nuisances=nuisances,
         stress=simulation.stress(),
-        names=(card.features("gen"), card.features("reco")),
         normalise=card.normalise,
         periods=card.periods,
-        optional=card.optional,
         fillers=card.fillers,
-        sums=card.particles,
         hidden=simulation.hidden(),
         notes=notes,
     )

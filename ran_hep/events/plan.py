@@ -281,7 +281,7 @@ def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
     samples = [Changes(card, each) for each in readings]
     asked = []
     for each in samples:
-        own = requests.paired(card, each.weights(each.reading.sample.weight))
+        own = requests.paired(card, each.nominal)
         if names:  # so that a fault of the sample is not blamed on a variation
             replace(each.reading, requests=own).check(card.jets)
         asked.append(own if role.name else own | requests.hidden(card))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 
 from ran_hep.card.expressions import parse, renamed, with_optional
-from ran_hep.card.model import LEVELS, Analysis, Background, LevelName, LevelWeights, Sample, weight_at
+from ran_hep.card.model import LEVELS, Analysis, BackgroundSample, LevelName, LevelWeights, Sample, weight_at
 from ran_hep.errors import InputError
 from ran_hep.observables.extract import WEIGHT, Request, TableKey
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
@@ -101,7 +101,7 @@ def single(
         TableKey(level): at_level(card, level, without=without, sums=level == "reco"),
         TableKey(level, "weight"): weight(card, level, sample.weight),
     }
-    if isinstance(sample, Background) and (isinstance(sample.weight, LevelWeights) or two_trees):
+    if isinstance(sample, BackgroundSample) and (isinstance(sample.weight, LevelWeights) or two_trees):
         asked[TableKey("gen", "weight")] = weight(card, "gen", sample.weight)  # for the sum of weights
     return asked
 

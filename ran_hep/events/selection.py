@@ -13,7 +13,7 @@ from ran_hep.events.requests import SUMS, key
 from ran_hep.large import spill
 from ran_hep.observables.extract import Table
 from ran_hep.problem.build import Rows
-from ran_hep.problem.checks import LEAST_EVENTS, tolerate
+from ran_hep.problem.checks import LEAST_EVENTS
 from ran_hep.problem.missing import finite_rows, is_filler, lacks_level
 from ran_hep.read.files import InputFile
 
@@ -49,11 +49,10 @@ class Selected:
 
     Attributes:
         names: The features that the card names.
-        features: (events, features): the `names`, then any sums over particles. NaN is no value.
         exists: The events that have every feature that is not optional.
         broken: The events that would pass, but for a feature or a cut that is not finite.
         passes: The events that exist, pass the cut and are not broken.
-        culprit: The feature or cut that breaks the most events.
+        rows: The level as `build_problem` takes it, but for its weights. Broken events are selected there.
     """
 
     def __init__(self, card: Analysis, level: LevelName, table: Table, origin: Origin) -> None:
@@ -66,29 +65,42 @@ class Selected:
         keys = [self._keys[name] for name in self.names]
         self._needed = [name for name in self.names if not card.quantities[name].optional]
         # A missing value is still 0 here. So are the sums of an event without a jet, as for an empty list.
-        self.features = features = table.matrix([*keys, *(each for each in SUMS if each in table.values)])
+        features = table.matrix([*keys, *(each for each in SUMS if each in table.values)])
         self.exists = table.present(self._keys[name] for name in self._needed)
-        self._cut = cut = table.values[f"selection.{level}"]
-        self._finite = finite_rows(features)
-        self.broken = broken = self.exists & (cut != 0) & (np.isnan(cut) | ~self._finite)
-        self.passes = self.exists & (cut != 0) & ~broken
-        faults = np.c_[~np.isfinite(features[broken]), np.isnan(cut[broken])].sum(0)
-        blamed = [*self.names, *["particles"] * self.sums.shape[1], f"selection.{level}"]
-        self.culprit = blamed[faults.argmax()] if faults.any() else ""
-        for column, each in enumerate(keys):
-            features[table.missing[each], column] = np.nan
+        optional = [column for column, name in enumerate(self.names) if name not in self._needed]
+        for column in optional:
+            features[table.missing[keys[column]], column] = np.nan
         features[~self.exists] = np.nan
-        features[broken & self._finite] = np.inf  # the cut is NaN; in an optional column NaN is no fault
+        self._cut = cut = table.values[f"selection.{level}"]
+        selected = self.exists & (cut != 0)
+        self._finite = finite_rows(features, optional)
+        self.broken = selected & (np.isnan(cut) | ~self._finite)
+        self.passes = selected & ~self.broken
+        by_cut = self.broken & self._finite
+        features[by_cut] = np.inf
+        culprit = f"selection.{level}" if by_cut.sum() > self.broken.sum() / 2 else ""
+        filled = [self._filled(name) for name in self.names]
+        self.rows = Rows(
+            origin.place,
+            features,
+            selected,
+            np.zeros(0),
+            self.names,
+            optional,
+            filled,
+            origin.locate,
+            culprit,
+        )
 
     @property
     def named(self) -> Array:
         """The features that the card names."""
-        return self.features[:, : len(self.names)]
+        return self.rows.features[:, : len(self.names)]
 
     @property
     def sums(self) -> Array:
         """The sums over particles; no columns, unless the card asks for them."""
-        return self.features[:, len(self.names) :]
+        return self.rows.features[:, len(self.names) :]
 
     def _filled(self, name: str) -> Mask:
         """Where a quantity is made from a filler. The guess also sees those that an expression writes."""
@@ -97,24 +109,18 @@ class Selected:
         return spill.kept((self._table.filled[own] & ~self._table.missing[own]) | written)
 
     @cached_property
-    def filled(self) -> list[Mask]:
-        """For each feature, the events in which its value is made from a guessed filler."""
-        return [self._filled(name) for name in self.names]
-
-    @cached_property
     def columns(self) -> dict[str, Array]:
         """Every quantity, with NaN for no value. No cut guards a spectator, so there a filler is none."""
         columns = {name: self._table.or_nan(each) for name, each in self._keys.items()}
         for name in columns.keys() & self._card.spectators.keys():
-            columns[name] = spill.where(
-                np.isfinite(columns[name]) & ~self._filled(name), columns[name], np.nan
-            )
+            is_value = np.isfinite(columns[name]) & ~self._filled(name)
+            columns[name] = spill.where(is_value, columns[name], np.nan)
         return columns
 
     @cached_property
     def has_values(self) -> Mask:
         """The events whose features are real values, selected or not."""
-        lacks = lacks_level(self.named, self.passes, self.filled, self._card.fillers, self.origin.ends)
+        lacks = lacks_level(self.named, self.passes, self.rows.filled, self._card.fillers, self.origin.ends)
         return np.asarray(self.exists & self._finite & ~self.broken & ~lacks)
 
     @property
@@ -128,21 +134,6 @@ class Selected:
         lost = table.exists & ~self.exists & filled
         return np.asarray(
             lost | (self.exists & ~self.broken & ~self.has_values if self.level == "gen" else False)
-        )
-
-    def rows(self, weights: Array) -> Rows:
-        """The level as `build_problem` takes it. Broken events stay selected, to be counted there."""
-        origin = self.origin
-        selected = self.passes | self.broken
-        return Rows(
-            origin.place,
-            self.features,
-            selected,
-            weights,
-            origin.locate,
-            self.names,
-            self.filled,
-            self.culprit,
         )
 
     def lacking_notes(self) -> list[str]:
@@ -161,7 +152,7 @@ class Selected:
 
     def refuse_empty(self) -> None:
         """Refuse a level at which next to nothing is left, and say what removed it."""
-        kept = int((self.passes | self.broken).sum())
+        kept = int(self.rows.selected.sum())
         exist = int(self.exists.sum())
         if kept >= LEAST_EVENTS:
             return
@@ -184,11 +175,9 @@ def unfitted_notes(levels: Sequence[Selected], kept: Mask) -> list[str]:
 
     They concern broken events beside those that are `kept`, and fillers at the first of the `levels`.
     """
-    origin = levels[0].origin
     broken = np.any([each.broken for each in levels], axis=0)
-    culprit = max(levels, key=lambda each: int(each.broken.sum())).culprit
-    notes = tolerate(broken, int((broken | kept).sum()), origin.place, origin.locate, culprit)
-    return notes + levels[0].rows(kept).filler_notes(levels[0].level)
+    worst = max(levels, key=lambda each: int(each.broken.sum())).rows
+    return worst.tolerate(broken, broken | kept) + levels[0].rows.filler_notes(levels[0].level)
 
 
 def _nominal_events(file: InputFile) -> int:

@@ -25,11 +25,8 @@ from ran_hep.events import requests
 from ran_hep.events.reading import Reading
 from ran_hep.events.requests import Requests
 from ran_hep.observables.extract import WEIGHT, Job, Request, TableKey
-from ran_hep.observables.level import Level
 from ran_hep.read import bookkeeping
-from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile, expand, inspect
-from ran_hep.read.sources import Columns
 
 MAX_MEMBERS = 1000
 _FIRST_ENTRIES = 1000
@@ -37,7 +34,7 @@ _WAY = re.compile(r"(.+?)(?:(?:__1|_+)(?i:(up)|down|dn)|(Up)|Down|Dn)")
 
 
 def member_name(name: str, match: str) -> str:
-    """The name of one variation of a pattern, spelt so that up and down make one source."""
+    """The name for one match of a pattern. Any spelling of a direction becomes `_up` or `_down`."""
     if found := _WAY.fullmatch(match):
         match = f"{found[1]}_{'up' if found[2] or found[3] else 'down'}"
     return re.sub(r"\W", "_", f"{name}_{match}", flags=re.ASCII)
@@ -70,19 +67,6 @@ def matching_trees(pattern: str, samples: Sequence[Sample], base: Path) -> list[
     return matches
 
 
-class _RecordingColumns(Columns):
-    """Columns that record which of them are read."""
-
-    def __init__(self, columns: Columns) -> None:
-        self._columns = columns
-        self.names = columns.names
-        self.used: set[str] = set()
-
-    def read(self, name: str, start: int, stop: int) -> ak.Array:
-        self.used.add(name)
-        return self._columns.read(name, start, stop)
-
-
 class Changes:
     """Turns variations and nuisances into requests on one slice. `without` are quantities to leave out."""
 
@@ -91,6 +75,7 @@ class Changes:
         self.reading = reading
         self._without = without
         self._known: dict[str, dict[InputFile, tuple[set[str], frozenset[str]]]] = {}
+        self.nominal = self.weights(reading.sample.weight)
 
     def _parts(self, request: Request) -> list[InputFile]:
         parts = (file.part(request.level, request.tree) for file in self.reading.files)
@@ -101,16 +86,15 @@ class Changes:
         if repr(request) not in self._known:
             found: dict[InputFile, tuple[set[str], frozenset[str]]] = {}
             for part in self._parts(request):
-                with part.opened() as columns:
-                    names = frozenset(columns.names)
+                with Job(part, self.card.jets).opened() as both:
+                    view = both[request.level]
+                    names = frozenset(view.chunk.columns.names)
                     if all(names != seen for _, seen in found.values()):
-                        noted = _RecordingColumns(columns)
-                        view = Level(Chunk(noted, 0, 0), part.format, request.level, self.card.jets)
                         if WEIGHT not in request.expressions:
                             view.exists()
                         for text in request.expressions.values():
                             evaluate(parse(text or view.default_weight()), view.column, 0)
-                        found[part] = noted.used, names
+                        found[part] = set(view.chunk.loaded), names
             self._known[repr(request)] = found
         return self._known[repr(request)]
 
@@ -123,14 +107,16 @@ class Changes:
         return requests.paired_weights(self.card, weight, has_branch, two_trees=self.reading.two_trees)
 
     def _varied_weights(self, change: Change) -> dict[LevelName, Request]:
-        weights = self.weights(self.reading.sample.weight) | (
-            self.weights(change.weight) if change.weight else {}
-        )
+        weights = self.nominal | (self.weights(change.weight) if change.weight else {})
         return weights | {"reco": replace(weights["reco"], tree=change.tree)}
 
     def _detector(self, change: Change, replacements: str | Mapping[str, str] | None = None) -> Request:
         asked = requests.at_level(self.card, "reco", replacements, without=self._without)
         return replace(asked, tree=change.tree)
+
+    def _all_requests(self, change: Change) -> list[Request]:
+        """The detector level and the weights, in which a suffix may replace branches."""
+        return [self._detector(change), *self._varied_weights(change).values()]
 
     def _suffixed(self, request: Request, change: Change) -> dict[str, str]:
         """Each branch that a request reads and the suffix replaces, with the one that takes its place."""
@@ -153,12 +139,11 @@ class Changes:
     def suffixes(self, change: Change) -> set[str]:
         """Every ending that takes the place of `replaces` in a branch that the card reads."""
         found = set()
-        for request in self._detector(change), *self._varied_weights(change).values():
+        for request in self._all_requests(change):
             for used, names in self._branches(request).values():
-                stems = {
-                    name.removesuffix(change.replaces) for name in names if name.endswith(change.replaces)
-                }
-                for stem in (stem for stem in stems if stem + change.replaces in used):
+                ending = change.replaces
+                stems = {name.removesuffix(ending) for name in names if name.endswith(ending)}
+                for stem in (stem for stem in stems if stem + ending in used):
                     # The variations of weight_SF_tight_NOSYS are none of weight_SF_NOSYS.
                     longer = tuple(each for each in stems if each.startswith(stem) and each != stem)
                     own = (name for name in names if name.startswith(stem) and not name.startswith(longer))
@@ -218,7 +203,6 @@ class Changes:
         """What differs from the nominal requests. If `listed`, a weight is a list of members."""
         if change.tree and change.tree.strip("/") == self.reading.files[0].part("reco").tree:
             raise InputError(f"'{change.tree}' is the nominal tree. Name the varied one.")
-        nominal = self.weights(self.reading.sample.weight)
         weights = self._with_suffix(self._varied_weights(change), change)
         if change.weight:
             lengths = {level: self._length(each, wanted=listed) for level, each in weights.items()}
@@ -229,7 +213,9 @@ class Changes:
                     " Correct 'weight'."
                 )
             weights = {level: replace(each, members=lengths[level]) for level, each in weights.items()}
-        asked = {TableKey(at, "weight", name): each for at, each in weights.items() if each != nominal[at]}
+        asked = {
+            TableKey(at, "weight", name): each for at, each in weights.items() if each != self.nominal[at]
+        }
         if detector := self.detector(change):
             own = weights["reco"]
             if change.reco and own.level == "reco" and own.expressions[WEIGHT] and not own.members:
@@ -237,10 +223,7 @@ class Changes:
                 asked.pop(TableKey("reco", "weight", name), None)
                 detector = replace(detector, expressions={**detector.expressions, **own.expressions})
             asked[TableKey("reco", change=name)] = detector
-        if change.suffix and not any(
-            self._suffixed(each, change)
-            for each in (self._detector(change), *self._varied_weights(change).values())
-        ):
+        if change.suffix and not any(self._suffixed(each, change) for each in self._all_requests(change)):
             raise InputError(
                 f"no branch that the card reads from {self.reading.place} ends in '{change.replaces}' and "
                 f"has a twin that ends in '{change.suffix}'. Check 'suffix' and 'replaces'. "

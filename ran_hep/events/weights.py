@@ -10,7 +10,7 @@ from ran_hep.card.model import (
     LEVELS,
     PB_TIMES_INVERSE_FB,
     Analysis,
-    Background,
+    BackgroundSample,
     LevelName,
     LevelWeights,
     Prediction,
@@ -143,7 +143,7 @@ class SampleWeights:
 def _expected(card: Analysis, reading: Reading) -> float | None:
     """The yield before any selection, if the card gives one."""
     sample = reading.sample
-    if isinstance(sample, Background | Prediction) and sample.events is not None:
+    if isinstance(sample, BackgroundSample | Prediction) and sample.events is not None:
         return sample.events
     if isinstance(sample, Simulated) and sample.cross_section:
         return sample.cross_section * (PB_TIMES_INVERSE_FB * card.luminosity if card.luminosity else 1.0)

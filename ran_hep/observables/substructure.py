@@ -110,13 +110,22 @@ def leading_constituents(particles: Particles, jets: Jets) -> Particles:
 
 
 def jet_observables(particles: Any, **settings: Any) -> ak.Array:
-    """The observables of each event's leading jet, as an awkward array of records.
+    """Cluster each event's particles, and compute the observables of its leading jet.
 
-    `particles` has one list an event, with the fields pt, eta, phi and mass, or px, py, pz and E.
-    With a field `pid` or `pdgId`, invisible particles and isolated leptons are left out. `settings` are
-    the keys of a card's `jets` section. Where `has_jet` is false, the other fields are None.
-    `n_photons` is there only with such an id; `n_charged`, `charged_fraction` and `jet_charge` only
-    with a field `charge`.
+    Args:
+        particles: A list for each event, with the fields pt, eta, phi and mass, or px, py, pz and E.
+            With a field `pid` or `pdgId`, invisible particles and isolated leptons are left out.
+        **settings: The keys of a card's `jets` section.
+
+    Returns:
+        An awkward array with a record for each event. Where `has_jet` is false, the other fields are None.
+        `n_photons` needs the ids; `n_charged`, `charged_fraction` and `jet_charge` need a field `charge`.
+
+    Example:
+        >>> event = [{"pt": 90.0, "eta": 0.0, "phi": 0.0}, {"pt": 30.0, "eta": 0.2, "phi": 0.0}]
+        >>> jet = jet_observables([event])[0]
+        >>> int(jet.M), round(float(jet.zg), 2)
+        (2, 0.25)
     """
     lists = ak.Array(particles)
     jets = Jets.parse(settings, "jet_observables")

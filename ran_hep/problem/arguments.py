@@ -13,7 +13,17 @@ from ran_hep.large import spill
 
 @dataclass(frozen=True)
 class Background:
-    """Detector-level events to subtract from the data. `events` scales the sum of their weights."""
+    """Detector-level events to subtract from the data, for `unfold(backgrounds=...)`.
+
+    Args:
+        reco: The selected events, with the features of the data.
+        weights: Their weights; 1 by default.
+        events: The expected yield, to which the sum of the weights is scaled.
+        particles: A list of particles for each event, if the other samples have them.
+
+    Example:
+        >>> backgrounds = {"top": Background(np.array([81.0, 95.5, 172.3]), events=120)}
+    """
 
     reco: ArrayLike
     weights: ArrayLike | None = None
@@ -23,11 +33,21 @@ class Background:
 
 @dataclass(frozen=True)
 class Varied:
-    """The simulated events through another detector response, or with other weights.
+    """The simulation under a systematic change, for `unfold`'s `variations` and `nuisances`.
 
-    What is left out stays nominal. `prior` counts where this is a nuisance parameter.
-    `particles` are those of the varied detector level. `weights` changes both levels in the same
-    proportion, unless `reco_weights` gives the detector level its own.
+    What is left out stays nominal.
+
+    Args:
+        reco: The varied detector level, (events, features).
+        reco_pass: Which events pass the detector-level selection under the change.
+        weights: The varied weights. Both levels change in the same proportion.
+        prior: For a nuisance parameter, the width of its Gaussian prior.
+        particles: The particles of the varied detector level.
+        reco_weights: The varied weights at detector level, if they change on their own.
+
+    Example:
+        >>> reco = np.array([31.0, 29.5, 48.2])
+        >>> variations = {"scale_up": Varied(1.02 * reco, reco_pass=1.02 * reco > 30)}
     """
 
     reco: ArrayLike | None = None

@@ -8,57 +8,70 @@ from typing import Literal
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
+from ran_hep.errors import InputError
 from ran_hep.large import spill
-from ran_hep.problem.checks import check_problem, tolerate
+from ran_hep.problem.checks import check_problem
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.missing import FEWEST_REPEATS, SENTINELS, Fillers, finite_rows, holds
 from ran_hep.problem.problem import Events, Family, Nuisance, Problem, Response
 from ran_hep.problem.sums import measured_directions
+
+# So many broken events are dropped with a warning; more are an error.
+_FEW = 5
+_FEW_SHARE = 0.01
 
 
 @dataclass(frozen=True)
 class Rows:
     """One level of one sample. A selected row with a value that is not finite is broken.
 
-    `place` starts a message, and `locate` says in which file a row lies. `filled` marks, for each named
-    column, the values that are made from a guessed filler. `culprit` names what breaks the
-    most rows, for a card: there it can be the cut, which is no column.
+    Attributes:
+        place: Starts each message.
+        features: (events, features): the columns of `names`, then any particle sums.
+        optional: The columns that an event may lack. NaN there breaks nothing.
+        filled: For each named column, the values that are made from a guessed filler.
+        locate: Says in which file a row lies.
+        culprit: The cut, if it is what breaks the most rows.
     """
 
     place: str
     features: Array
     selected: Mask
     weights: Array
-    locate: Callable[[int], str] | None = None
     names: Sequence[str] = ()
+    optional: Sequence[int] = ()
     filled: Sequence[Mask] = ()
+    locate: Callable[[int], str] | None = None
     culprit: str = ""
-
-    def encoded(self, encoding: Encoding) -> "Rows":
-        """The rows with the features that methods take."""
-        return replace(self, features=encoding(self.features), names=encoding.feature_names)
-
-    def worst_column(self) -> str:
-        """The name of the first column that breaks the most rows."""
-        counts = (~np.isfinite(self.features[self.broken])).sum(0)
-        if self.culprit or not counts.any():
-            return self.culprit
-        # A broken named column also breaks the projections of the particle sums, so it is blamed first.
-        own = [
-            count * (not name.startswith("particles "))
-            for name, count in zip(self.names, counts, strict=True)
-        ]
-        return self.names[int(np.argmax(own))] if any(own) else "particles"
 
     @cached_property
     def broken(self) -> Mask:
-        """The selected rows that hold NaN or infinity."""
-        return self.selected & ~finite_rows(self.features)
+        """The selected rows that are not finite."""
+        return self.selected & ~finite_rows(self.features, self.optional)
+
+    def worst_column(self) -> str:
+        """The name of the first column that breaks the most rows; "" if none is broken."""
+        rows = self.features[self.broken]
+        faults = ~np.isfinite(rows)
+        faults[:, list(self.optional)] = np.isinf(rows[:, list(self.optional)])
+        column = min(int(faults.sum(0).argmax()), len(self.names))
+        return self.culprit or ([*self.names, "particles"][column] if len(rows) else "")
 
     def tolerate(self, broken: Mask, selected: Mask, column: str = "") -> list[str]:
         """A warning for a few broken rows, and an error for many: of a file's selection, or of an array."""
+        if not (count := int(broken.sum())):
+            return []
         considered = int(selected.sum()) if self.locate else len(broken)
-        return tolerate(broken, considered, self.place, self._locate, column or self.worst_column())
+        what = (
+            f"{self.place}: {count} of {considered} events hold NaN or infinity in "
+            f"'{column or self.worst_column()}' (first: {self._locate(int(broken.argmax()))})"
+        )
+        if count > max(min(_FEW, considered / 10), _FEW_SHARE * considered):
+            raise InputError(
+                f"{what}, too many to drop. Mend them, or exclude them with a selection or a pass flag. "
+                "If an event may lack the quantity, declare it 'optional'."
+            )
+        return [f"{what}; they were dropped."]
 
     def _locate(self, row: int) -> str:
         return self.locate(row) if self.locate else f"entry {row}"
@@ -93,10 +106,6 @@ class Paired:
         """The events that are dropped, because either level is broken."""
         return self.gen.broken | self.reco.broken
 
-    def encoded(self, encodings: tuple[Encoding, Encoding]) -> "Paired":
-        """Both levels with the features that methods take."""
-        return Paired(self.gen.encoded(encodings[0]), self.reco.encoded(encodings[1]), self.has_gen)
-
 
 @dataclass(frozen=True)
 class Systematic:
@@ -120,38 +129,32 @@ def build_problem(
     variations: Mapping[str, Systematic],
     nuisances: Mapping[str, tuple[Rows, float]],
     stress: Mapping[str, Array],
-    names: tuple[Sequence[str], Sequence[str]],
     normalise: Literal["shape", "data"],
     periods: tuple[Mapping[int, float], Mapping[int, float]] = ({}, {}),
     notes: Sequence[str] = (),
-    optional: tuple[Sequence[int], Sequence[int]] = ((), ()),
     fillers: Fillers = None,
-    sums: bool = False,
     hidden: Mapping[str, Array] | None = None,
     families: Mapping[str, Family] | None = None,
 ) -> Problem:
     """Drop broken events, put zeros where a level has no values, and check the result.
 
-    Each nuisance comes with the width of its prior. `optional` holds the columns of each level that an event
-    may lack, marked by NaN or `fillers`. With `sums`, the particle sums follow the named columns.
+    Each nuisance comes with the width of its prior. `fillers` mark absence in optional columns, as NaN does.
     """
     notes = list(notes)
-    encodings = _encodings(simulation, names, optional, fillers, sums)
+    at_gen, at_reco = encodings = _encodings(simulation.gen, simulation.reco, fillers)
     given = simulation.reco
     nominal_fillers = given.filler_notes("reco")
-    simulation = simulation.encoded(encodings)
 
     def events(rows: Rows) -> Events:
-        rows = rows.encoded(encodings[1])
         notes.extend(rows.tolerate(rows.broken, rows.selected) + rows.filler_notes("reco"))
         kept = rows.selected & ~rows.broken
-        return Events(spill.take(rows.features, kept), spill.take(rows.weights, kept))
+        return Events(spill.take(at_reco(rows.features), kept), spill.take(rows.weights, kept))
 
     def response(rows: Rows, of: Paired) -> Response:
         notes.extend(rows.tolerate(rows.broken & ~of.broken, rows.selected))
         notes.extend(nominal_fillers or rows.filler_notes("reco"))  # not again for each variation
         passes = rows.selected & ~rows.broken & ~of.broken
-        return Response(spill.where(passes, rows.features, 0.0), passes, rows.weights)
+        return Response(spill.where(passes, at_reco(rows.features), 0.0), passes, rows.weights)
 
     def posed(sample: Paired) -> Problem:
         gen = sample.gen
@@ -159,34 +162,28 @@ def build_problem(
         notes.extend(gen.tolerate(sample.broken, gen.selected | sample.reco.selected, column))
         notes.extend(gen.filler_notes("gen"))
         passes = gen.selected & ~sample.broken
-        real = (sample.has_gen & finite_rows(gen.features)) | passes
-        blanked = spill.where(real, gen.features, 0.0)
-        reco = response(sample.reco, sample)
-        samples = blanked, real, passes, gen.weights, reco, measured, subtracted
-        return Problem(*samples, {}, normalise, gen.names, sample.reco.names, periods, encodings=encodings)
+        real = (sample.has_gen & finite_rows(gen.features, gen.optional)) | passes
+        blanked = spill.where(real, at_gen(gen.features), 0.0)
+        samples = blanked, real, passes, gen.weights, response(sample.reco, sample), measured, subtracted
+        names = at_gen.feature_names, at_reco.feature_names
+        return Problem(*samples, {}, normalise, *names, periods, encodings=encodings)
 
     measured = events(data)
     subtracted = {name: events(rows) for name, rows in backgrounds.items()}
-    fitted = {
-        name: Nuisance(response(rows.encoded(encodings[1]), simulation), prior)
-        for name, (rows, prior) in nuisances.items()
-    }
+    fitted = {name: Nuisance(response(rows, simulation), prior) for name, (rows, prior) in nuisances.items()}
     nominal = replace(posed(simulation), nuisances=fitted)
     varied = {}
     for name, change in variations.items():
-        other = change.simulation.encoded(encodings) if change.simulation else None
+        other = change.simulation
         problem = posed(other) if other else nominal
         reco = change.reco
         if reco and not other and reco.features is given.features and reco.selected is given.selected:
             # Only the weights change, so the features are shared.
             problem = problem.with_response(replace(problem.reco, weights=reco.weights))
         elif reco:
-            problem = problem.with_response(response(reco.encoded(encodings[1]), other or simulation))
-        problem = replace(
-            problem,
-            weights=problem.weights if change.weights is None else change.weights,
-            data_scale=change.data_scale,
-        )
+            problem = problem.with_response(response(reco, other or simulation))
+        weights = problem.weights if change.weights is None else change.weights
+        problem = replace(problem, weights=weights, data_scale=change.data_scale)
         scaled = {k: replace(v, weights=v.weights * change.scales.get(k, 1.0)) for k, v in subtracted.items()}
         varied[name] = replace(problem, backgrounds=scaled) if change.scales else problem
     problem = replace(nominal, variations=varied, stress=stress, hidden=hidden or {}, families=families or {})
@@ -194,25 +191,16 @@ def build_problem(
     return replace(problem, notes=list(dict.fromkeys(notes)))
 
 
-def _encodings(
-    simulation: Paired,
-    names: tuple[Sequence[str], Sequence[str]],
-    optional: tuple[Sequence[int], Sequence[int]],
-    fillers: Fillers,
-    sums: bool,
-) -> tuple[Encoding, Encoding]:
+def _encodings(gen: Rows, reco: Rows, fillers: Fillers) -> tuple[Encoding, Encoding]:
     """Both levels' encodings, from the nominal simulation alone."""
-    levels = simulation.gen, simulation.reco
-    gen, reco = (
-        Encoding.of(names[k], optional[k], x.features, x.selected, fillers) for k, x in enumerate(levels)
+    first, second = (Encoding.of(x.names, x.optional, x.features, x.selected, fillers) for x in (gen, reco))
+    if gen.features.shape[1] == len(gen.names):  # no particle sums
+        return first, second
+    both = np.flatnonzero(gen.selected & reco.selected & ~gen.broken & ~reco.broken)
+    found = measured_directions(
+        first.with_flags(gen.features), second.with_flags(reco.features), gen.weights, both
     )
-    if not sums:
-        return gen, reco
-    first = gen.with_flags(levels[0].features)
-    second = reco.with_flags(levels[1].features)
-    both = levels[0].selected & levels[1].selected & finite_rows(first) & finite_rows(second)
-    found = measured_directions(first, second, levels[0].weights, np.flatnonzero(both))
-    gen, reco = (
-        replace(each, centre=c, directions=d) for each, (c, d) in zip((gen, reco), found, strict=True)
+    first, second = (
+        replace(x, centre=c, directions=d) for x, (c, d) in zip((first, second), found, strict=True)
     )
-    return gen, reco
+    return first, second

@@ -1,37 +1,17 @@
-"""Drop a few broken events, and refuse what cannot be unfolded."""
+"""Refuse what cannot be unfolded."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from ran_hep.arrays import Array, Mask
+from ran_hep.arrays import Array
 from ran_hep.errors import InputError
 from ran_hep.large import spill
 from ran_hep.problem.problem import Problem
 
 LEAST_EVENTS = 4
-_FEW = 5
-_FEW_SHARE = 0.01
 _UNIT_RATIO = 200.0
 _UNIT_EVENTS = 50_000
-
-
-def tolerate(
-    broken: Mask, considered: int, place: str, locate: Callable[[int], str], column: str
-) -> list[str]:
-    """A warning if a few of the `considered` events are not finite, and an error if many are."""
-    count = int(broken.sum())
-    if not count:
-        return []
-    first = locate(int(broken.argmax()))
-    within = f" in '{column}'" if column else ""
-    what = f"{place}: {count} of {considered} events hold NaN or infinity{within} (first: {first})"
-    if count > max(min(_FEW, considered / 10), _FEW_SHARE * considered):
-        raise InputError(
-            f"{what}, too many to drop. Mend them, or exclude them with a selection or a pass flag. "
-            "If an event may lack the quantity, declare it 'optional'."
-        )
-    return [f"{what}; they were dropped."]
 
 
 def check_sum(weights: Array, place: str) -> None:

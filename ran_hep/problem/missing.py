@@ -60,9 +60,10 @@ def is_absent(values: Array, stated: Fillers = None) -> Mask:
     return np.asarray(np.isnan(values) | holds(values, fillers))
 
 
-def finite_rows(features: Array) -> Mask:
-    """Which rows hold neither NaN nor infinity."""
-    return spill.by_rows(lambda some: np.asarray(np.isfinite(some).all(1)), features)
+def finite_rows(features: Array, optional: Sequence[int] = ()) -> Mask:
+    """Which rows hold no infinity, and no NaN outside the `optional` columns."""
+    may_lack = np.isin(np.arange(features.shape[1]), optional)
+    return spill.by_rows(lambda some: (np.isfinite(some) | (np.isnan(some) & may_lack)).all(1), features)
 
 
 def lacks_level(

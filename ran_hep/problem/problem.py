@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar
 
@@ -14,7 +14,9 @@ from ran_hep.large import spill
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.statistics import effective_size, extremes
 
-Rows = TypeVar("Rows", bound=Any)
+Stacked = TypeVar("Stacked", bound=Any)
+# Marks a field of `Problem` that only the uncertainties and the verdict read.
+_BEYOND_FIT = {"fit": False}
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,19 @@ class Family:
 class Problem:
     """Paired simulation, the data, and what to subtract from the data.
 
-    `has_gen` marks the rows of `gen` that hold real values; the others hold zeros.
-    `gen_pass` implies `has_gen`. `weights` hold at particle level, and `reco` has its own.
-    `variations` are the same problem under each systematic change,
-    `stress` holds further factors for the closure test, and `notes` are warnings about the input.
-    `periods` holds the angles among the columns of each level, and `encodings` says how each level's
-    columns came from the given ones. `hidden` holds particle-level quantities that no network sees.
+    Attributes:
+        gen: The simulation at particle level, (events, features); zeros where `has_gen` is false.
+        has_gen: The events with real particle-level values.
+        gen_pass: The events in the particle-level selection. Each has `has_gen`.
+        weights: The events' own weights at particle level. `reco` has those at detector level.
+        periods: For each level, the period of each column that is an angle.
+        variations: The whole problem under each systematic change.
+        stress: Further factors for the closure test, one for each event.
+        notes: Warnings about the input.
+        origin: The response that the nuisance parameters are changes of, if that is no longer `reco`.
+        encodings: How each level's columns were made from the given ones.
+        hidden: Particle-level quantities that no network sees.
+        data_scale: What a measured yield is divided by, under a change of the luminosity.
     """
 
     gen: Array
@@ -93,13 +102,13 @@ class Problem:
     gen_names: Sequence[str] = ()
     reco_names: Sequence[str] = ()
     periods: tuple[Mapping[int, float], Mapping[int, float]] = ({}, {})
-    variations: Mapping[str, Problem] = field(default_factory=dict)
-    stress: Mapping[str, Array] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    variations: Mapping[str, Problem] = field(default_factory=dict, metadata=_BEYOND_FIT)
+    stress: Mapping[str, Array] = field(default_factory=dict, metadata=_BEYOND_FIT)
+    notes: Sequence[str] = field(default=(), metadata=_BEYOND_FIT)
     origin: Response | None = None
     encodings: tuple[Encoding, Encoding] = (Encoding(), Encoding())
-    hidden: Mapping[str, Array] = field(default_factory=dict)
-    families: Mapping[str, Family] = field(default_factory=dict)
+    hidden: Mapping[str, Array] = field(default_factory=dict, metadata=_BEYOND_FIT)
+    families: Mapping[str, Family] = field(default_factory=dict, metadata=_BEYOND_FIT)
     data_scale: float = 1.0
 
     @cached_property
@@ -143,9 +152,9 @@ class Problem:
             return np.concatenate([[1], strengths, [-strengths.sum()]])
         return np.concatenate([[1 - strengths.sum()], strengths])
 
-    def nuisance_changes(self, by_response: Rows) -> Rows:
+    def nuisance_changes(self, by_response: Stacked) -> Stacked:
         """What each nuisance parameter adds at strength 1, given a row for each of `responses`."""
-        changes: Rows = by_response[1 : 1 + len(self.nuisances)] - by_response[-1 if self.origin else 0]
+        changes: Stacked = by_response[1 : 1 + len(self.nuisances)] - by_response[-1 if self.origin else 0]
         return changes
 
     def detector_weights(self, strengths: Array | None = None) -> Array:
@@ -154,7 +163,7 @@ class Problem:
         return np.asarray(sum(share * each.selected_weights for share, each in pairs))
 
     def detector_level(self, factors: Array, strengths: Array | None = None) -> tuple[Events, list[Response]]:
-        """The data, and their model: the simulation scaled to the rest of the yield, and the backgrounds.
+        """The data, and the parts of their model: the backgrounds, and the simulation scaled to the rest.
 
         No features are copied.
         """
@@ -185,19 +194,27 @@ class Problem:
             return np.where(self.active, scale * factors, 1.0), float(constant * scale)
         return factors, float(constant)
 
-    def take(self, rows: Array | slice) -> Problem:
-        """Some of the simulated events alone: without the data, and with nothing but what a fit needs."""
-        return Problem(
-            spill.pick(self.gen, rows),
-            self.has_gen[rows],
-            self.gen_pass[rows],
-            self.weights[rows],
-            self.reco.take(rows),
-            Events(self.data.features[:0], self.data.weights[:0]),
-            nuisances={k: replace(v, response=v.response.take(rows)) for k, v in self.nuisances.items()},
-            periods=self.periods,
-            origin=self.origin.take(rows) if self.origin else None,
+    def _with_each_response(self, change: Callable[[Response], Response]) -> Problem:
+        nuisances = {
+            name: replace(each, response=change(each.response)) for name, each in self.nuisances.items()
+        }
+        return replace(
+            self, reco=change(self.reco), nuisances=nuisances, origin=self.origin and change(self.origin)
         )
+
+    def take(self, rows: Array | slice) -> Problem:
+        """Some of the simulated events, without the data, the backgrounds and whatever a fit does not read.
+
+        Every field that is an array has a row for each simulated event.
+        """
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.metadata != _BEYOND_FIT}
+        own |= {
+            name: each[rows] if each.ndim == 1 else spill.pick(each, rows)
+            for name, each in own.items()
+            if isinstance(each, np.ndarray)
+        }
+        own |= {"data": Events(self.data.features[:0], self.data.weights[:0]), "backgrounds": {}}
+        return Problem(**own)._with_each_response(lambda each: each.take(rows))  # noqa: SLF001
 
     def sampled(self, most: int, rng: np.random.Generator) -> Problem:
         """The problem with about `most` random events of each sample, where it has many more."""
@@ -226,14 +243,8 @@ class Problem:
 
     def with_simulation_scaled(self, by: Array) -> Problem:
         """The problem with each simulated event's weight multiplied, at both levels."""
-
-        def scaled(response: Response) -> Response:
-            return replace(response, weights=response.weights * by)
-
-        nuisances = {
-            name: replace(each, response=scaled(each.response)) for name, each in self.nuisances.items()
-        }
-        return replace(self, weights=self.weights * by, reco=scaled(self.reco), nuisances=nuisances)
+        scaled = self._with_each_response(lambda each: replace(each, weights=each.weights * by))
+        return replace(scaled, weights=self.weights * by)
 
     def with_target_scaled(self, by: Array) -> Problem:
         """The problem with the weight of each event of `target` multiplied."""

@@ -28,13 +28,13 @@ SUM_NAMES = tuple(
 )  # fmt: skip
 _EVENTS_AT_ONCE = 5000
 _EVENTS_FOR_DIRECTIONS = 200_000
-_MOST_DIRECTIONS = 4  # more of them add more noise than they mend
+_MOST_DIRECTIONS = 4  # further ones add more noise than they remove bias
 _LEAST_CORRELATION = 0.1
-_LIFT = 1.0  # of a sum's variance: keeps small differences of alike sums from counting as much as the sums
+_RIDGE = 1.0  # in units of a sum's variance: small differences of similar sums then count less
 
 
-def _on_hats(values: Array, knots: Array, weights: Array, rows: Array, count: int) -> Array:
-    """Each weight, shared between the two knots around its value and summed by row: (count, knots)."""
+def _spline_sums(values: Array, knots: Array, weights: Array, rows: Array, count: int) -> Array:
+    """Σ weight · B_k(value) for each of `count` rows, with linear B-splines B_k on `knots`: (count, knots)."""
     position = np.interp(values, knots, np.arange(len(knots)))
     below = np.minimum(position.astype(int), len(knots) - 2)
     cells = rows * len(knots) + below
@@ -64,11 +64,11 @@ def particle_sums(pt: Array, eta: Array, phi: Array, charge: Array, pdg_id: Arra
     species = 3 * event + np.where(charge != 0, 0, np.where(pdg_id == 22, 1, 2))
     ones = np.ones(len(pt))
     columns = [
-        _on_hats(log_share, _LOG_SHARES, ones, species, 3 * events).reshape(events, 3 * len(_LOG_SHARES)),
-        _on_hats(log_distance, _LOG_DISTANCES, share, species, 3 * events).reshape(
+        _spline_sums(log_share, _LOG_SHARES, ones, species, 3 * events).reshape(events, 3 * len(_LOG_SHARES)),
+        _spline_sums(log_distance, _LOG_DISTANCES, share, species, 3 * events).reshape(
             events, 3 * len(_LOG_DISTANCES)
         ),
-        _on_hats(log_distance, _LOG_DISTANCES, ones, event, events),
+        _spline_sums(log_distance, _LOG_DISTANCES, ones, event, events),
         summed(share**2),
         *(summed(charge * share**power) for power in (0, 0.5, 1)),
         summed(np.isin(np.abs(pdg_id), (11, 13))),
@@ -81,7 +81,7 @@ def particle_sums(pt: Array, eta: Array, phi: Array, charge: Array, pdg_id: Arra
 
 
 def of_lists(particles: Any, place: str) -> Array:
-    """The sums of an awkward array with a list of particles for each event. Sums pass as they are."""
+    """The sums of an awkward array with a list of particles for each event. Sums are returned as they are."""
     if isinstance(particles, np.ndarray) and particles.shape[1:] == (len(SUM_NAMES),):
         return spill.by_rows(lambda some: some.astype(float), particles)
     import awkward as ak
@@ -119,11 +119,11 @@ def of_lists(particles: Any, place: str) -> Array:
 
 
 def measured_directions(gen: Array, reco: Array, weights: Array, rows: Array) -> list[tuple[Array, Array]]:
-    """For each level, the centre of its columns and the directions in them that the networks get.
+    """Canonical correlation analysis: the combinations of particle sums that the detector measures best.
 
-    Each level's last columns are the sums. What its other columns say of them is taken out, and the
-    directions are the canonical ones between the two levels: those that the detector measures best.
-    Only the `rows` count.
+    `gen` and `reco` are (events, columns), with the sums last; only `rows` count. The sums are first
+    regressed on the level's other columns, so that the directions add to what those already say.
+    Returns, for each level, the mean of the columns and the directions, (columns, directions).
     """
     if len(rows) < 2 * len(SUM_NAMES):
         raise InputError(
@@ -142,7 +142,7 @@ def measured_directions(gen: Array, reco: Array, weights: Array, rows: Array) ->
         spread = np.linalg.norm(sums, axis=0)
         rest = np.vstack([-explained, np.eye(len(SUM_NAMES))]) / np.where(spread > 1e-9, spread, np.inf)
         variances, axes = np.linalg.eigh((centred @ rest).T @ (centred @ rest))
-        maps.append(rest @ axes / np.sqrt(variances + _LIFT))
+        maps.append(rest @ axes / np.sqrt(variances + _RIDGE))
         whitened.append(centred @ maps[-1])
     left, correlations, right = np.linalg.svd(whitened[0].T @ whitened[1])
     count = int(np.clip(np.sum(correlations > _LEAST_CORRELATION), 1, _MOST_DIRECTIONS))

@@ -1,4 +1,4 @@
-"""Search two weighted samples for the windows and waves in which they differ most."""
+"""Search two weighted samples for the windows and the Fourier modes in which they differ most."""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -14,8 +14,8 @@ from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Events, Response
 from ran_hep.problem.statistics import bin_numbers
 
-_FINE = 256  # bins along one feature, and along each of several
-_COARSE = 16
+_FINE = 256  # bins along a single feature
+_COARSE = 16  # bins along each feature of a pair
 _EDGE_EVENTS = 100_000
 _MOST_PAIRED = 30
 _HARMONICS = 24
@@ -36,17 +36,17 @@ class Window:
 
     @property
     def by_chance(self) -> float:
-        """How many such differences chance would give in all the places searched."""
+        """The expected number of differences as large, by chance, among all the places searched."""
         return 2 * float(ndtr(-abs(self.significance))) * self.trials
 
     @property
     def p_value(self) -> float:
-        """At most this likely is so large a difference in any of the places searched."""
+        """The global p-value, by Bonferroni's bound."""
         return min(self.by_chance, 1.0)
 
 
 def _edges(values: Array, count: int) -> Array:
-    """Quantiles of ascending values, and among fine ones also ever thinner tails."""
+    """Bin edges at `count` quantiles of sorted values. A fine binning also halves each tail repeatedly."""
     levels = np.arange(1, count) / count
     if count == _FINE:
         tails = 0.5 ** np.arange(9, np.log2(len(values)))
@@ -67,8 +67,8 @@ def _between(values: Array, low: float, high: float) -> Array:
     return above & below if low < high else above | below
 
 
-class _Sample:
-    """The events that pass in some parts, end to end. Their features stay where they are."""
+class _PassingEvents:
+    """The selected events of several responses, end to end, without a copy of their features."""
 
     def __init__(self, parts: Sequence[Response]) -> None:
         self._parts = parts
@@ -114,7 +114,7 @@ class Comparison:
     ) -> None:
         self._angles = angles
         parts = [Response.of(model)] if isinstance(model, Events) else model
-        self._samples = _Sample([Response.of(data)]), _Sample(parts)
+        self._samples = _PassingEvents([Response.of(data)]), _PassingEvents(parts)
         self._typical = [np.square(each.weights).sum() / each.weights.sum() for each in self._samples]
         self._pooled = np.vstack([some for each in self._samples for some in each.spaced()]).T.copy()
         self._pooled.sort()  # (features, events)
@@ -137,8 +137,8 @@ class Comparison:
         sizes = []
         fuller = sums[::2].max(0).clip(min=0)
         for (total, squares), typical in zip(sums.reshape(2, 2, *sums.shape[1:]), self._typical, strict=True):
-            # What a sample lacks here may be typical events that chance left out, and one more
-            # steadies the mean weight of a window that is nearly empty.
+            # The weight of one effective event is Σw²/Σw. In a nearly empty window that is noisy, so the
+            # sample is filled up with events of its typical weight: to the fuller sample's yield, plus one.
             lacking = fuller - total.clip(min=0) + typical
             sizes.append((squares + lacking * typical) / (fuller + typical))
             counts.append(total.clip(min=0) / sizes[-1])
@@ -185,7 +185,7 @@ class Comparison:
     def across_features(self, *, beyond_margins: bool) -> Iterator[Window]:
         """For each pair of features its most significant box, cut in a third where that sharpens it.
 
-        With `beyond_margins`, what the two features show on their own is first taken out.
+        With `beyond_margins`, the model is first scaled to both marginal distributions of the data.
         """
         binned = [self._binned(i, _COARSE) for i in range(min(len(self._pooled), _MOST_PAIRED))]
         pairs = list(combinations(range(len(binned)), 2))

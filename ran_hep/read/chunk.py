@@ -20,7 +20,7 @@ class Chunk:
 
     def __init__(self, columns: Columns, start: int, stop: int) -> None:
         self.columns, self.start, self.stop = columns, start, stop
-        self._read: dict[str, ak.Array] = {}
+        self.loaded: dict[str, ak.Array] = {}
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -31,10 +31,10 @@ class Chunk:
     def __getitem__(self, name: str) -> ak.Array:
         if name not in self:
             raise InputError(f"it has no branch '{name}'. {suggestion(name, self.columns.names)}")
-        if name not in self._read:
+        if name not in self.loaded:
             with damage_reported():
-                self._read[name] = self.columns.read(name, self.start, self.stop)
-        return self._read[name]
+                self.loaded[name] = self.columns.read(name, self.start, self.stop)
+        return self.loaded[name]
 
     def first_of(self, *names: str) -> str | None:
         """The first of these columns that is there."""

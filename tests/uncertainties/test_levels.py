@@ -30,7 +30,7 @@ def test_a_scale_factor_corrects_the_efficiency_and_leaves_the_particle_level(me
 def test_members_of_a_family_agree_with_fits_of_their_own_and_combine_by_its_rule():
     case = cases.gaussian(0, 8000)
     ones, every = np.ones(len(case.gen)), np.ones(len(case.gen), bool)
-    gen, reco, data = (Rows("", each, every, ones) for each in (case.gen, case.reco, case.data))
+    gen, reco, data = (Rows("", each, every, ones, ["x"]) for each in (case.gen, case.reco, case.data))
     changes = [
         Systematic(replace(reco, weights=1.1 + slope * np.tanh(case.reco[:, 0]))) for slope in (0.1, -0.05)
     ]
@@ -42,7 +42,6 @@ def test_members_of_a_family_agree_with_fits_of_their_own_and_combine_by_its_rul
         | {"luminosity": Systematic(data_scale=1.02)},
         families={rule: Family([f"{rule}0", f"{rule}1"], rule) for rule in rules},
         **{key: {} for key in ("backgrounds", "nuisances", "stress")},
-        names=(["x"], ["x"]),
         normalise="data",
     )
     result = solve(problem, Fitter("ran", Training.parse(QUICK, ""), 0), Replicas(), Workers(1))
