@@ -29,6 +29,7 @@ nav:
       - docs/exports.md
   - How it works:
       - docs/method.md
+      - docs/polish.md
       - docs/benchmarks.md
       - docs/architecture.md
   - docs/api.md
@@ -55,6 +56,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/mkdocs_hooks.py]
             filters: ["!^_"]
             heading_level: 3
             separate_signature: true

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
@@ -35,3 +36,11 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     return re.sub(
         r"(?m)^\|.*", lambda row: code.sub(lambda span: span[0].replace(r"\|", "|"), row[0]), markdown
     )
+
+
+class ExampleSections(griffe.Extension):
+    """Griffe takes `>>>` for code only under the heading "Examples:". Accept the singular too."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring:
+            obj.docstring.value = re.sub(r"(?m)^Example:$", "Examples:", obj.docstring.value)

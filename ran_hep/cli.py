@@ -33,7 +33,7 @@ Folder = Annotated[Path, _FOLDER]
 RootFile = Annotated[Path, Option("--output", "-o", metavar="OUT.root", help="The file to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier output.")]
 Seed = Annotated[int | None, Option(metavar="N", help="Replaces the card's seed.")]
-Fitter = Annotated[str | None, Option(metavar="ran|omnifold|ibu|moments", help="Replaces the card's method.")]
+Choice = Annotated[str | None, Option(metavar="ran|omnifold|ibu|moments", help="Replaces the card's method.")]
 Cores = Annotated[int | None, Option(metavar="N", help="Local processes. Default: one a core, up to 8.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")]
 Device = Annotated[str, Option(metavar="auto|cpu|cuda|mps", help="Where the fit runs.")]
@@ -119,7 +119,7 @@ def _add_unfolding(name: str, summary: str, default_output: Any, **fixed: Any) -
         card: CardPath,
         output: Annotated[Path | None, _FOLDER] = default_output,
         seed: Seed = None,
-        method: Fitter = None,
+        method: Choice = None,
         workers: Cores = None,
         scheduler: Scheduler = None,
         device: Device = "auto",

@@ -110,7 +110,7 @@ def unfold(
         >>> gen = rng.normal(0.0, 1.0, 2000)
         >>> reco = gen + rng.normal(0.0, 0.3, 2000)
         >>> data = rng.normal(0.3, 1.0, 2000) + rng.normal(0.0, 0.3, 2000)
-        >>> result = unfold(gen, reco, data, training={"steps": 20})
+        >>> result = ran_hep.unfold(gen, reco, data, training={"steps": 20})
         >>> round(float(np.average(gen, weights=result.weights)), 1)
         0.3
     """

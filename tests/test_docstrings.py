@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import ran_hep
+from tests.helpers import REPO
 from tests.store.freeze import example
 
 PUBLIC = {
@@ -58,6 +59,7 @@ def test_a_public_name_describes_its_arguments_and_has_an_example(name):
 def test_the_examples_of_a_public_name(name, tmp_path, monkeypatch):
     shutil.copytree(example(2), tmp_path, dirs_exist_ok=True)  # card.json, its files, and its result
     (tmp_path / "result").rename(tmp_path / "out")
+    (tmp_path / "data_cards").symlink_to(REPO / "data_cards")
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for examples in doctest.DocTestFinder().find(PUBLIC[name], name, globs={"ran_hep": ran_hep, "np": np}):

@@ -55,7 +55,7 @@ class DelphesSchema(nanoevents.DelphesSchema):  # type: ignore[misc]
 
     Example:
         >>> from coffea import processor
-        >>> runner = processor.Runner(processor.IterativeExecutor(), schema=DelphesSchema)
+        >>> runner = processor.Runner(processor.IterativeExecutor(), schema=ran_hep.coffea.DelphesSchema)
     """
 
     def _build_collections(self, branch_forms: dict[str, Any]) -> Any:

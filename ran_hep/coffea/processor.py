@@ -57,7 +57,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         fillers: The values that mean "missing", as in a card. By default they are guessed.
 
     Example:
-        >>> observables = Observables(["m", "tau21"], selection="pt > 200", fillers=[-999])
+        >>> observables = ran_hep.coffea.Observables(["m", "tau21"], selection="pt > 200", fillers=[-999])
         >>> observables.card.features("gen")
         ['m', 'tau21', 'pt', 'eta']
 
@@ -135,7 +135,14 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         return {dataset: {(str(metadata["filename"]), metadata["entrystart"], is_cut): tables}}
 
     def postprocess(self, accumulator: Any) -> Any:
-        """Return coffea's accumulator unchanged."""
+        """Do nothing: coffea calls this after the last chunk, but `arrays` does the joining.
+
+        Args:
+            accumulator: The added outputs of `process`.
+
+        Returns:
+            `accumulator`, unchanged.
+        """
         return accumulator
 
     def _events(self, output: Mapping[str, Any], dataset: str, role: Role, notes: list[str]) -> SampleEvents:

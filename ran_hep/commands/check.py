@@ -49,7 +49,7 @@ def check(
     Example:
         >>> samples = "data_cards/samples"
         >>> card = {"simulation": f"{samples}/simulation.root", "data": f"{samples}/data.root"}
-        >>> list(check(card | {"observables": ["m"]}).cut_flow)
+        >>> list(ran_hep.check(card | {"observables": ["m"]}).cut_flow)
         ['simulation', 'data']
     """
     plan = make_plan(card)

@@ -196,7 +196,7 @@ def write_observables(
     Example:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     write_observables("data_cards/samples/data.root", f"{folder}/flat.root") > 0
+        ...     ran_hep.write_observables("data_cards/samples/data.root", f"{folder}/flat.root") > 0
         True
     """
     settings, base = (Analysis(), Path.cwd()) if card is None else load_card(card, Analysis)

@@ -123,7 +123,7 @@ def jet_observables(particles: Any, **settings: Any) -> ak.Array:
 
     Example:
         >>> event = [{"pt": 90.0, "eta": 0.0, "phi": 0.0}, {"pt": 30.0, "eta": 0.2, "phi": 0.0}]
-        >>> jet = jet_observables([event])[0]
+        >>> jet = ran_hep.jet_observables([event])[0]
         >>> int(jet.M), round(float(jet.zg), 2)
         (2, 0.25)
     """

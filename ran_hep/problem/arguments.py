@@ -22,7 +22,7 @@ class Background:
         particles: A list of particles for each event, if the other samples have them.
 
     Example:
-        >>> backgrounds = {"top": Background(np.array([81.0, 95.5, 172.3]), events=120)}
+        >>> backgrounds = {"top": ran_hep.Background(np.array([81.0, 95.5, 172.3]), events=120)}
     """
 
     reco: ArrayLike
@@ -47,7 +47,7 @@ class Varied:
 
     Example:
         >>> reco = np.array([31.0, 29.5, 48.2])
-        >>> variations = {"scale_up": Varied(1.02 * reco, reco_pass=1.02 * reco > 30)}
+        >>> variations = {"scale_up": ran_hep.Varied(1.02 * reco, reco_pass=1.02 * reco > 30)}
     """
 
     reco: ArrayLike | None = None

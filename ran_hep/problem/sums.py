@@ -34,7 +34,7 @@ _RIDGE = 1.0  # in units of a sum's variance: small differences of similar sums 
 
 
 def _spline_sums(values: Array, knots: Array, weights: Array, rows: Array, count: int) -> Array:
-    """Σ weight · B_k(value) for each of `count` rows, with linear B-splines B_k on `knots`: (count, knots)."""
+    """Σ weight · B_k(value) in each of `count` rows, with linear B-splines B_k on `knots`: (count, knots)."""
     position = np.interp(values, knots, np.arange(len(knots)))
     below = np.minimum(position.astype(int), len(knots) - 2)
     cells = rows * len(knots) + below
