@@ -1,4 +1,4 @@
-"""The data card as immutable, checked values."""
+"""The data card as immutable, checked values. docs/card.md describes each key."""
 
 import re
 from collections import Counter
@@ -425,7 +425,7 @@ class Experiment(Section):
 
 
 class Analysis(Section):
-    """All of a card but the samples that an unfolding needs; enough to compute observables."""
+    """A card whose samples and observables may be left out, as for `observables`, `unfold` and coffea."""
 
     simulation: Simulation = ()
     data: Sample | None = None
@@ -486,7 +486,7 @@ class Analysis(Section):
 
 
 class Card(Analysis):
-    """A whole card."""
+    """A card for an unfolding: it has a simulation, data and observables that agree with each other."""
 
     simulation: Simulation = Field()
     data: Sample = Field()

@@ -70,7 +70,7 @@ def _default_weight(view: Level) -> tuple[str, str | None]:
 
 
 def _names(card: Card, readings: Sequence[Reading], level: LevelName) -> set[str]:
-    """The names that these samples are asked for at a level, wherever the card has an expression."""
+    """Every name that the card's expressions read from `readings` at a level."""
     given = card.uncertainties
     changes: list[Change] = [*given.variations.values(), *given.nuisances.values()]
     weights = [*(each.sample.weight for each in readings), *(each.weight for each in changes)]
@@ -198,9 +198,8 @@ def _refuse_without_constituents(survey: _Survey, simulation: Sequence[Reading])
 def _refuse_shared(plan: ReadingPlan) -> Iterator[str]:
     """No file may count twice. Simulation that also plays the data is a test, and is only pointed out."""
     refuse_repeats(plan.simulated_files, "simulation")
-    data, subtracted = (
-        [file for each in plan.of(at) for file in each.files] for at in ("data", "backgrounds")
-    )
+    data = [file for each in plan.of("data") for file in each.files]
+    subtracted = [file for each in plan.of("backgrounds") for file in each.files]
     refuse_repeats([*data, *subtracted], "data and backgrounds")
     refuse_repeats([*plan.simulated_files, *subtracted], "simulation and backgrounds")
     simulated = {(file.uuid, file.part("reco").tree) for file in plan.simulated_files}
@@ -292,9 +291,7 @@ def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
                 matches, notes = matching_suffixes(place, variation, samples)
                 plan.variations[name] = written_out(name, variation, matches)
                 plan.notes.extend(notes)
-            members: Mapping[str, Change] = (
-                plan.variations[name] if variation else {name: given.nuisances[name]}
-            )
+            members: Mapping[str, Change] = plan.variations.get(name) or {name: given.nuisances[name]}
             listed = bool(variation and variation.combine and not variation.pattern)
             for (member, change), (each, own) in product(members.items(), zip(samples, asked, strict=True)):
                 own.update(each.requests(member, change, listed=listed))

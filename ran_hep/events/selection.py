@@ -110,7 +110,7 @@ class Selected:
 
     @cached_property
     def columns(self) -> dict[str, Array]:
-        """Every quantity, with NaN for no value. No cut guards a spectator, so there a filler is none."""
+        """Every quantity, with NaN for no value. A spectator has no value where it is made from a filler."""
         columns = {name: self._table.or_nan(each) for name, each in self._keys.items()}
         for name in columns.keys() & self._card.spectators.keys():
             is_value = np.isfinite(columns[name]) & ~self._filled(name)

@@ -106,7 +106,7 @@ class SampleWeights:
             )
 
     def _sum(self, entries: Array) -> float:
-        """The sum of weights that the expected yield stands for."""
+        """The sum of weights that the expected yield is divided by: as recorded, or that of the `entries`."""
         reading = self._reading
         total = float(entries.sum())
         given: float | str | None = getattr(reading.sample, "sum_of_weights", None)

@@ -30,7 +30,7 @@ class VariedColumns(Columns):
 
 
 def as_stored(chunk: Chunk) -> Chunk:
-    """The file's own values, also where a variation has replaced some: they alone agree with each other."""
+    """A chunk before any variation. Only there must the particles add up to the stored jets."""
     return as_stored(chunk.columns.original) if isinstance(chunk.columns, VariedColumns) else chunk
 
 

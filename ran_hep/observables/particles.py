@@ -175,7 +175,10 @@ class Particles:
         return Particles(self.momenta.take(places, axis=1), self.pid[places], counts, charge)
 
     def pairs(self, events: Array) -> tuple[Array, Array]:
-        """For things in these events: each thing's number, paired with each particle of its event."""
+        """Pair objects with every particle of their event. `events` is the event of each object.
+
+        Returns the index of the object and that of the particle, for each pair.
+        """
         counts = self.counts[events]
         thing = np.repeat(np.arange(len(events)), counts)
         offsets = self.starts[events] - (np.cumsum(counts) - counts)

@@ -91,15 +91,15 @@ def lost_notes(place: str, level: str, lost: Mask) -> list[str]:
     if not lost.any():
         return []
     return [
-        f"{place}: {lost.sum()} of {len(lost)} events have a filler in place of a feature, and so do not "
-        f"exist at {level} level (first: entry {lost.argmax()}). If those are real, correct 'fillers'."
+        f"{place}: {lost.sum()} of {len(lost)} events have a filler or NaN in place of a feature, and so "
+        f"do not exist at {level} level (first: entry {lost.argmax()}). If they are real, set 'fillers'."
     ]
 
 
 def _blank_rows(features: Array, rows: Array, real: Array) -> Array:
     """Those of `rows` that repeat one row which real events, of which `real` is a sample, would not repeat.
 
-    That is a row with a value of a continuous feature, or with -1 for every count.
+    That is a row with a value of a continuous feature, or with a negative number for every count.
     """
     if len(rows) < FEWEST_REPEATS or not len(real):
         return rows[:0]
@@ -109,9 +109,9 @@ def _blank_rows(features: Array, rows: Array, real: Array) -> Array:
         blank = some[first[counts.argmax()]]
         is_blank = any(map(_is_continuous, real.T[~is_absent(blank)]))
     else:
-        blank = np.full(features.shape[1], -1.0)
+        blank = some.min(0)
         rest = np.vstack([real, some[(some != blank).any(1)]])
-        is_blank = bool((rest >= 0).all() and (rest > 1).any())  # which a charge is not
+        is_blank = bool((blank < 0).all() and (rest >= 0).all() and (rest > 1).any())  # unlike a charge
     equal = spill.by_rows(lambda own: np.isclose(features[own], blank, 0, 0, equal_nan=True).all(1), rows)
     return rows[equal & (is_blank and equal.sum() >= max(FEWEST_REPEATS, _BLANK_SHARE * len(rows)))]
 

@@ -140,7 +140,7 @@ def test_values_that_real_events_repeat_are_no_fillers(features, selected):
 
 def test_a_multiplicity_keeps_its_fakes_and_loses_its_fillers(tmp_path):
     counts = COUNTS[:N]
-    for gen in counts, np.where(NO_GEN, -1, counts), np.where(NO_GEN, -999, counts):
+    for gen in counts, *(np.where(NO_GEN, filler, counts) for filler in (-1, -10, -999)):
         paths = files(tmp_path, {"gen_n": gen, "reco_n": counts + 1}, {"reco_n": counts + 1})
         found = samples(paths, observables=["n"], selection="n >= 3")
         assert np.array_equal(found.problem.has_gen, gen >= 0)
