@@ -22,9 +22,8 @@ def solve(
     problem: Problem, fitter: Fitter, settings: Replicas, workers: Workers, parts: Cache | None = None
 ) -> Result:
     """The fit, its verdict, and every uncertainty that was asked for. `parts` keeps the work done."""
-    check_uncertainties(
-        fitter, settings, problem.nuisances, len(problem.weights), hidden=bool(problem.hidden)
-    )
+    events = len(problem.weights)
+    check_uncertainties(fitter, settings, problem.nuisances, events, hidden=bool(problem.hidden))
     if problem.hidden and "hidden" in {*problem.variations, *problem.nuisances}:
         raise InputError("uncertainties: a variation is named 'hidden', like the source. Rename it.")
     fit = fitter(problem, workers, parts=parts)

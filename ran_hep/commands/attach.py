@@ -79,16 +79,14 @@ def attach(
             for part in file.parts or (file,):
                 copies.check_attachable(part)
     names = _names(found, friends=friends)
-    sources = stored.summary.sources.values()
     inputs = [*(file.path for file in found), *stored.protected]
     with staged_folder(folder, names, overwrite=overwrite, inputs=inputs) as new:
         for done, (file, own, name) in enumerate(zip(found, rows, names, strict=True)):
             progress("Attaching", done, len(found))
             trees = {level: stored.branches(entries, level=level) for level, entries in own.items()}
-            if friends:
-                write_weights(new / name, trees, [file], sources)
-                continue
             with tempfile.TemporaryDirectory(dir=new) as scratch:
-                write_weights(friend := Path(scratch, "friend.root"), trees, [file], sources)
-                copies.copy_with_branches(file, friend, new / name)
+                friend = new / name if friends else Path(scratch, "friend.root")
+                write_weights(friend, trees, [file], stored.summary.sources)
+                if not friends:
+                    copies.copy_with_branches(file, friend, new / name)
     return [folder / name for name in names]

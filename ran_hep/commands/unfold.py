@@ -82,9 +82,7 @@ def _report(
             passes: dict[LevelName, Mask] = {"gen": weights.selected, "reco": reco.passes}
             own: dict[LevelName, Array] = {"gen": weights.own_weights, "reco": reco.weights}
             trees = alignment.weight_trees(weight_branches(weights), passes, own, folder)
-            write_weights(
-                folder / stored.WEIGHTS, trees, plan.simulated_files, weights.sources.values(), progress
-            )
+            write_weights(folder / stored.WEIGHTS, trees, plan.simulated_files, weights.sources, progress)
 
     # A small result is written while it is binned. A large one is binned as it is written, since its
     # replicas are not held in memory and would otherwise be computed twice.

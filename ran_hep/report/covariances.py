@@ -7,7 +7,7 @@ turns each `Source` into a covariance.
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -111,19 +111,20 @@ class EventSums:
         noisy = (x for x in self.weights.sources.values() if x.kind in {"statistical", "training", "prior"})
         return {each.name: self.members(each).shape[1] for each in noisy if each.branches}
 
-    def shifts(self, source: Source) -> Array:
-        """A source's signed shifts S, (sums, columns), scaled by its rule so that its covariance is S Sᵀ."""
+    def shifts(self, source: Source) -> tuple[Array, int]:
+        """A source's signed shifts S, (sums, columns), and the n for which its covariance is S Sᵀ / n."""
         members = self.members(source)
         count = members.shape[1]
+        divisor = {"rms": max(count - 1, 1), "mean": count}.get(source.rule, 1)
         shifts: Array = members - (members.mean(1) if source.rule == "rms" else self.nominal)[:, None]
         if source.rule == "envelope":
             shifts = np.take_along_axis(shifts, np.abs(shifts).argmax(1)[:, None], 1)
-        shifts /= math.sqrt({"rms": max(count - 1, 1), "mean": count}.get(source.rule, 1))
         if source.beyond:
-            own = np.square(shifts).sum(1)
-            excess = np.maximum(own - np.square(self.shifts(self.weights.sources[source.beyond])).sum(1), 0)
+            others, their_divisor = self.shifts(self.weights.sources[source.beyond])
+            own = np.square(shifts).sum(1) / divisor
+            excess = np.maximum(own - np.square(others).sum(1) / their_divisor, 0)
             shifts *= np.sqrt(np.divide(excess, own, out=np.zeros(len(own)), where=own > 0))[:, None]
-        return shifts
+        return shifts, divisor
 
     def each_source(self) -> Iterator[tuple[str, Array]]:
         """The covariance of the sums for each source, and last the total. One is in memory at a time."""
@@ -132,8 +133,8 @@ class EventSums:
             if source.rule == "squares" and self.squares is not None:
                 covariance = self.squares.toarray()
             else:
-                shifts = self.shifts(source)
-                covariance = shifts @ shifts.T
+                shifts, divisor = self.shifts(source)
+                covariance = shifts @ shifts.T / divisor
             total += covariance
             yield name, covariance
         yield TOTAL, total
@@ -148,22 +149,16 @@ class Tally:
 
     def __init__(self, weights: Weights, matrix: Summing) -> None:
         self._weights = weights
-        self._matrix = matrix
-        self._last = slice(0, 0), matrix(slice(0, 0))
-        self._bins = self._last[1].shape[0]
+        self._columns = lru_cache(1)(lambda start, stop: matrix(slice(start, stop)))  # all branches share it
+        self._bins = self._columns(0, 0).shape[0]
         self._sums = {k: np.zeros((self._bins, *(v.shape[1:] or [1]))) for k, v in weights.variations.items()}
         self._done = dict.fromkeys(weights.variations, 0)
-
-    def _columns(self, rows: slice) -> sparse.csc_array:
-        if rows != self._last[0]:
-            self._last = rows, self._matrix(rows)
-        return self._last[1]
 
     def _read(self, name: str, rows: slice) -> Array:
         """Some rows of a branch. They are added to its sums if they follow the rows added so far."""
         block = self._weights.variations[name][rows]
         if rows.start == self._done[name]:
-            matrix = self._columns(rows)
+            matrix = self._columns(rows.start, rows.stop)
             sums = self._sums[name]
             step = max(_IN_CACHE // sums.shape[1], 4 * self._bins)
             for start in range(0, len(block), step):
@@ -189,7 +184,7 @@ class Tally:
         nominal = np.zeros(self._bins)
         squares = sparse.csr_array((self._bins, self._bins)) if SUMW2.name in weights.sources else None
         for rows in chunks(len(weights.weights), max([64, *(x.shape[1] for x in self._sums.values())])):
-            matrix = self._columns(rows)
+            matrix = self._columns(rows.start, rows.stop)
             nominal += matrix @ weights.weights[rows]
             if squares is not None:
                 scaled = matrix @ sparse.diags_array(weights.weights[rows])

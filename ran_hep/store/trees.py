@@ -76,7 +76,7 @@ def write_weights(
     path: Path,
     trees: Mapping[LevelName, Mapping[str, Array]],
     files: Sequence[InputFile],
-    sources: Collection[Source] = (),
+    sources: Mapping[str, Source] | None = None,
     progress: Reporter = silent,
 ) -> None:
     """A weight file for these inputs: `RAN` for the gen trees, and perhaps `RAN_reco` for the reco trees."""
@@ -84,7 +84,7 @@ def write_weights(
         for level, branches in trees.items():
             write_tree(file, WEIGHT_TREE + ENDING[level], [branches], progress)
             file[f"inputs{ENDING[level]}"] = describe_inputs([each.part(level) for each in files])
-        write_sources(file, sources)
+        write_sources(file, (sources or {}).values())
 
 
 def write_sources(file: Any, sources: Collection[Source]) -> None:

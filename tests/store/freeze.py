@@ -32,7 +32,7 @@ def example(version):
 def _forget_the_folder(stored, folder):
     """Leave the inputs' bare names where the run wrote their paths."""
     files = [replace(each, path=Path(each.path).name) for each in stored.simulation]
-    write_weights(stored.folder / WEIGHTS, {"gen": stored.branches()}, files, stored.summary.sources.values())
+    write_weights(stored.folder / WEIGHTS, {"gen": stored.branches()}, files, stored.summary.sources)
     (stored.folder / "summary.json").write_text(stored.summary.to_json().replace(f"{folder}{os.sep}", ""))
     (stored.folder / REPORT).unlink()
 

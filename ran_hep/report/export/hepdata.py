@@ -57,9 +57,8 @@ class _Writer:
         path = self.scratch / f"{stem}.csv.gz"
         with gzip.open(path, "wt", compresslevel=4, encoding="utf-8") as file:
             np.savetxt(file, rows, f"%.{_DIGITS}g", ",", header=",".join(header), comments="")
-        self.submission.add_additional_resource(
-            description + self.published.caveat, str(path), copy_file=True
-        )
+        about = description + self.published.caveat
+        self.submission.add_additional_resource(about, str(path), copy_file=True)
         self.attached.append(path.name)
         return path.name
 
