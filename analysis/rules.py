@@ -151,7 +151,7 @@ def experiment(
             except (TrainingError, np.linalg.LinAlgError):
                 found[rule], found[f"{rule} solver"] = np.full((2, len(summing)), np.nan), np.zeros(3)
                 continue
-            response = fit.minimum
+            response = fit.response
             assert response
             sources = [replicas.fast_bootstrap(problem, response, each, 24, 0) for each in replicas.SOURCES]
             sources.append(replicas.prior_draws(problem, response, 24, 0))

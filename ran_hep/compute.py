@@ -17,8 +17,8 @@ from ran_hep.errors import InputError, suggestion
 from ran_hep.large.chunks import blocks
 from ran_hep.shards import added
 
-Item = TypeVar("Item")
-Value = TypeVar("Value")
+Input = TypeVar("Input")
+Output = TypeVar("Output")
 Progress = Callable[[int, int], None]
 Network = Callable[[torch.Tensor], torch.Tensor]
 
@@ -86,7 +86,7 @@ def own_threads() -> Iterator[None]:
             torch.set_num_threads(before)
 
 
-def in_threads(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+def in_threads(function: Callable[[Input], Output], items: Iterable[Input]) -> Iterator[Output]:
     """Map in order. Inside `own_threads`, on as many threads as torch would have used; else on this one."""
     work = list(items)
     count = min(_threads[0] if _threads else 1, len(work), os.cpu_count() or 1)
@@ -117,7 +117,7 @@ def products(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
     return torch.from_numpy(first.numpy().T @ second.numpy())
 
 
-def by_block(function: Callable[[slice], Value], length: int) -> Iterator[Value]:
+def by_block(function: Callable[[slice], Output], length: int) -> Iterator[Output]:
     """What `function` gives for each block of `length` rows: in order, in threads and without gradients."""
     return in_threads(torch.no_grad()(function), blocks(length))
 

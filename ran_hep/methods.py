@@ -27,6 +27,29 @@ def digest(problem: Problem) -> str:
 
 
 @dataclass(frozen=True)
+class Abilities:
+    """What a method can do.
+
+    A `linear` one knows its response to the data, which fast replicas need. One with a `posterior` has fitted
+    its prior too, which nuisance parameters and the sources `prior` and `hidden` need. The result of a
+    `seeded` one depends on the seed.
+    """
+
+    name: str
+    linear: bool = False
+    posterior: bool = False
+    seeded: bool = False
+
+
+_ABILITIES = {
+    "ran": Abilities("the method ran", linear=True, posterior=True, seeded=True),
+    "omnifold": Abilities("the method omnifold", seeded=True),
+    "ibu": Abilities("the method ibu"),
+    "moments": Abilities("the method moments", linear=True),
+}
+
+
+@dataclass(frozen=True)
 class Fitter:
     """A method with its settings."""
 
@@ -36,22 +59,28 @@ class Fitter:
     device: str = "auto"
 
     @property
-    def is_linear(self) -> bool:
-        """Whether a fit's response to the data is known, which fast replicas need."""
-        return self.method == "moments" or (self.method == "ran" and self.training.polish)
+    def abilities(self) -> Abilities:
+        """What the method can do with these settings."""
+        if self.method == "ran" and not self.training.polish:
+            return Abilities("a recipe without the polish", seeded=True)
+        return _ABILITIES[self.method]
 
-    def check(self, nuisances: list[str], *, fast_replicas: bool) -> None:
+    def check(self, nuisances: list[str], *, fast_replicas: bool, hidden: bool) -> None:
         """Refuse, before any work, what the method cannot do."""
         pick_device(self.device)
-        what = f"the method {self.method}" if self.method != "ran" else "a recipe without the polish"
-        if nuisances and not (self.method == "ran" and self.is_linear):
+        able = self.abilities
+        if hidden and not able.posterior:
             raise InputError(
-                f"uncertainties: {what} cannot fit nuisance parameters ({', '.join(nuisances)}). "
+                "uncertainties.hidden: it needs the method ran with training.polish. Use that, or drop it."
+            )
+        if nuisances and not able.posterior:
+            raise InputError(
+                f"uncertainties: {able.name} cannot fit nuisance parameters ({', '.join(nuisances)}). "
                 "Use the method ran with training.polish, or make them variations."
             )
-        if fast_replicas and not self.is_linear:
+        if fast_replicas and not able.linear:
             raise InputError(
-                f"uncertainties: {what} has no fast replicas. Set 'retrain: true' to train each one."
+                f"uncertainties: {able.name} has no fast replicas. Set 'retrain: true' to train each one."
             )
 
     def __call__(

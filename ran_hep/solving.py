@@ -28,9 +28,9 @@ def solve(
         raise InputError("uncertainties: a variation is named 'hidden', like the source. Rename it.")
     fit = fitter(problem, workers, parts=parts)
     hidden = None
-    if problem.hidden and fit.minimum:
+    if problem.hidden and fit.response:
         with own_threads():
-            hidden = hidden_source(problem, fit.minimum, fit.factors, fitter.seed)
+            hidden = hidden_source(problem, fit.response, fit.factors, fitter.seed)
     verdict = judge(problem, fit, hidden.quantities if hidden else None)
     tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
     job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
@@ -53,6 +53,6 @@ def solve(
         history=fit.history,
         nuisances=fit.nuisances,
         closure_tests=tuple(tests),
-        ridge=fit.minimum.ridge if fit.minimum else None,
+        ridge=fit.response.ridge if fit.response else None,
         hidden=hidden.quantities if hidden else {},
     )

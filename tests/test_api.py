@@ -1,11 +1,13 @@
 """What is released keeps working, and the package keeps its shape."""
 
 import ast
+import graphlib
 import inspect
 import json
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import typer
 
@@ -58,17 +60,53 @@ def test_the_public_surface_only_grows():
 
 
 def test_imports_run_one_way():
+    for name, tree in modules():
+        if name != "ran_hep":
+            used = {each.split(".")[1] for each in imported(tree) if each.startswith("ran_hep.")}
+            assert [each for each in used if ORDER.index(each) > ORDER.index(name.split(".")[1])] == [], name
+
+
+def modules():
     for path in (REPO / "ran_hep").rglob("*.py"):
-        own = path.relative_to(REPO / "ran_hep").parts[0].removesuffix(".py")
-        tree = ast.parse(path.read_text())
-        # A name that is only an annotation loads nothing.
-        body = [
-            n for n in tree.body if not (isinstance(n, ast.If) and ast.unparse(n.test) == "TYPE_CHECKING")
-        ]
-        for node in ast.walk(ast.Module(body, [])) if own != "__init__" else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("ran_hep"):
-                for name in node.module.split(".")[1:2] or [each.name for each in node.names]:
-                    assert ORDER.index(name) <= ORDER.index(own), (path, node.module)
+        yield (
+            ".".join(path.relative_to(REPO).with_suffix("").parts).removesuffix(".__init__"),
+            ast.parse(path.read_text()),
+        )
+
+
+def imported(tree):
+    """The names that a module imports at any depth. One that is only for annotations loads nothing."""
+    body = [n for n in tree.body if not (isinstance(n, ast.If) and ast.unparse(n.test) == "TYPE_CHECKING")]
+    for node in ast.walk(ast.Module(body, [])):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{each.name}" for each in node.names)
+            yield node.module
+        elif isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+
+
+def test_no_modules_import_each_other():
+    trees = dict(modules())
+    graph = {name: set(imported(tree)) & trees.keys() - {"ran_hep"} for name, tree in trees.items()}
+    assert "ran_hep.polish.prior" in graph["ran_hep.polish.solver"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_solver_knows_no_events():
+    trees = dict(modules())
+    inside = {f"ran_hep.polish.{name}" for name in ("solver", "linear", "prior", "nuisance", "moments")}
+    used = {name for each in inside for name in imported(trees[each])} & trees.keys()
+    assert used - inside == {"ran_hep", "ran_hep.arrays", "ran_hep.constants"}
+
+
+def test_no_two_types_share_a_name():
+    names = Counter()
+    for _, tree in modules():
+        names.update(node.name.lstrip("_") for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+        targets = (ast.unparse(x) for node in tree.body if isinstance(node, ast.Assign) for x in node.targets)
+        names.update(name.lstrip("_") for name in targets if re.fullmatch(r"_?[A-Z][a-z]\w*", name))
+    assert len(names) > 150
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def python(code):

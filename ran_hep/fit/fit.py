@@ -31,13 +31,13 @@ class Networks:
 
 @dataclass(frozen=True)
 class Fit:
-    """One unfolding, without uncertainties. A method that ends in a polish gives its `minimum`."""
+    """One unfolding, without uncertainties. A method that ends in a polish gives its `response`."""
 
     factors: Array
     model: Model
     history: Mapping[str, Array] = field(default_factory=dict)
     nuisances: Mapping[str, Strength] = field(default_factory=dict)
-    minimum: LinearResponse | None = None
+    response: LinearResponse | None = None
     networks: Networks | None = None
 
 

@@ -47,7 +47,7 @@ class Sensitivity:
     @classmethod
     def of(cls, problem: Problem, fit: Fit) -> "Sensitivity | None":
         """The sensitivity of a fit, if that is a polished RAN."""
-        response, factors, model = fit.minimum, fit.factors, fit.model
+        response, factors, model = fit.response, fit.factors, fit.model
         if not (response and isinstance(response.reco.functions, LevelFunctions)):
             return None
         reco = response.reco

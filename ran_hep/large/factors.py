@@ -46,7 +46,7 @@ class Factors(NDArrayOperatorsMixin):
         if isinstance(rows, slice) and rows.step in {None, 1}:
             start, stop, _ = rows.indices(len(self))
             found = np.empty((max(stop - start, 0), *width), self.dtype)
-            for part in chunks(len(found), self.shape[1]):
+            for part in chunks(len(found), self.shape[1]) if len(found) else ():
                 found[part] = self._rows(slice(start + part.start, start + part.stop))[:, columns]
             return found
         wanted = np.asarray(rows)

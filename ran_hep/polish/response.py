@@ -19,7 +19,7 @@ from ran_hep.polish.prior import Prior
 from ran_hep.polish.solver import Linearisation, SolverReport
 
 
-class Change(NamedTuple):
+class FitChange(NamedTuple):
     """Columns of changes of the coefficients, (P, columns), and of the strengths, (nuisances, columns)."""
 
     coefficients: Array
@@ -82,13 +82,13 @@ class LinearResponse:
         """One over the prior variance of the log factor."""
         return float(1 / (self._at.linear.variances @ self._prior.spreads + 1e-30))
 
-    def follow(self, shifts: Array) -> Change:
+    def follow(self, shifts: Array) -> FitChange:
         """How the fit follows columns of changes of the residual, (K, columns), (16)."""
         strengths = None
         if fitted := self._at.strengths:
             strengths = fitted.gain @ shifts
             shifts = shifts - fitted.slopes @ strengths
-        return Change(
+        return FitChange(
             self._prior.coefficients(self._at.linear.amplitudes(self._at.whitener @ shifts)), strengths
         )
 
@@ -115,7 +115,7 @@ class LinearResponse:
             linear.unresolved((self._prior.of_modes(gradients.T) * linear.variances).T)
         )
 
-    def propagate(self, simulation: Multipliers | None, target: Multipliers | None) -> Change:
+    def propagate(self, simulation: Multipliers | None, target: Multipliers | None) -> FitChange:
         """The change of the fit if the weights of these samples are multiplied, column by column, (19)."""
         shifts = np.zeros((1, 1)) if target is None else self._moments.target_shifts(target)
         if simulation is None:
@@ -123,15 +123,15 @@ class LinearResponse:
         pull = self._at.whitener.T @ (self._at.whitener @ self.residual)
         own = self._moments.simulation_shifts(self._at.point.state, simulation, pull)
         change = self.follow(shifts + own.residual)
-        return Change(change.coefficients + self._solved(own.gradient), change.strengths)
+        return FitChange(change.coefficients + self._solved(own.gradient), change.strengths)
 
-    def unresolved_draws(self, rng: np.random.Generator, count: int) -> Change:
+    def unresolved_draws(self, rng: np.random.Generator, count: int) -> FitChange:
         """Draws from the prior, each less the part that the fit would have found, (17)."""
         linear = self._at.linear
         drawn = np.sqrt(linear.variances) * rng.normal(size=(count, len(linear.variances)))
-        return Change(self._prior.coefficients(linear.unresolved(drawn.T)))
+        return FitChange(self._prior.coefficients(linear.unresolved(drawn.T)))
 
-    def nuisance_steps(self, *, statistical: bool) -> Change:
+    def nuisance_steps(self, *, statistical: bool) -> FitChange:
         """The fit with each strength higher by its error, which may leave out the `statistical` part.
 
         Correlated strengths move together, so that the columns can be added in quadrature.
@@ -141,7 +141,7 @@ class LinearResponse:
         left_out = 0 if statistical else fitted.gain @ self.covariance @ fitted.gain.T
         variances, axes = np.linalg.eigh(fitted.covariance - left_out)
         steps = (axes * np.sqrt(variances.clip(min=0))) @ axes.T
-        return Change(
+        return FitChange(
             -self._prior.coefficients(linear.amplitudes(self._at.whitener @ fitted.slopes @ steps)), steps
         )
 

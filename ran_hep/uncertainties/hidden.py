@@ -14,7 +14,7 @@ from scipy import linalg
 from ran_hep.arrays import Array
 from ran_hep.compute import Purpose, by_block, stream, total
 from ran_hep.polish.generator import LinearGenerator
-from ran_hep.polish.response import Change, LinearResponse
+from ran_hep.polish.response import FitChange, LinearResponse
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Hidden
 from ran_hep.shards import Totals, added
@@ -51,7 +51,7 @@ def hidden_source(problem: Problem, response: LinearResponse, nominal: Array, se
     draws = np.hstack([half, -half])
     # Spectra of the hidden quantities themselves move too.
     factors = moved_factors(
-        problem, response, Change(bends @ draws), further=lambda rows: 1 + unseen[rows] @ draws
+        problem, response, FitChange(bends @ draws), further=lambda rows: 1 + unseen[rows] @ draws
     )
 
     sizes = np.hypot(shifts, np.sqrt(np.diag(covariance)))

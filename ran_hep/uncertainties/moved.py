@@ -12,7 +12,7 @@ from ran_hep.constants import LOG_LIMIT
 from ran_hep.large import factors as large
 from ran_hep.large.chunks import BLOCK, blocks
 from ran_hep.polish.moments import Multipliers
-from ran_hep.polish.response import Change, LinearResponse
+from ran_hep.polish.response import FitChange, LinearResponse
 from ran_hep.problem.problem import Problem
 from ran_hep.shards import Totals
 
@@ -20,7 +20,7 @@ from ran_hep.shards import Totals
 def moved_factors(
     problem: Problem,
     response: LinearResponse,
-    change: Change,
+    change: FitChange,
     *,
     counts: Multipliers | None = None,
     yields: Array | None = None,

@@ -13,7 +13,7 @@ from ran_hep.arrays import Array
 from ran_hep.basis.design import from_log
 from ran_hep.compute import Purpose, in_threads, stream
 from ran_hep.large.chunks import BLOCK, CELLS, chunks
-from ran_hep.polish.response import Change, LinearResponse
+from ran_hep.polish.response import FitChange, LinearResponse
 from ran_hep.problem.problem import Problem
 from ran_hep.uncertainties.moved import moved_factors
 
@@ -148,7 +148,7 @@ def fast_ensemble(problem: Problem, response: LinearResponse, count: int, seed: 
         return response.refitted(response.generator.halved(stream(seed, Purpose.HALVED_PRIOR, number)))
 
     members = np.column_stack(list(in_threads(member, range(count))))
-    return moved_factors(problem, response, Change(members - members.mean(1, keepdims=True)))
+    return moved_factors(problem, response, FitChange(members - members.mean(1, keepdims=True)))
 
 
 def nuisance_shifts(problem: Problem, response: LinearResponse, *, beside_replicas: bool) -> dict[str, Array]:

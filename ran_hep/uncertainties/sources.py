@@ -29,12 +29,8 @@ def check_uncertainties(
     fitter: Fitter, settings: Replicas, nuisances: Iterable[str], events: int, *, hidden: bool
 ) -> None:
     """Refuse settings that cannot work, before any event is read or any network trained."""
-    if hidden and not (fitter.method == "ran" and fitter.is_linear):
-        raise InputError(
-            "uncertainties.hidden: it needs the method ran with training.polish. Use that, or drop it."
-        )
     wanted = 2 * settings.bootstrap + settings.trainings
-    fitter.check(list(nuisances), fast_replicas=bool(wanted) and not settings.retrain)
+    fitter.check(list(nuisances), fast_replicas=bool(wanted) and not settings.retrain, hidden=hidden)
     if 1 in {settings.bootstrap, settings.trainings}:
         raise InputError("uncertainties: one replica has no spread. Ask for 0, or for at least 2.")
     if settings.retrain and wanted * events > MAX_RETRAINED_FACTORS:
@@ -64,15 +60,15 @@ class VariedFits:
         made = [*self._replicas(), *self._variations()]
         problem = self.problem
         count = self.settings.bootstrap
-        if minimum := self.fit.minimum:
+        if response := self.fit.response:
             with own_threads():
-                shifts = replicas.nuisance_shifts(problem, minimum, beside_replicas=bool(count))
+                shifts = replicas.nuisance_shifts(problem, response, beside_replicas=bool(count))
                 made += [(Source(k, "nuisance", (k,), "mean", k), each) for k, each in shifts.items()]
-                if count and self.job.fitter.method == "ran":
+                if count and self.job.fitter.abilities.posterior:
                     # A user's variation or pair may be called `prior`, and then keeps that name.
                     taken = {name for x, _ in made for name in (x.name, re.sub(r"_?(up|Up)$", "", x.name))}
                     prior = uncertainty.PRIOR.named(uncertainty.free_name(taken, "prior", "fit_prior"))
-                    made.append((prior, replicas.prior_draws(problem, minimum, count, self.job.fitter.seed)))
+                    made.append((prior, replicas.prior_draws(problem, response, count, self.job.fitter.seed)))
         if closure_tests:
             made.append((uncertainty.CLOSURE, self._closure(closure_tests)))
         if hidden is not None:
@@ -81,8 +77,8 @@ class VariedFits:
         return {each.name: each for each in sources}, {source.name: factors for source, factors in made}
 
     def _run(self, stage: str, jobs: Iterable[FitJob], count: int) -> Iterator[Array]:
-        if count and self.fit.minimum:
-            self.fit.minimum.forget()
+        if count and self.fit.response:
+            self.fit.response.forget()
         # A fit already uses every core, so local processes pay off only when they are asked for.
         return self.workers.map(stage, jobs, count, light=True)
 
@@ -90,18 +86,18 @@ class VariedFits:
         settings = self.settings
         problem = self.job.problem
         seed = self.job.fitter.seed
-        members = settings.trainings if self.job.fitter.method in {"ran", "omnifold"} else 0
+        members = settings.trainings if self.job.fitter.abilities.seeded else 0
         counts = dict.fromkeys(SOURCES, settings.bootstrap) | {"training": members}
         for source, count in counts.items():
             if count and settings.retrain:
                 yield uncertainty.RESERVED[source], self._retrained(source, count)
-            elif count and (minimum := self.fit.minimum):
+            elif count and (response := self.fit.response):
                 self.workers.report(f"Replicas: {source}", 0, 1)
                 with own_threads():
                     factors = (
-                        replicas.fast_bootstrap(problem, minimum, source, count, seed)
+                        replicas.fast_bootstrap(problem, response, source, count, seed)
                         if source in SOURCES
-                        else replicas.fast_ensemble(problem, minimum, count, seed)
+                        else replicas.fast_ensemble(problem, response, count, seed)
                     )
                 self.workers.report(f"Replicas: {source}", 1, 1)
                 yield uncertainty.RESERVED[source], factors
@@ -141,11 +137,11 @@ class VariedFits:
         if varied and not self.settings.retrain:
             job = replace(job, networks=self.fit.networks, context=digest(nominal))
             members = (name for family in self.problem.families.values() for name in family.members)
-            if minimum := self.fit.minimum:
+            if response := self.fit.response:
                 mild = [k for k in members if replicas.mild_reweighting(nominal, varied[k]) is not None]
                 with own_threads():
                     problems = [varied.pop(name) for name in mild]
-                    yield from zip(mild, replicas.fast_variations(nominal, minimum, problems), strict=True)
+                    yield from zip(mild, replicas.fast_variations(nominal, response, problems), strict=True)
         jobs = (replace(job, problem=problem) for problem in varied.values())
         yield from zip(varied, self._run("Variations", jobs, len(varied)), strict=True)
 

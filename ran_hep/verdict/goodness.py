@@ -32,7 +32,7 @@ def goodness(problem: Problem, fit: Fit) -> Goodness:
     No training shapes these, so their χ² has the distribution that statistics predicts. Only the
     RAN's polish knows how much of a fluctuation it absorbs.
     """
-    response = fit.minimum
+    response = fit.response
     if response and isinstance(response.reco.functions, LevelFunctions):
         tested = _tested(response.reco.functions.splines, array(response.reco.centre), problem.size)
         return _chi2(tested, response.residual, response.covariance, response.hat_matrix)

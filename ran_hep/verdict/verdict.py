@@ -57,14 +57,14 @@ def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None
             f"The comparison rests on {problem.size:.0f} effective events: too few to test the fit, "
             "and the result stays close to the simulation."
         )
-    if fit.minimum and (report := fit.minimum.report).reason != "converged":
+    if fit.response and (report := fit.response.report).reason != "converged":
         warnings.append(
             f"The polish did not converge ({report.reason} after {report.linearisations} linearisations, "
             f"with a χ² of {report.edm:.1f} left to gain), so the weights and their errors are doubtful."
         )
-    if fit.minimum and fit.minimum.overdispersion > _SCATTERED:
+    if fit.response and fit.response.overdispersion > _SCATTERED:
         warnings.append(
-            f"The detector level scatters {fit.minimum.overdispersion**0.5:.1f} times more than its "
+            f"The detector level scatters {fit.response.overdispersion**0.5:.1f} times more than its "
             "statistics allow, in ways that no weights explain. The fit was made stiffer, but its "
             "statistical errors are too small. Look for repeated events, or for a wrong detector response."
         )

@@ -63,9 +63,9 @@ def test_the_basis_functions_that_are_kept_are_those_of_the_rows_asked_for():
     passes, weights = np.ones(len(gen), bool), np.ones(len(gen))
     response, target = Response(reco, passes, weights), Events(data, np.ones(len(data)))
     problem = Problem(gen, passes, passes, weights, response, target)
-    minimum = Fitter("ran", Training.parse(QUICK, ""), 0)(problem).minimum
-    generator = minimum.generator
-    theta = generator.tensor(minimum.coefficients)
+    response = Fitter("ran", Training.parse(QUICK, ""), 0)(problem).response
+    generator = response.generator
+    theta = generator.tensor(response.coefficients)
     for rows in np.s_[0:4096], np.s_[12_288:16_384], np.s_[16_384:18_000]:
         kept, anew = generator.kept(rows), generator.basis(gen[rows])
         assert np.allclose(kept @ theta, anew @ theta, atol=1e-5)
