@@ -54,8 +54,7 @@ def _with_progress(job: Callable[..., Returned], *arguments: Any, **options: Any
 def _run(card: Path, output: Path | None, *, strict: bool, **options: Any) -> None:
     from ran_hep.report.pages.terminal import show_run
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnfoldingWarning)  # the verdict lists them
+    with warnings.catch_warnings(action="ignore", category=UnfoldingWarning):  # the verdict lists them
         done = _with_progress(ran_hep.run, card, output, **options)
     show_run(done.summary, done.folder)
     if strict and done.verdict.status == "failed":

@@ -3,7 +3,7 @@
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 
@@ -84,6 +84,11 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if not known:
         return "There is none to choose from."
     return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else '.'}"
+
+
+def some(names: Sequence[str], most: int = 6, between: str = ", ") -> str:
+    """The first few of some names, for a message."""
+    return between.join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def missing_extra(what: str, extra: str) -> InputError:

@@ -80,7 +80,7 @@ def event_weights(events: Any, result: PathLike, variation: str | None = None) -
         (600, 3)
     """
     found = _for_chunk(events, Stored(result), [] if variation is None else [variation])
-    return found.weights if variation is None else found.variations[variation]
+    return found.weights if variation is None else np.asarray(found.variations[variation])
 
 
 def _modifiers(source: Source, found: Weights) -> Iterator[tuple[str, list[Array]]]:

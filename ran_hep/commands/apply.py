@@ -128,12 +128,10 @@ def apply(
         if output is not None:
             inputs = [*(path for file in found for path in file.paths), *stored.protected]
             partial = stack.enter_context(staged_file(absolute(output), overwrite=overwrite, inputs=inputs))
-        tables = read(
-            [reading], card.jets, stack.enter_context(Workers(workers, client, progress)), cache=cache
-        )
+        pool = stack.enter_context(Workers(workers, client, progress))
+        tables = read([reading], card.jets, pool, cache=cache)["input"]
         gen, *others = (
-            Selected(card, key.level, tables["input"][key], Origin("input", found))
-            for key in reading.requests
+            Selected(card, key.level, tables[key], Origin("input", found)) for key in reading.requests
         )
         broken = np.any([each.broken for each in (gen, *others[:1])], axis=0)
         active = np.any([each.passes for each in (gen, *others)], axis=0) & ~broken

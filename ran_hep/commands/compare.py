@@ -107,7 +107,7 @@ def compare(
         kept = [each for each in summary.diagnostics.warnings if not each.startswith(replaced)]
         added = [*(each for each in notes if each not in kept), *doubts]
         summary = summary.with_warnings(kept + added)
-        histograms |= cross_sections(summary, histograms)
+        histograms |= dict(cross_sections(summary, histograms))
         write_histograms(new / HISTOGRAMS, histograms)
         draw(new, summary, histograms if (folder / PLOTS).is_dir() else None, pool)
         (new / SUMMARY).write_text(text := summary.to_json(), "utf-8")

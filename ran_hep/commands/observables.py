@@ -59,11 +59,9 @@ def _inspect(path: str, sample: Sample, friends: list[str], tree: str | None) ->
     if tree in map(sample.tree_at, LEVELS):
         return inspect_sample(path, sample, friends).part("gen", tree)
     same = inspect(path, tree, sample.format)
-    return (
-        same
-        if sample.tree or not friends
-        else inspect_sample(path, sample.model_copy(update={"tree": tree}), friends)
-    )
+    if sample.tree or not friends:
+        return same
+    return inspect_sample(path, sample.model_copy(update={"tree": tree}), friends)
 
 
 def _levels_of(card: Analysis, file: InputFile) -> list[LevelName]:

@@ -1,7 +1,6 @@
 """`unfold`, `closure` and `demo`: the whole job on a card. In Python it is `run`."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -17,9 +16,8 @@ from ran_hep.events.assembly import read_samples
 from ran_hep.events.plan import ReadingPlan, make_plan
 from ran_hep.events.reading import is_light
 from ran_hep.events.samples import Samples
-from ran_hep.large.factors import Factors
 from ran_hep.methods import Fitter
-from ran_hep.problem.result import Result, Weights
+from ran_hep.problem.result import Result
 from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import BinnedRun, cross_sections, sums_of_weights, write_histograms
 from ran_hep.report.plots.jobs import prepare
@@ -59,12 +57,15 @@ def _refuse_foreign(folder: Path) -> None:
         )
 
 
+def _passes(samples: Samples) -> dict[LevelName, Mask]:
+    return {"gen": samples.problem.gen_pass, "reco": samples.problem.reco.passes}
+
+
 def _write_features(path: Path, samples: Samples, summary: Summary, alignment: Alignment) -> None:
     levels = {"gen": samples.gen, "reco": samples.reco[0]}
     columns = {f"{at}_{each.key}": levels[at][each.name] for each in summary.quantities for at in each.levels}
-    passes: dict[LevelName, Mask] = {"gen": samples.problem.gen_pass, "reco": samples.problem.reco.passes}
     with root_file(path) as file:
-        for level, branches in alignment.weight_trees(columns, passes).items():
+        for level, branches in alignment.weight_trees(columns, _passes(samples)).items():
             write_tree(file, f"features{ENDING[level]}", [branches])
 
 
@@ -75,29 +76,18 @@ def _report(
     inputs = {"simulation": plan.simulated_files}
     inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.of("simulation")) :]}
     alignment = Alignment.of(plan.simulated_files)
-    reco = samples.problem.reco
-
-    def write(weights: Weights) -> None:
-        if folder is not None:
-            passes: dict[LevelName, Mask] = {"gen": weights.selected, "reco": reco.passes}
-            own: dict[LevelName, Array] = {"gen": weights.own_weights, "reco": reco.weights}
-            trees = alignment.weight_trees(weight_branches(weights), passes, own, folder)
-            write_weights(folder / stored.WEIGHTS, trees, plan.simulated_files, weights.sources, progress)
-
-    # A small result is written while it is binned. A large one is binned as it is written, since its
-    # replicas are not held in memory and would otherwise be computed twice.
-    held = not any(isinstance(each, Factors) for each in result.variations.values())
-    with ThreadPoolExecutor(1) as beside:
-        written = beside.submit(write, result) if held and len(result.weights) <= MOST_SORTED else None
-        binned = BinnedRun(plan.card, samples, result)
-        if written is None:
-            write(binned.tally.watched())
-        histograms = dict(sums_of_weights(binned))
-        summary = summarise(binned, histograms, inputs)
-    if written is not None:
-        written.result()
+    binned = BinnedRun(plan.card, samples, result)
+    if folder is not None:
+        # The replicas are binned as they are written. Those not held in memory are then computed only once.
+        branches = weight_branches(binned.tally.watched())
+        own: dict[LevelName, Array] = {"gen": result.own_weights, "reco": samples.problem.reco.weights}
+        trees = alignment.weight_trees(branches, _passes(samples), own, folder)
+        write_weights(folder / stored.WEIGHTS, trees, plan.simulated_files, result.sources, progress)
+        del trees  # frees the temporary files of shuffled replicas
+    histograms = dict(sums_of_weights(binned))
+    summary = summarise(binned, histograms, inputs)
     summary, notes = with_predictions(summary, histograms, binned.of_observables(), samples.predictions)
-    histograms |= cross_sections(summary, histograms)
+    histograms |= dict(cross_sections(summary, histograms))
     # These are about truth, the drawn bins and the predictions, and not the fit, so the status stays.
     warnings = (*result.verdict.warnings, *samples.truth_notes, *guess_warnings(summary.recovered), *notes)
     summary = summary.with_warnings(warnings)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.large.chunks import chunks
+from ran_hep.large.factors import Factors
 from ran_hep.problem.uncertainty import Source, source_table
 
 if TYPE_CHECKING:
@@ -102,7 +103,7 @@ class Weights:
     weights: Array
     own_weights: Array
     selected: Mask
-    variations: Mapping[str, Array] = field(default_factory=dict)
+    variations: Mapping[str, Array | Factors] = field(default_factory=dict)
     combine: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     sources: Mapping[str, Source] = field(default_factory=dict, kw_only=True)
 

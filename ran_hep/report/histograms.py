@@ -76,7 +76,7 @@ class BinnedRun:
         self.samples = samples
         self.result = result
         self.shown = weighted.compared(samples, result)
-        self.quantities = describe(card)
+        self.quantities = list(describe(card))
         self.observables = [each.name for each in self.quantities if each.measured]
         self.axes = {
             (each.name, level): self._axis(each, level) for each in self.quantities for level in each.levels
@@ -144,27 +144,20 @@ def _of_both_levels(binned: BinnedRun, quantity: Quantity) -> _Entries:
     problem = samples.problem
     axes = {level: binned.axes[quantity.name, level] for level in quantity.levels}
     columns = {at: (samples.gen if at == "gen" else samples.reco[0])[quantity.name] for at in axes}
-    sums = {level: np.zeros((5, on.extent)) for level, on in axes.items()}
-    shape = tuple(on.extent for on in axes.values())
-    response = np.zeros((2, int(np.prod(shape))))
-    for rows in chunks(len(problem.weights)):
-        factors = binned.result.weights[rows]
-        passes = problem.gen_pass[rows]
-        seen = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * factors
-        both = seen * passes
-        bins = {at: cell_numbers([(on, columns[at][rows])]) for at, on in axes.items()}
-        for level, on in axes.items():
-            whole = problem.weights[rows] * factors * passes if level == "gen" else seen
-            sums[level] += _summed(bins[level], on.extent, both, whole, both**2, both * whole, whole**2)
-        if len(axes) == 2:
-            gen, reco = bins.values()
-            cells = np.where((gen >= 0) & (reco >= 0), gen * shape[1] + reco, -1)
-            response += _summed(cells, response.shape[1], both, both**2)
+    factors = binned.result.weights
     for level, on in axes.items():
-        kind = "efficiency" if level == "gen" else "purity"
-        yield f"{level}/{quantity.key}/{kind}", _fraction(on, sums[level])
+        sums = np.zeros((5, on.extent))
+        for rows in chunks(len(factors)):
+            passes = problem.gen_pass[rows]
+            seen = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0) * factors[rows]
+            both = seen * passes
+            whole = problem.weights[rows] * factors[rows] * passes if level == "gen" else seen
+            bins = cell_numbers([(on, columns[level][rows])])
+            sums += _summed(bins, on.extent, both, whole, both**2, both * whole, whole**2)
+        yield f"{level}/{quantity.key}/{'efficiency' if level == 'gen' else 'purity'}", _fraction(on, sums)
     if len(axes) == 2:
-        yield f"response/{quantity.key}", holding(list(axes.values()), *response.reshape(2, *shape))
+        paired = SamplePart(columns, problem.reco.weights, problem.reco.passes & problem.gen_pass, factors)
+        yield f"response/{quantity.key}", filled(list(axes.values()), WeightedSample([paired]), *axes)
 
 
 def _spectra(binned: BinnedRun, name: str, level: str) -> _Entries:
@@ -250,29 +243,25 @@ def sums_of_weights(binned: BinnedRun) -> _Entries:
     yield from _of_the_fit(binned.result)
 
 
-def cross_sections(summary: Summary, histograms: Histograms) -> Histograms:
+def cross_sections(summary: Summary, histograms: Histograms) -> _Entries:
     """The histograms under `xsec/`: each particle-level spectrum as dσ/dx, if the run measured that."""
-    found = {}
     measured = summary.card.luminosity and summary.card.normalise == "data"
     for quantity in (each for each in summary.quantities if measured and "gen" in each.levels):
         folder = f"gen/{quantity.key}"
         own = below(histograms, f"{folder}/")
         own |= {f"predictions/{k}": each for k, each in below(histograms, f"{folder}/predictions/").items()}
         on = own["unfolded"].axes[0]
+        total = np.diag(own["covariance_total"].values())
         norm = Normalisation.of(summary, quantity)
         for key, each in own.items():
             scale = norm.factors.get(key, norm.factors["unfolded"]) / on.widths
             if key.startswith("covariance_"):
-                found[f"{folder}/xsec/{key}"] = _matrix(on, each.values() * np.outer(scale, scale))
+                yield f"{folder}/xsec/{key}", _matrix(on, each.values() * np.outer(scale, scale))
             elif key in norm.factors or key.startswith("predictions/"):
-                variances = (
-                    np.diag(own["covariance_total"].values()) if key == "unfolded" else each.variances()
-                )
-                found[f"{folder}/xsec/{key}"] = density = holding(
-                    [on], each.values() * scale, variances * scale**2
-                )
+                variances = total if key == "unfolded" else each.variances()
+                density = holding([on], each.values() * scale, variances * scale**2)
                 density.name = f"d#sigma/d{quantity.name} [{norm.unit}]"
-    return found
+                yield f"{folder}/xsec/{key}", density
 
 
 def stored_pairs(summary: Summary, histograms: Histograms) -> dict[str, tuple[Quantity, Quantity]]:

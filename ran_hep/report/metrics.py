@@ -18,28 +18,20 @@ def _shares(weights: Array) -> Array:
     return np.asarray(weights / (weights.sum() if weights.sum() > 0 else np.nan))
 
 
-def scaled_w1_of_each(
-    values: Array, weightings: Iterable[Array], reference: Array, reference_weights: Array | None = None
-) -> list[float]:
-    """`scaled_w1` for each of several weightings of the same values, which are sorted only once.
+def scaled_w1(
+    values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
+) -> float:
+    """The Wasserstein-1 distance, the area between the cumulative distributions, in units of `spread`.
 
     The distance is NaN if a sum of weights is not positive.
     """
+    own = np.ones(len(values)) if weights is None else weights
     other = np.ones(len(reference)) if reference_weights is None else reference_weights
     pooled = np.concatenate([values, reference])
     order = np.argsort(pooled)
     gaps = np.diff(pooled[order]) / spread([(reference, other)], reference[0])
-    against = -_shares(other)
-    differences = (np.cumsum(np.concatenate([_shares(own), against])[order]) for own in weightings)
-    return [float(np.abs(each[:-1]) @ gaps) for each in differences]
-
-
-def scaled_w1(
-    values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
-) -> float:
-    """The Wasserstein-1 distance, the area between the cumulative distributions, in units of `spread`."""
-    own = np.ones(len(values)) if weights is None else weights
-    return scaled_w1_of_each(values, [own], reference, reference_weights)[0]
+    difference = np.cumsum(np.concatenate([_shares(own), -_shares(other)])[order])
+    return float(np.abs(difference[:-1]) @ gaps)
 
 
 class FineBins:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ran_hep.card.model import LEVELS, PB_TIMES_INVERSE_FB, Card
@@ -18,27 +19,23 @@ _KNOWN = {
 }  # fmt: skip
 
 
-def describe(card: Card) -> list[Quantity]:
+def describe(card: Card) -> Iterator[Quantity]:
     """The card's quantities. Numbers keep the files of `m` and `M` apart where case does not count."""
     keys = safe_names(card.quantities)
-    found = []
     for number, (name, each) in enumerate(card.quantities.items(), 1):
         plain = name in {each.gen, each.reco}
         label, unit = _KNOWN.get(name, (name, "")) if plain else (name, "")
-        found.append(
-            Quantity(
-                name,
-                keys[name],
-                f"{number:02}_{keys[name]}",
-                card.role(name),
-                [level for level in LEVELS if getattr(each, level)],
-                label if each.label is None else each.label,
-                unit if each.unit is None else each.unit,
-                plain and name in {"pt", "z_pt"} if each.log is None else each.log,
-                each.optional,
-            )
+        yield Quantity(
+            name,
+            keys[name],
+            f"{number:02}_{keys[name]}",
+            card.role(name),
+            [level for level in LEVELS if getattr(each, level)],
+            label if each.label is None else each.label,
+            unit if each.unit is None else each.unit,
+            plain and name in {"pt", "z_pt"} if each.log is None else each.log,
+            each.optional,
         )
-    return found
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ran_hep.errors import InputError
+from ran_hep.errors import InputError, some
 from ran_hep.problem.result import Result
 from ran_hep.report.binning import Histogram, holding
 from ran_hep.report.quantities import GUESSED_BELOW
@@ -76,15 +76,11 @@ def guess_warnings(shares: Mapping[str, RecoveredShares]) -> list[str]:
     places = []
     for name, each in shares.items():
         if words := [f"{low:.4g} to {high:.4g}" for low, high in each.guessed]:
-            places.append(f"'{name}' from {_some(words, _RANGES_NAMED, ', ')}")
+            places.append(f"'{name}' from {some(words, _RANGES_NAMED)}")
     if not places:
         return []
     return [
-        f"Some drawn bins are mostly the simulation's guess: {_some(places, _QUANTITIES_NAMED, '; ')}. "
+        f"Some drawn bins are mostly the simulation's guess: {some(places, _QUANTITIES_NAMED, '; ')}. "
         f"The fit would recover less than {GUESSED_BELOW:.0%} of a signal in one such bin alone. "
         "Use wider bins there; 'recovered' in summary.json has each bin's share."
     ]
-
-
-def _some(words: list[str], most: int, between: str) -> str:
-    return between.join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

@@ -48,31 +48,26 @@ class OpenedResult:
     def __init__(self, result: ResultLike, place: str = "histogram") -> None:
         self.place = place
         self.stored: Stored | None = None
-        self._known: dict[str, str] = {}
-        self._read: dict[str, Array] = {}
         if isinstance(result, Weights):
             self.weights = result
             result = getattr(result, "folder", None) or result
         if not isinstance(result, Weights):
-            self.stored = stored = Stored(result)
-            self.weights = stored.weights()
-            self._known = stored.feature_keys
+            self.stored = Stored(result)
+            self.weights = self.stored.weights()
+        self._known = self.stored.feature_keys if self.stored else {}
 
     def _column(self, name: str) -> Any:
         known = self._known
         if self.stored is None or name not in known:
             hint = suggestion(name, known) if known else "Give its values, one for each simulated event."
             raise InputError(f"{self.place}: the result holds no quantity '{name}'. {hint}")
-        if name not in self._read:
-            self._read |= self.stored.features(names=[name])
-        return ak.Array(self._read[name])
+        return ak.Array(self.stored.features(names=[name])[name])
 
     def binned(self, values: PerEvent, bins: Bins, name: str) -> tuple[binning.Axis, Array]:
         """An axis, and each event's value."""
-        label = name
+        label = values if isinstance(values, str) else name
         events = len(self.weights.weights)
         if isinstance(values, str):
-            label = values
             known = values in self._known
             values = self._column(values) if known else evaluate(parse(values), self._column, events)
         columns = matrix(values, name)

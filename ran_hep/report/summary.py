@@ -9,7 +9,6 @@ from importlib.metadata import version
 import numpy as np
 
 from ran_hep.card.model import PB_TIMES_INVERSE_FB
-from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.uncertainty import CLOSURE, TOTAL
 from ran_hep.read.files import InputFile
@@ -17,7 +16,7 @@ from ran_hep.report import metrics, presence, recovery
 from ran_hep.report.binning import Histograms
 from ran_hep.report.covariances import EventSums
 from ran_hep.report.histograms import BinnedRun, below
-from ran_hep.report.weighted import WeightedSample, at_particle_level
+from ran_hep.report.weighted import SamplePart, WeightedSample, at_particle_level
 from ran_hep.store.stored import FORMAT_VERSION
 from ran_hep.store.summary import (
     BySource,
@@ -39,10 +38,7 @@ def _distances(samples: Sequence[WeightedSample], reference: WeightedSample, nam
     if not len(other[0]):
         return [math.nan] * len(samples)
     if not any(each.large for each in [reference, *samples]):
-        values, weightings = zip(*(each.drawn(name) for each in samples), strict=True)
-        if all(np.array_equal(each, values[0]) for each in values[1:]) and len(values[0]):
-            return metrics.scaled_w1_of_each(values[0], weightings, *other)
-        pairs = zip(values, weightings, strict=True)
+        pairs = (each.drawn(name) for each in samples)
         return [metrics.scaled_w1(own, weights, *other) if len(own) else math.nan for own, weights in pairs]
     bins = metrics.FineBins(np.concatenate([other[0], samples[0].drawn(name)[0]]))
     areas = bins.areas(reference.of(name))
@@ -108,12 +104,10 @@ def _of_the_yield(problem: Problem, total: EventSums, errors: BySource) -> BySou
 def _fiducial(binned: BinnedRun) -> Fiducial:
     problem = binned.samples.problem
     events = binned.result.fiducial_yield
-    seen = both = 0.0
-    for rows in chunks(len(problem.weights)):
-        weights = np.where(problem.reco.passes[rows], problem.reco.weights[rows], 0.0)
-        weights = weights * binned.result.weights[rows]
-        seen += weights.sum()
-        both += weights[problem.gen_pass[rows]].sum()
+    seen, both = (
+        WeightedSample([SamplePart({}, problem.reco.weights, passes, binned.result.weights)]).total
+        for passes in (problem.reco.passes, problem.reco.passes & problem.gen_pass)
+    )
     found: dict[str, float | BySource] = {"efficiency": both / events, "purity": both / seen}
     if binned.card.normalise == "data":
         total = binned.sums.part(binned.cells.inner(()))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile
 
-Branches = Mapping[str, Array]
 AnyWeights = TypeVar("AnyWeights", bound=Weights)
 
 
@@ -31,14 +30,18 @@ class _Picked:
         return np.asarray(self.values[self.rows[part]])
 
 
-def _of_events(values: Array | Factors, rows: Array | slice) -> Array:
-    return cast("Array", values.of_events(rows) if isinstance(values, Factors) else values[rows])
+Column = Array | Factors | _Picked  # a branch to write; a slice of it is an array
+Branches = Mapping[str, Column]
 
 
-def _to_write(values: Array | Factors, rows: Array | slice, scratch: Path | None) -> Array:
+def _of_events(values: Array | Factors, rows: Array | slice) -> Array | Factors:
+    return values.of_events(rows) if isinstance(values, Factors) else values[rows]
+
+
+def _to_write(values: Array | Factors, rows: Array | slice, scratch: Path | None) -> Column:
     if isinstance(values, Factors):
-        return cast("Array", values.of_events(rows, scratch))
-    return values[rows] if isinstance(rows, slice) else cast("Array", _Picked(values, rows))
+        return values.of_events(rows, scratch)
+    return values[rows] if isinstance(rows, slice) else _Picked(values, rows)
 
 
 def taken(weights: AnyWeights, rows: Array | slice) -> AnyWeights:
@@ -91,29 +94,23 @@ class Alignment:
             {level: np.concatenate(each) for level, each in partners.items() if two},
         )
 
-    def lined_up(self, columns: Branches, scratch: Path | None = None) -> dict[LevelName, Branches]:
-        """Columns by row as branches for `write_tree`: ordered as the gen trees, and any reco trees."""
-        return {
-            level: {name: _to_write(values, self.rows[level], scratch) for name, values in columns.items()}
-            for level in self.partners or LEVELS[:1]
-        }
-
     def weight_trees(
         self,
-        shared: Branches,
+        shared: Mapping[str, Array | Factors],
         passes: Mapping[LevelName, Mask],
         own: Mapping[LevelName, Array] | None = None,
         scratch: Path | None = None,
     ) -> dict[LevelName, Branches]:
         """The branches of each weight tree. `ran_selected` and `ran_own_weight` are those of its level."""
-        trees = self.lined_up(shared, scratch)
-        for level, other in (LEVELS, LEVELS[::-1])[: len(trees)]:
-            named = {"ran_selected": passes[level]}
+        trees: dict[LevelName, Branches] = {}
+        for level, other in (LEVELS, LEVELS[::-1]) if self.partners else [LEVELS]:
+            named = {**shared, "ran_selected": passes[level]}
             if own:
                 named |= {"ran_own_weight": own[level], f"ran_{other}_own_weight": own[other]}
             if other in passes:
                 named[f"ran_{other}_selected"] = passes[other]
-            trees[level] = {**trees[level], **self.lined_up(named)[level]}
+            branches = {name: _to_write(values, self.rows[level], scratch) for name, values in named.items()}
             if self.partners:
-                trees[level] = {**trees[level], f"ran_{other}_entry": self.partners[level]}
+                branches[f"ran_{other}_entry"] = self.partners[level]
+            trees[level] = branches
         return trees

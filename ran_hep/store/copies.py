@@ -65,14 +65,10 @@ def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
         env=os.environ | names,
         stdin=subprocess.DEVNULL,
         capture_output=True,
-        text=True,
-        errors="replace",
-        check=False,
+        errors="replace",  # implies text
     )
-    if (
-        done.returncode
-        or f"attached {sum(each.entries for each in file.parts or (file,))}\n" not in done.stdout
-    ):
+    entries = sum(each.entries for each in file.parts or (file,))
+    if done.returncode or f"attached {entries}\n" not in done.stdout:
         raise RunError(f"ROOT could not add the weights to a copy of {file.path}:\n{done.stderr[-1000:]}")
     set_uuid(plain, file.uuid)  # ROOT replaces the UUID of a file that uproot wrote
     plain.rename(target)

@@ -5,14 +5,14 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import uproot
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import LEVELS, LevelName
-from ran_hep.errors import InputError, suggestion, warn
+from ran_hep.errors import InputError, located, suggestion, warn
 from ran_hep.large import factors as large
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile, Paths, expand, inspect, same_events
@@ -92,11 +92,13 @@ class Stored:
     def opened(self, name: str) -> Iterator[Any]:
         """One of the folder's ROOT files."""
         path = self.folder / name
-        try:
-            with damage_reported(), path.open("rb") as raw, uproot.open(raw, use_threads=False) as file:
-                yield file
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error.__cause__
+        with (
+            located(str(path)),
+            damage_reported(),
+            path.open("rb") as raw,
+            uproot.open(raw, use_threads=False) as file,
+        ):
+            yield file
 
     @property
     def two_trees(self) -> bool:
@@ -109,7 +111,7 @@ class Stored:
 
     def branches(
         self, rows: slice = slice(None), sources: Collection[str] | None = None, level: LevelName = "gen"
-    ) -> dict[str, Array]:
+    ) -> dict[str, Array | large.Factors]:
         """Some entries of the weight tree that follows a level, with the variations of `sources`, or all.
 
         A branch that is too large to hold is a `Factors`, which reads what is asked for.
@@ -127,12 +129,12 @@ class Stored:
                 raise InputError(f"it has no variation '{unknown[0]}'. {suggestion(unknown[0], known)}")
             names = [key for key in tree.iterkeys() if not key.startswith(prefix)]
             start, stop, _ = rows.indices(entries)
-            found = {}
+            found: dict[str, Array | large.Factors] = {}
             for name in names + [prefix + name for name in (known if sources is None else sources)]:
                 shape = (stop - start, *tree[name].interpretation.inner_shape)
                 if len(shape) == 2 and shape[0] * shape[1] > large.MOST_HELD:
                     read = partial(self._rows, file.file.uuid, f"{WEIGHT_TREE}{ending}/{name}", start)
-                    found[name] = cast("Array", large.Factors(shape, read))
+                    found[name] = large.Factors(shape, read)
                 else:
                     found[name] = _entries(tree[name], slice(start, stop))
             return found
@@ -151,16 +153,17 @@ class Stored:
         """The factors of some entries, with the own weight and the selection of a level."""
         read = self.branches(rows, sources, level)
         prefix = f"{WEIGHT}_"
-        own = read["ran_own_weight"]
-        selected = read["ran_selected"]
+        own = np.asarray(read["ran_own_weight"])
+        selected = np.asarray(read["ran_selected"])
         if level == "reco" and not self.two_trees:
             # Format 1 has one weight for both levels, and this flag only among the features.
-            own = read.get("ran_reco_own_weight", own)
+            own = np.asarray(read.get("ran_reco_own_weight", own))
             with self.opened(FEATURES) as file:
                 selected = _entries(file["features"]["ran_reco_selected"], rows)
         varied = {key.removeprefix(prefix): each for key, each in read.items() if key.startswith(prefix)}
         combine = {name: rule for name, rule in self.summary.combine.items() if name in varied}
-        return Weights(read[WEIGHT], own, selected, varied, combine=combine, sources=self.summary.sources)
+        nominal = np.asarray(read[WEIGHT])
+        return Weights(nominal, own, selected, varied, combine=combine, sources=self.summary.sources)
 
     @property
     def feature_keys(self) -> dict[str, str]:

@@ -10,9 +10,11 @@ import uproot
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import LevelName
+from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
 from ran_hep.problem.uncertainty import Source
 from ran_hep.read.files import InputFile
+from ran_hep.store.alignment import Branches
 from ran_hep.workers import Reporter, silent
 
 WEIGHT_TREE = "RAN"
@@ -30,9 +32,7 @@ def root_file(path: Path) -> Iterator[Any]:
         yield file
 
 
-def write_tree(
-    file: Any, name: str, parts: Iterable[Mapping[str, Array]], progress: Reporter = silent
-) -> None:
+def write_tree(file: Any, name: str, parts: Iterable[Branches], progress: Reporter = silent) -> None:
     """A TTree from consecutive parts. Assigning a mapping would give an RNTuple, which is no friend.
 
     A column is only ever sliced, from its start to its end, so it need not be in memory.
@@ -52,19 +52,14 @@ def write_tree(
             progress(f"Writing {name}", entries, entries)
 
 
-def weight_branches(weights: Weights) -> dict[str, Array]:
-    """The branches of the tree `RAN`."""
-    varied = {f"{WEIGHT}_{name}": factors for name, factors in weights.variations.items()}
-    return {
-        WEIGHT: weights.weights,
-        "ran_selected": weights.selected,
-        "ran_own_weight": weights.own_weights,
-    } | {
-        name: x.astype(np.float32 if x.ndim > 1 else np.float64, copy=False)
-        if isinstance(x, np.ndarray)
-        else x
-        for name, x in varied.items()
-    }
+def weight_branches(weights: Weights) -> dict[str, Array | Factors]:
+    """The branches of the tree `RAN`. Replicas have single precision, as `Factors` always do."""
+    varied = {}
+    for name, each in weights.variations.items():
+        dtype = np.float32 if each.ndim > 1 else np.float64
+        varied[f"{WEIGHT}_{name}"] = each if each.dtype == dtype else each.astype(dtype)
+    own = {"ran_selected": weights.selected, "ran_own_weight": weights.own_weights}
+    return {WEIGHT: weights.weights, **own, **varied}
 
 
 def describe_inputs(files: Sequence[InputFile]) -> str:
@@ -74,7 +69,7 @@ def describe_inputs(files: Sequence[InputFile]) -> str:
 
 def write_weights(
     path: Path,
-    trees: Mapping[LevelName, Mapping[str, Array]],
+    trees: Mapping[LevelName, Branches],
     files: Sequence[InputFile],
     sources: Mapping[str, Source] | None = None,
     progress: Reporter = silent,

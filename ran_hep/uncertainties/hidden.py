@@ -13,6 +13,7 @@ from scipy import linalg
 
 from ran_hep.arrays import Array
 from ran_hep.compute import Purpose, by_block, stream, total
+from ran_hep.large.factors import Factors
 from ran_hep.polish.generator import LinearGenerator
 from ran_hep.polish.response import FitChange, LinearResponse
 from ran_hep.problem.problem import Problem
@@ -29,7 +30,7 @@ _FULLY_SEEN = 1e-4  # a quantity with no more of its variance left is a function
 class HiddenSource:
     """The varied factors, (events, draws), and what each quantity may do."""
 
-    factors: Array
+    factors: Array | Factors
     quantities: dict[str, Hidden]
 
 

@@ -1,7 +1,6 @@
 """The factors of every event, for many small changes of the polished generator at once."""
 
 from collections.abc import Callable
-from typing import cast
 
 import numpy as np
 import torch
@@ -25,7 +24,7 @@ def moved_factors(
     counts: Multipliers | None = None,
     yields: Array | None = None,
     further: Callable[[slice], Array] | None = None,
-) -> Array:
+) -> Array | large.Factors:
     """Factors, (events, columns), for each column of a `change` of the fit, normalised as the result is.
 
     In a bootstrap, the simulated events have `counts`, and the target has other `yields`. The factors
@@ -84,7 +83,7 @@ def moved_factors(
             return np.vstack(list(in_threads(lambda part: scaled(part, unscaled(part)[1]), blocks(rows))))
 
     if held is None:
-        return cast("Array", large.Factors(shape, computed))
+        return large.Factors(shape, computed)
     for rows in blocks(shape[0]):
         scaled(rows, held[rows])
     return held

@@ -13,6 +13,7 @@ from ran_hep.arrays import Array
 from ran_hep.basis.design import from_log
 from ran_hep.compute import Purpose, in_threads, stream
 from ran_hep.large.chunks import BLOCK, CELLS, chunks
+from ran_hep.large.factors import Factors
 from ran_hep.polish.response import FitChange, LinearResponse
 from ran_hep.problem.problem import Problem
 from ran_hep.uncertainties.moved import moved_factors
@@ -89,7 +90,7 @@ class Replica:
 
 def fast_bootstrap(
     problem: Problem, response: LinearResponse, source: Resampled, count: int, seed: int
-) -> Array:
+) -> Array | Factors:
     """Factors, (events, replicas), to first order in the counts: (19) in docs/polish.md."""
     simulation, target = Counts.of(problem, source, seed, range(count))
     counts = simulation if simulation.drawn else None
@@ -132,12 +133,12 @@ def fast_variations(nominal: Problem, response: LinearResponse, varied: Sequence
             yield problem.normalised(from_log(logs[:, k]), response.strengths + moved)[0]
 
 
-def prior_draws(problem: Problem, response: LinearResponse, count: int, seed: int) -> Array:
+def prior_draws(problem: Problem, response: LinearResponse, count: int, seed: int) -> Array | Factors:
     """Factors, (events, draws), for what the data cannot see. With replicas they make the posterior."""
     return moved_factors(problem, response, response.unresolved_draws(stream(seed, Purpose.PRIOR), count))
 
 
-def fast_ensemble(problem: Problem, response: LinearResponse, count: int, seed: int) -> Array:
+def fast_ensemble(problem: Problem, response: LinearResponse, count: int, seed: int) -> Array | Factors:
     """Factors, (events, members), for the choice of hidden units, which is a part of what a seed decides.
 
     Each member solves the polish with a random half of the units. The means of random halves vary about

@@ -12,6 +12,7 @@ from ran_hep.compute import own_threads
 from ran_hep.errors import InputError
 from ran_hep.fit.fit import Fit
 from ran_hep.large import spill
+from ran_hep.large.factors import Factors
 from ran_hep.methods import Fitter, digest
 from ran_hep.problem import uncertainty
 from ran_hep.problem.problem import Events, Problem, Response
@@ -54,8 +55,8 @@ class VariedFits:
     workers: Workers
 
     def sources(
-        self, closure_tests: Mapping[str, Array], hidden: Array | None
-    ) -> tuple[dict[str, Source], dict[str, Array]]:
+        self, closure_tests: Mapping[str, Array], hidden: Array | Factors | None
+    ) -> tuple[dict[str, Source], dict[str, Array | Factors]]:
         """The sources by name, and the varied factors by branch. `hidden` has that source's draws."""
         made = [*self._replicas(), *self._variations()]
         problem = self.problem
@@ -82,7 +83,7 @@ class VariedFits:
         # A fit already uses every core, so local processes pay off only when they are asked for.
         return self.workers.map(stage, jobs, count, light=True)
 
-    def _replicas(self) -> Iterator[tuple[Source, Array]]:
+    def _replicas(self) -> Iterator[tuple[Source, Array | Factors]]:
         settings = self.settings
         problem = self.job.problem
         seed = self.job.fitter.seed

@@ -13,7 +13,7 @@ def test_weighted_w1_against_scipy():
     assert metrics.scaled_w1(u, p, v, q) == pytest.approx(stats.wasserstein_distance(u, v, p, q) / spread)
     assert metrics.scaled_w1(u, p, v) == pytest.approx(stats.wasserstein_distance(u, v, p) / v.std())
     each = [stats.wasserstein_distance(u, v, own) / v.std() for own in (p, 1 - p)]
-    assert metrics.scaled_w1_of_each(u, [p, 1 - p], v) == pytest.approx(each)
+    assert [metrics.scaled_w1(u, own, v) for own in (p, 1 - p)] == pytest.approx(each)
     cancelling = metrics.scaled_w1(np.append(u, [9, 9]), np.append(p, [5, -5]), v, q)
     assert cancelling == pytest.approx(metrics.scaled_w1(u, p, v, q))
 

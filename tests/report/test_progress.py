@@ -23,11 +23,11 @@ def test_a_stage_that_starts_again_counts_its_passes(capsys):
 
 
 def test_work_that_was_found_done_does_not_set_the_pace():
-    stage = Stage(0)
+    stage = Stage(iter([0, 660.09]).__next__)
     for done in range(91):
         stage.update(done, 100, done / 1000)
     stage.update(91, 100, 600.09)
-    assert stage.status(660.09) == "91 of 100, 1:29:00 left"
+    assert str(stage) == "91 of 100, 1:29:00 left"
 
 
 def test_a_terminal_gets_a_bar(capsys, monkeypatch):

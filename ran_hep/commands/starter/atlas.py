@@ -8,10 +8,10 @@ import awkward as ak
 import numpy as np
 
 from ran_hep.card.model import Sample
-from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample, some
+from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample
 from ran_hep.commands.starter.looking import first_filled, head, in_expression, numbers, shared_names
 from ran_hep.commands.starter.one_tree import MOST_OBSERVABLES, NOT_OBSERVABLES
-from ran_hep.errors import InputError
+from ran_hep.errors import InputError, some
 from ran_hep.read.bookkeeping import trees, usual_record
 from ran_hep.read.chunk import Chunk, first_among
 from ran_hep.read.files import InputFile, find_files

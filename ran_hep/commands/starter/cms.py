@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 
 import awkward as ak
 
-from ran_hep.commands.starter.draft import CardKeys, Draft, some
+from ran_hep.commands.starter.draft import CardKeys, Draft
 from ran_hep.commands.starter.looking import first_filled, head, shared_names
+from ran_hep.errors import some
 from ran_hep.read.bookkeeping import usual_record
 
 # Of each kind, the first that a file has: the nominal factor, then the one varied up and down.

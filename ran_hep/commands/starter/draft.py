@@ -47,11 +47,6 @@ def flow(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def some(names: Sequence[str], most: int = 6) -> str:
-    """A few names, for a message."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
 def _part(part: DraftSample) -> Iterator[str]:
     yield "files:"
     yield from (f"  - {flow(file.path)}" for file in part.files)

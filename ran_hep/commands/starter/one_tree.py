@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, STANDARD, LevelName
-from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample, some
+from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample
 from ran_hep.commands.starter.looking import first_filled, in_expression, shared_names
-from ran_hep.errors import InputError
+from ran_hep.errors import InputError, some
 from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN, DEFAULT_WEIGHTS, Level
 from ran_hep.read.chunk import first_among

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.errors import RunError, optional, warn
+from ran_hep.errors import RunError, optional, some, warn
 from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.binning import Histograms
 from ran_hep.report.export.published import Published
@@ -41,23 +41,23 @@ def _fits(other_bytes: int, numbers: Array) -> bool:
     return other_bytes + sum(len(text) + 2 * ("." not in text) for text in written) <= _TABLE_BYTES
 
 
-class _Writer:
+class _Writer(Published):
+    """The published results as the tables and attached files of a submission."""
+
     def __init__(self, summary: Summary, histograms: Histograms, scratch: Path) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # it imports ROOT, if that is there, and ROOT has its say
+        super().__init__(summary, histograms)
+        with warnings.catch_warnings(action="ignore"):  # it imports ROOT, if that is there, and ROOT warns
             self.lib = optional("hepdata_lib", "hepdata")
-        self.summary = summary
         self.scratch = scratch
         self.submission = self.lib.Submission()
         self.attached: list[str] = []
-        self.published = Published(summary, histograms)
 
     def _attach(self, stem: str, description: str, header: Sequence[str], rows: Array) -> str:
         """Add a file of numbers to the submission, and give its name."""
         path = self.scratch / f"{stem}.csv.gz"
         with gzip.open(path, "wt", compresslevel=4, encoding="utf-8") as file:
             np.savetxt(file, rows, f"%.{_DIGITS}g", ",", header=",".join(header), comments="")
-        about = description + self.published.caveat
+        about = description + self.caveat
         self.submission.add_additional_resource(about, str(path), copy_file=True)
         self.attached.append(path.name)
         return path.name
@@ -74,7 +74,7 @@ class _Writer:
 
     def _table(self, name: str, description: str, *variables: Any) -> None:
         table = self.lib.Table(name)
-        table.description = description + self.published.caveat
+        table.description = description + self.caveat
         table.location = "Unfolded with ran-hep"
         if energy := self.summary.card.experiment.energy:
             table.keywords["cmenergies"] = [1000 * energy]
@@ -102,9 +102,9 @@ class _Writer:
             f" The errors by source are in {self._attach(f'{stem}_errors', about, list(sources), by_source)}."
         )
 
-    def spectrum(self, quantity: Quantity) -> None:
-        spectrum = self.published.spectrum(quantity)
-        edges = self.published.edges(quantity)
+    def _add_spectrum(self, quantity: Quantity) -> None:
+        spectrum = self.spectrum(quantity)
+        edges = self.edges(quantity)
         norm = Normalisation.of(self.summary, quantity)
         bins = np.column_stack([edges[:-1], edges[1:]])
         x = self._variable(quantity.label, bins, independent=True, binned=True, units=quantity.unit)
@@ -114,21 +114,21 @@ class _Writer:
         elsewhere = self._with_errors(quantity.stem[:60], y, spectrum.errors)
         self._table(quantity.stem[:60], spectrum.description + elsewhere, x, y)
 
-    def presence(self) -> None:
-        quantities = self.published.optional
-        rates = self.published.presence()
+    def _add_presence(self) -> None:
+        quantities = self.optional
+        rates = self.presence()
         # HEPData takes a label such as 1-2 for a badly written bin.
         labels = [f"({q.label})" if re.fullmatch(r"[\d\s.eE+-]+", q.label) else q.label for q in quantities]
         x = self._variable("Quantity", labels, independent=True)
         y = self._variable("Share of events", rates.values, independent=False)
         self._table("presence", rates.description + self._with_errors("presence", y, rates.errors), x, y)
 
-    def covariance(
+    def _add_covariance(
         self, stem: str, about: str, quantities: list[Quantity], path: str, *, table: bool
     ) -> None:
         """The matrix at `path`, as a table if that is wanted and fits, and else as a file."""
-        names = [f"{q.key} bin {i}" for q in quantities for i in range(1, len(self.published.edges(q)))]
-        values = self.published.covariance(quantities, path)
+        names = [f"{q.key} bin {i}" for q in quantities for i in range(1, len(self.edges(q)))]
+        values = self.covariance(quantities, path)
         description = f"The total covariance between the bins of {about}, in the units of their tables."
         if table and _fits(3 * _VALUE_BYTES * values.size + 2 * len(names) * sum(map(len, names)), values):
             self._table(
@@ -146,26 +146,25 @@ class _Writer:
     def all(self) -> list[str]:
         """Add every table. Gives what the user should know."""
         notes = []
-        for quantity in self.published.quantities:
-            self.spectrum(quantity)
-        if self.published.optional:
-            self.presence()
+        for quantity in self.quantities:
+            self._add_spectrum(quantity)
+        if self.optional:
+            self._add_presence()
         joint = self.summary.observables
-        if "covariance/total" in self.published.histograms:
-            self.covariance("covariance", "all observables", joint, "covariance/total", table=True)
+        if "covariance/total" in self.histograms:
+            self._add_covariance("covariance", "all observables", joint, "covariance/total", table=True)
         else:
             for each in joint:
                 path = f"gen/{each.key}/covariance_total"
-                self.covariance(f"{each.stem[:60]}_covariance", each.label, [each], path, table=False)
+                self._add_covariance(f"{each.stem[:60]}_covariance", each.label, [each], path, table=False)
             notes.append(
                 f"The observables have more than {MAX_CELLS} bins together, so the export holds the "
                 "covariance within each, and none between them. Use fewer bins to get that."
             )
         if self.attached:
-            more = f" and {len(self.attached) - 3} more" if len(self.attached) > 3 else ""
+            names = some(self.attached, 3)
             notes.append(
-                f"HEPData takes no table beyond 10 MB, so the submission has "
-                f"{', '.join(self.attached[:3])}{more} attached instead."
+                f"HEPData takes no table beyond 10 MB, so the submission has {names} attached instead."
             )
         return notes
 

@@ -28,33 +28,6 @@ _RULES = {
     "    C_ii = 0. P is the covariance of the source named after the rule, which measures the same bias",
     "squares": "element (i, j) is the sum of the squared weights of the events in both bin i and bin j",
 }
-_NOTE = """\
-Unfolded without bins by ran-hep {version}, method {method}. The fit's verdict is '{status}'.{caveat}
-
-pandas.read_hdf(path, "df") gives a row for each simulated event in the particle-level selection.
-Selection: {selection}
-Its index is the event's entry in the simulated files, end to end. NaN means that an event lacks a quantity.
-
-Quantities, at particle level:
-{quantities}
-
-Every weight is absolute: fill with one column alone, and never with a product.
-{units}
-{nominal} is the result. {simulated} is the simulation before unfolding{scaled}.
-
-Fill any histogram h with {nominal}. For each source below, fill h_1 ... h_N with its N columns,
-and take their covariance by its rule. The total covariance is the sum over the sources.
-For the covariance between histograms, put their bins end to end.
-
-Rules:
-{rules}
-
-Sources (name | rule | columns, where a_{{0..2}} means a_0 a_1 a_2):
-{sources}
-
-N replicas give a covariance of a rank below N. Bins that are narrower than the detector's resolution,
-or that hold few events, mostly repeat the simulation.
-"""
 
 
 def _members(stem: str, shape: Sequence[int]) -> list[str]:
@@ -116,24 +89,44 @@ def _note(summary: Summary) -> str:
     columns = _quantity_columns(summary)
     used = {rule for each in summary.sources.values() for rule in (each.rule, each.beyond and "beyond")}
     predicted = card.luminosity and card.simulation[0].cross_section
-    return _NOTE.format(
-        version=summary.versions["ran-hep"],
-        method=summary.method,
-        status=summary.diagnostics.status,
-        caveat="" if summary.bootstrapped else "\nThe errors are incomplete: there was no bootstrap.",
-        selection=card.selection.gen or "none",
-        quantities="\n".join(
-            f"  {columns[each.name]}: {each.title}" + " (not trained on)" * (each.role == "spectators")
-            for each in summary.quantities
-            if each.name in columns
-        ),
-        units=_units(summary)[1],
-        nominal=_NOMINAL,
-        simulated=_SIMULATED,
-        scaled=", at its own cross-section" if predicted else ", scaled to the result's total",
-        rules="\n".join(f"  {rule}: {text}" for rule, text in _RULES.items() if rule in used),
-        sources="\n".join(_source_lines(summary)),
+    version = summary.versions["ran-hep"]
+    status = summary.diagnostics.status
+    caveat = "" if summary.bootstrapped else "\nThe errors are incomplete: there was no bootstrap."
+    quantities = "\n".join(
+        f"  {columns[each.name]}: {each.title}" + " (not trained on)" * (each.role == "spectators")
+        for each in summary.quantities
+        if each.name in columns
     )
+    scaled = ", at its own cross-section" if predicted else ", scaled to the result's total"
+    rules = "\n".join(f"  {rule}: {text}" for rule, text in _RULES.items() if rule in used)
+    sources = "\n".join(_source_lines(summary))
+    return f"""\
+Unfolded without bins by ran-hep {version}, method {summary.method}. The fit's verdict is '{status}'.{caveat}
+
+pandas.read_hdf(path, "df") gives a row for each simulated event in the particle-level selection.
+Selection: {card.selection.gen or "none"}
+Its index is the event's entry in the simulated files, end to end. NaN means that an event lacks a quantity.
+
+Quantities, at particle level:
+{quantities}
+
+Every weight is absolute: fill with one column alone, and never with a product.
+{_units(summary)[1]}
+{_NOMINAL} is the result. {_SIMULATED} is the simulation before unfolding{scaled}.
+
+Fill any histogram h with {_NOMINAL}. For each source below, fill h_1 ... h_N with its N columns,
+and take their covariance by its rule. The total covariance is the sum over the sources.
+For the covariance between histograms, put their bins end to end.
+
+Rules:
+{rules}
+
+Sources (name | rule | columns, where a_{{0..2}} means a_0 a_1 a_2):
+{sources}
+
+N replicas give a covariance of a rank below N. Bins that are narrower than the detector's resolution,
+or that hold few events, mostly repeat the simulation.
+"""
 
 
 def write_release(path: Path, stored: Stored) -> None:

@@ -54,7 +54,7 @@ def _cells(matrix: Array) -> Iterator[str]:
     yield from (f"{value:.12e}" for value in np.pad(matrix, 1, constant_values=np.nan).ravel("F").tolist())
 
 
-def _estimates(published: Published, notes: list[str]) -> Iterator[_Estimate]:
+def _estimates(published: Published) -> Iterator[_Estimate]:
     for quantity in published.quantities:
         spectrum = published.spectrum(quantity)
         norm = Normalisation.of(published.summary, quantity)
@@ -68,10 +68,11 @@ def _estimates(published: Published, notes: list[str]) -> Iterator[_Estimate]:
     joint = published.summary.observables
     bins = sum(len(published.edges(each)) - 1 for each in joint)
     if bins > _MOST_BINS:
-        notes.append(
+        note = (
             f"The observables have {bins} bins together, and the YODA file holds their covariance only up to "
             f"{_MOST_BINS}. Take it from the HEPData export."
         )
+        warn([note])
         return
     names = ", ".join(each.name for each in joint)
     title = f"The total covariance, in the units of the spectra. The bins are, from 1, those of: {names}."
@@ -86,9 +87,8 @@ def _quoted(text: str) -> str:
 def write_yoda(path: Path, analysis: str, summary: Summary, histograms: Histograms) -> None:
     """Write an estimate for each table of the HEPData submission, numbered as those are."""
     published = Published(summary, histograms)
-    notes: list[str] = []
     with path.open("w", encoding="utf-8") as file:
-        for number, (labels, axes, content) in enumerate(_estimates(published, notes), 1):
+        for number, (labels, axes, content) in enumerate(_estimates(published), 1):
             place = f"/REF/{analysis}/d{number:02}-x01-y01"
             kind = f"Estimate{len(axes)}D"
             file.write(f"BEGIN YODA_{kind.upper()}_V3 {place}\nIsRef: 1\nPath: {place}\nType: {kind}\n")
@@ -99,4 +99,3 @@ def write_yoda(path: Path, analysis: str, summary: Summary, histograms: Histogra
                 file.write(f"Edges(A{k}): [{', '.join(f'{edge:.14e}' for edge in edges)}]\n")
             file.writelines(f"{line}\n" for line in content)
             file.write(f"END YODA_{kind.upper()}_V3\n\n")
-    warn(notes)

@@ -9,29 +9,23 @@ import jinja2
 import yaml
 
 from ran_hep.report.pages import tables
-from ran_hep.report.pages.tables import TextTable
 from ran_hep.store.summary import Summary
 
-_Item = TextTable | tuple[str, dict[str, str]]  # a table, or a title with the base64 of some plots by stem
 
-
-def _parts(summary: Summary, pictures: Mapping[str, bytes]) -> dict[str, list[tuple[str, object]]]:
-    """The page's parts, each with its tables and its groups of plots under their titles."""
+def _parts(summary: Summary, pictures: Mapping[str, bytes]) -> dict[str, list[object]]:
+    """The page's parts, each with its tables and its groups of plots."""
     auxiliary = [each.stem for each in summary.quantities if each.role == "auxiliary"]
 
-    def plots(title: str, *kinds: str, aside: bool | None = None) -> _Item:
-        return title, {
+    def plots(title: str, *kinds: str, aside: bool | None = None) -> dict[str, object] | None:
+        chosen = {
             stem: base64.b64encode(content).decode()
             for stem, content in pictures.items()
             for owner, _, kind in [stem.rpartition("_")]
             if kind.rstrip(string.digits) in kinds and aside in {None, owner in auxiliary}
         }
+        return {"title": title, "pictures": chosen} if chosen else None
 
-    def titled(items: list[_Item]) -> list[tuple[str, object]]:
-        both = ((each.title, each) if isinstance(each, TextTable) else each for each in items)
-        return [(title, content) for title, content in both if content]
-
-    parts: dict[str, list[_Item]] = {
+    parts: dict[str, list[object]] = {
         "Result": [
             plots("Particle level", "particle", aside=False),
             tables.predictions(summary),
@@ -55,7 +49,7 @@ def _parts(summary: Summary, pictures: Mapping[str, bytes]) -> dict[str, list[tu
         ],
         "Inputs": [tables.cut_flow(summary.cut_flow), tables.inputs(summary)],
     }
-    return {name: shown for name, items in parts.items() if (shown := titled(items))}
+    return {name: shown for name, items in parts.items() if (shown := list(filter(None, items)))}
 
 
 def page(summary: Summary, pictures: Mapping[str, bytes]) -> str:

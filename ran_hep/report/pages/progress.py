@@ -7,22 +7,26 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-import rich.console
-import rich.progress
-import rich.text
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID
 
 from ran_hep.workers import Reporter
 
 # A log gets a line after a fifth of the stage's age, but within these bounds in seconds.
 _LEAST_GAP = 30
 _MOST_GAP = 1800
+_LOCK = threading.Lock()  # the bars are drawn by a thread of their own
 
 
 class Stage:
-    """The pace of one stage. If its count starts again, as in the polish, that is a further pass."""
+    """The pace of one stage. If its count starts again, as in the polish, that is a further pass.
 
-    def __init__(self, now: float) -> None:
-        self.started = self.logged = now
+    Rich's own estimate forgets all that is older than 30 s, so it has none for slow steps.
+    """
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self.started = self.logged = clock()
         self.passes = 1
         self.done = self.total = 0
         self._marks: list[tuple[float, int]] = []
@@ -53,56 +57,39 @@ class Stage:
         since, before = self._marks[min(early, len(self._marks) - 1) - 1]
         return max((self.total - done) * (latest - since) / (done - before) - (now - latest), 0)
 
-    def status(self, now: float) -> str:
+    def __str__(self) -> str:
         """The count and the time left, in words."""
-        words = [f"pass {self.passes}"] * (self.passes > 1) + [f"{self.done:,} of {self.total:,}"]
-        if self.done < self.total and (left := self.left(now)):
-            words.append(f"{timedelta(seconds=max(round(left), 1))} left")
+        with _LOCK:
+            words = [f"pass {self.passes}"] * (self.passes > 1) + [f"{self.done:,} of {self.total:,}"]
+            if self.done < self.total and (left := self.left(self._clock())):
+                words.append(f"{timedelta(seconds=max(round(left), 1))} left")
         return ", ".join(words)
-
-
-class _Status(rich.progress.ProgressColumn):
-    """Rich's own estimate forgets all that is older than 30 s, so it has none for slow steps."""
-
-    def __init__(self, status: Callable[[str], str]) -> None:
-        super().__init__()
-        self._status = status
-
-    def render(self, task: rich.progress.Task) -> rich.text.Text:
-        return rich.text.Text(self._status(task.description))
 
 
 @contextmanager
 def progress(clock: Callable[[], float] = time.monotonic) -> Iterator[Reporter]:
     """A reporter that draws a bar for each stage, or, in a log, writes a line now and then."""
-    console = rich.console.Console(stderr=True, markup=False, highlight=False)
+    console = Console(stderr=True, markup=False, highlight=False)
     stages: dict[str, Stage] = {}
-    tasks: dict[str, rich.progress.TaskID] = {}
-    lock = threading.Lock()  # the bars are drawn by a thread of their own
+    tasks: dict[str, TaskID] = {}
+    columns = "{task.description}", BarColumn(20), "{task.fields[stage]}"
+    bars = Progress(*columns, console=console, transient=True, disable=not console.is_interactive)
 
-    def status(name: str) -> str:
-        with lock:
-            return stages[name].status(clock())
+    def report(name: str, done: int, total: int) -> None:
+        stage = stages.setdefault(name, Stage(clock))
+        now = clock()
+        with _LOCK:
+            stage.update(done, total, now)
+        if name not in tasks:
+            tasks[name] = bars.add_task(name, total=total, stage=stage)
+            if bars.disable:
+                console.print(f"{name} ...")
+        gap = min(max((now - stage.started) / 5, _LEAST_GAP), _MOST_GAP)
+        if not bars.disable:
+            bars.update(tasks[name], completed=done, total=total)
+        elif now - stage.logged >= gap and (done == total or stage.left(now)):
+            stage.logged = now
+            console.print(f"{name}: {stage}", soft_wrap=True)
 
-    columns = "{task.description}", rich.progress.BarColumn(20), _Status(status)
-    with rich.progress.Progress(
-        *columns, console=console, transient=True, disable=not console.is_interactive
-    ) as bars:
-
-        def report(name: str, done: int, total: int) -> None:
-            now = clock()
-            with lock:
-                stage = stages.setdefault(name, Stage(now))
-                stage.update(done, total, now)
-            if name not in tasks:
-                tasks[name] = bars.add_task(name, total=total)
-                if bars.disable:
-                    console.print(f"{name} ...")
-            gap = min(max((now - stage.started) / 5, _LEAST_GAP), _MOST_GAP)
-            if not bars.disable:
-                bars.update(tasks[name], completed=done, total=total)
-            elif now - stage.logged >= gap and (done == total or stage.left(now)):
-                stage.logged = now
-                console.print(f"{name}: {status(name)}", soft_wrap=True)
-
+    with bars:
         yield report

@@ -46,17 +46,14 @@ def _of_quantity(summary: Summary, quantity: Quantity, histograms: Histograms) -
             matrix = histograms[f"response/{quantity.key}"]
             yield "response", Plot("diagnostics.response", summary, quantity, matrix)
         if any(abs(each - 1) > 1e-3 for each in (summary.fiducial.efficiency, summary.fiducial.purity)):
-            fractions = {
-                name: each for name, each in (gen | reco).items() if name in {"efficiency", "purity"}
-            }
+            fractions = {k: each for k, each in (gen | reco).items() if k in {"efficiency", "purity"}}
             yield "efficiency", Plot("diagnostics.efficiency", summary, quantity, fractions)
 
 
 def _all(summary: Summary, histograms: Histograms) -> _Plots:
     for quantity in summary.quantities:
-        yield from (
-            (f"{quantity.stem}_{kind}", draw) for kind, draw in _of_quantity(summary, quantity, histograms)
-        )
+        for kind, plot in _of_quantity(summary, quantity, histograms):
+            yield f"{quantity.stem}_{kind}", plot
     for folder, (x, y) in stored_pairs(summary, histograms).items():
         own = below(histograms, f"{folder}/")
         stem = f"{x.stem}_{y.stem}"

@@ -21,18 +21,13 @@ MOST_LOAD = 2 / 3  # near 1, a source's replicas are used up, and say nothing of
 
 @dataclass(frozen=True)
 class Chi2:
-    """`chi2` is scaled to a mean of `ndf`, and `raw` is not. It holds only if every load is small enough."""
+    """`chi2` is scaled to a mean of `ndf`, and `raw` is not. It holds only if no source is `overloaded`."""
 
     chi2: float
     ndf: int
     p_value: float
     raw: float
-    loads: Mapping[str, float]
-
-    @property
-    def overloaded(self) -> list[str]:
-        """The sources that have too few replicas for so many bins."""
-        return [source for source, load in self.loads.items() if load > MOST_LOAD]
+    overloaded: list[str]  # the sources that have too few replicas for so many bins
 
 
 def hotelling(difference: Array, total: Array, estimated: Mapping[str, tuple[Array, int]]) -> Chi2:
@@ -40,18 +35,19 @@ def hotelling(difference: Array, total: Array, estimated: Mapping[str, tuple[Arr
     white = whitening(total)
     ndf = len(white)
     raw = float(np.sum(np.square(white @ difference)))
-    loads = {}
+    overloaded = []
     excess = 0.0
     for source, (covariance, replicas) in estimated.items():
         share = white @ covariance @ white.T
         if (directions := float(np.trace(share))) > 0:
-            loads[source] = load = (directions + float(np.sum(share**2)) / directions) / (replicas - 1)
+            load = (directions + float(np.sum(share**2)) / directions) / (replicas - 1)
             excess += directions * load / (1 - load) if load < 1 else np.inf
+            overloaded += [source] * (load > MOST_LOAD)
     if not ndf or excess == np.inf:
-        return Chi2(np.nan, ndf, np.nan, raw, loads)
+        return Chi2(np.nan, ndf, np.nan, raw, overloaded)
     if excess < 1e-9:
-        return Chi2(raw, ndf, float(chdtrc(ndf, raw)), raw, loads)
+        return Chi2(raw, ndf, float(chdtrc(ndf, raw)), raw, overloaded)
     freedom = (ndf + 1) * (ndf + excess) / excess
     rest = freedom - ndf + 1
     p_value = float(fdtrc(ndf, rest, raw * rest / (freedom * ndf)))
-    return Chi2(raw * ndf / (ndf + excess), ndf, p_value, raw, loads)
+    return Chi2(raw * ndf / (ndf + excess), ndf, p_value, raw, overloaded)
