@@ -95,6 +95,15 @@ class Touches:
         return open, (self.path, "w")
 
 
+@pytest.mark.parametrize("kind", ["fixed", "table"])
+@pytest.mark.parametrize("dtype", ["datetime64[ns]", "timedelta64[ns]"])
+def test_times_are_refused_in_a_series_as_in_a_frame(tmp_path, dtype, kind):
+    times = pd.Series(np.arange(9).astype(dtype), name="x")
+    for name, stored in {"series.h5": times, "frame.h5": times.to_frame()}.items():
+        stored.to_hdf(tmp_path / name, key="df", format=kind)
+        refused(tmp_path / name, "'x' is stored as codes for categories or times")
+
+
 @pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
 def test_nothing_is_unpickled_and_codes_are_not_values(tmp_path):
     mark = Touches(tmp_path / "loaded")
