@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Mapping
 from types import UnionType
-from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, Self, Union, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
@@ -14,10 +14,14 @@ class Section(BaseModel):
     """An immutable group of settings. Keys and choices may be in any case; unknown ones are refused."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # The keys that get a bare text which is written in place of the whole section.
+    text_keys: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def expand(cls, value: Any) -> Any:
         """Turn a short form of the section, such as a bare path for a sample, into its keys and values."""
+        if isinstance(value, str) and cls.text_keys:
+            return dict.fromkeys(cls.text_keys, value)
         return {} if value is None else value
 
     @classmethod

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ran_hep.arrays import Array, Mask
 from ran_hep.cache import Cache
 from ran_hep.card.model import Analysis, check_source_name
-from ran_hep.errors import InputError, warn
+from ran_hep.errors import InputError, located, warn
 from ran_hep.large import spill
 from ran_hep.methods import Fitter
 from ran_hep.problem.arguments import Background, Varied, flags, matrix, vector
@@ -122,6 +122,7 @@ def unfold(
         raise InputError("particles: give three awkward arrays, as (gen, reco, data).")
     lists = particles or (None,) * 3
     sums = particles is not None
+    backgrounds = backgrounds or {}
     variations = variations or {}
     nuisances = nuisances or {}
     if both := set(nuisances) & set(variations):
@@ -140,9 +141,6 @@ def unfold(
     given = Rows("reco", reco, flags(reco_pass, "reco_pass", count), at_reco, named[1], may_lack[1])
     detector, _ = _screened(given, fillers)
 
-    def measured(sample: Background | ArrayLike, place: str) -> Rows:
-        return _screened(_measured(sample, place, given), fillers)[0]
-
     def varied(change: Varied | ArrayLike, name: str) -> tuple[Rows, Array | None]:
         rows, at_gen = _varied(change, name, given, own)
         is_nominal = rows.features is given.features and rows.selected is given.selected
@@ -151,10 +149,8 @@ def unfold(
     changes = {name: varied(each, name) for name, each in variations.items()}
     problem = build_problem(
         Paired(generated, detector, real & flags(has_gen, "has_gen", count)),
-        measured(Background(data, data_weights, particles=lists[2]), "data"),
-        backgrounds={
-            name: measured(each, f"backgrounds.{name}") for name, each in (backgrounds or {}).items()
-        },
+        _measured(Background(data, data_weights, particles=lists[2]), "data", given, fillers),
+        backgrounds={k: _measured(v, f"backgrounds.{k}", given, fillers) for k, v in backgrounds.items()},
         variations={name: Systematic(rows, weights=at_gen) for name, (rows, at_gen) in changes.items()},
         nuisances={name: (varied(each, name)[0], _prior(each, name)) for name, each in nuisances.items()},
         stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
@@ -242,7 +238,7 @@ def _hidden(given: Mapping[str, ArrayLike] | ArrayLike, count: int, fillers: Fil
     return {name: spill.where(~is_absent(v[:, 0], fillers), v[:, 0], np.nan) for name, v in columns.items()}
 
 
-def _measured(sample: Background | ArrayLike, place: str, like: Rows) -> Rows:
+def _measured(sample: Background | ArrayLike, place: str, like: Rows, fillers: Fillers) -> Rows:
     """Data or a background, with the columns of the simulation's detector level, `like`."""
     width = len(like.names)
     sums = like.features.shape[1] > width
@@ -252,15 +248,14 @@ def _measured(sample: Background | ArrayLike, place: str, like: Rows) -> Rows:
     if given.events is not None:
         check_sum(weights, place)
         weights = weights * vector([given.events], f"{place}: events", 1) / weights.sum()
-    return Rows(place, features, np.ones(len(features), dtype=bool), weights, like.names, like.optional)
+    rows = Rows(place, features, np.ones(len(features), dtype=bool), weights, like.names, like.optional)
+    return _screened(rows, fillers)[0]
 
 
 def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, own: Array) -> tuple[Rows, Array | None]:
     """The detector level under a change, and the particle-level weights unless they stay `own`."""
-    try:
+    with located("unfold"):
         check_source_name(name)
-    except ValueError as error:
-        raise InputError(f"unfold: {error}") from None
     given = change if isinstance(change, Varied) else Varied(change)
     count = len(nominal.features)
     width = len(nominal.names)

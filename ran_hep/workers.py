@@ -1,5 +1,6 @@
 """Where independent jobs run: in this process, in local processes, or on a Dask cluster."""
 
+import operator
 import os
 import threading
 import time
@@ -23,10 +24,6 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 def silent(_stage: str, _done: int, _total: int) -> None:
     """A reporter that shows nothing."""
-
-
-def _call(job: Callable[[], Value]) -> Value:
-    return job()
 
 
 def _follow_parent(parent: int) -> None:
@@ -93,7 +90,7 @@ class Workers:
         `light` work is not worth starting local processes for, unless their number was given.
         """
         alone = self.count == 1 or total < 2 or (light and not self._asked_for)
-        results = map(_call, jobs) if alone and self.client is None else self._spread(jobs)
+        results = map(operator.call, jobs) if alone and self.client is None else self._spread(jobs)
         if total:
             self.report(stage, 0, total)
         for done, result in enumerate(results, 1):
@@ -105,12 +102,12 @@ class Workers:
             with warnings.catch_warnings():
                 # Arrays travel with their job, and not ahead of it, so that a lost worker loses none.
                 warnings.filterwarnings("ignore", "Sending large graph")
-                return self.client.submit(_call, job, pure=False)
+                return self.client.submit(operator.call, job, pure=False)
         if self._pool is None:
             self._pool = loky.ProcessPoolExecutor(
                 self.count, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
             )
-        return self._pool.submit(_call, job)
+        return self._pool.submit(operator.call, job)
 
     def _window(self) -> int:
         if self.client is None:

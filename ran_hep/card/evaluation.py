@@ -15,18 +15,7 @@ import numpy as np
 
 from ran_hep.card.expressions import Node
 from ran_hep.card.operators import DECIDING, applied
-from ran_hep.card.values import (
-    BROKEN,
-    MISSING,
-    SOUND,
-    Jagged,
-    aligned,
-    flattened,
-    masked,
-    picked,
-    reduced,
-    summed,
-)
+from ran_hep.card.values import MISSING, Jagged, aligned, flattened, masked, picked, reduced
 from ran_hep.errors import InputError, located
 from ran_hep.problem.missing import Fillers, holds, is_absent
 
@@ -93,13 +82,14 @@ def _apply(tree: Node, operands: list[Jagged], fillers: Fillers) -> Jagged:
         case "sum" | "len" | "any" | "all" | "min" | "max", 1:
             if not first.depth:
                 raise InputError(f"{operation}() needs a list in each event, but has one value. Remove it.")
-            return _reduce(operation, first)
+            return reduced(operation, first)
+        case "Length$", _ if not first.depth:
+            return first.holding((~first.missing).astype(np.int64), np.zeros_like(first.state))
         case "Sum$" | "Length$" | "Min$" | "Max$", _:
-            return _reduce(operation[:3].lower(), flattened(first), empty=0)
+            return reduced(operation[:3].lower(), flattened(first), empty=0)
         case "MinIf$" | "MaxIf$", _:
-            values, condition = aligned(operands, spread=True)
-            chosen = masked(flattened(_as_list(values)), flattened(_as_list(condition)))
-            return _reduce(operation[:3].lower(), chosen, empty=0)
+            values, condition = map(flattened, aligned(operands, spread=True))
+            return reduced(operation[:3].lower(), masked(values, condition), empty=0)
         case "optional", _:
             return _without(first, is_absent(first.doubles(), fillers))
         case "present", _:
@@ -109,14 +99,6 @@ def _apply(tree: Node, operands: list[Jagged], fillers: Fillers) -> Jagged:
                 raise InputError("it needs one value an event. Pick an entry, as in Alt$(Jet_pt[1], 0).")
             return applied("where", [first.holding(first.missing, np.zeros_like(first.state)), last, first])
     return applied(operation, aligned(operands, spread=operation in DECIDING))
-
-
-def _as_list(values: Jagged) -> Jagged:
-    """One value an event as a list of one."""
-    if values.depth:
-        return values
-    events = len(values.data)
-    return Jagged(values.data, (np.zeros(events, np.int8), *values.states), (np.ones(events, np.int64),))
 
 
 def _element(values: Jagged, index: Jagged, written: Node, level: int) -> Jagged:
@@ -156,17 +138,3 @@ def _indexed(values: Jagged, index: Jagged) -> Jagged:
     if not index.is_exact and (fractions := index.doubles() % 1 > 0).any():
         raise InputError(f"{index.data[fractions][0]:g} is not an index. Round it with int(...).")
     return picked(values, index, from_end=False)
-
-
-def _reduce(operation: str, values: Jagged, empty: int | None = None) -> Jagged:
-    if operation == "len":
-        return Jagged(values.counts[-1], values.states[:-1], values.counts[:-1])
-    if operation in {"any", "all"}:
-        # One entry that is true decides `any`, and one that is false `all`, whatever is NaN beside it.
-        decides = (values.state == SOUND) & (values.true == (operation == "any"))
-        found = reduced(values.holding(decides, values.state), np.logical_or, empty=0)
-        state = np.where(found.data & (found.state == BROKEN), SOUND, found.state)
-        return found.holding(found.data == (operation == "any"), state)
-    if operation == "sum":
-        return summed(values)
-    return reduced(values, np.minimum if operation == "min" else np.maximum, empty=empty)

@@ -22,7 +22,8 @@ from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
 from ran_hep.card.pairs import MAX_PAIRS, Pair
-from ran_hep.errors import suggestion
+from ran_hep.errors import InputError, suggestion
+from ran_hep.problem.uncertainty import RESERVED, TOTAL
 from ran_hep.ran.settings import Method, Training
 from ran_hep.section import Section
 from ran_hep.uncertainties.settings import Replicas
@@ -36,7 +37,6 @@ Format = Literal["delphes", "flat", "nanoaod", "pfnano", "zenodo"]
 LEVELS: tuple[LevelName, LevelName] = ("gen", "reco")
 STANDARD = ("m", "M", "w", "tau21", "zg", "lnrho")
 DEFAULT_AUXILIARY = ("pt", "eta")
-BUILT_IN_SOURCES = ("stat_data", "stat_mc", "training", "closure", "sumw2", "total")
 HIDDEN = "hidden"
 LUMINOSITY = "luminosity"
 ALL = "all"  # the observables together, in a comparison with a prediction
@@ -55,9 +55,9 @@ def _parsed(text: str) -> str:
 def check_source_name(name: str) -> str:
     """Refuse a name that cannot be part of a branch name, or that is taken."""
     if not re.fullmatch(r"[A-Za-z]\w{0,63}", name, re.ASCII):
-        raise ValueError(f"'{name}' becomes a branch name. Use a letter, then letters, digits and _.")
-    if name in BUILT_IN_SOURCES:
-        raise ValueError(f"'{name}' names one of ran-hep's own uncertainties. Choose another.")
+        raise InputError(f"'{name}' becomes a branch name. Use a letter, then letters, digits and _.")
+    if name in {*RESERVED, TOTAL}:
+        raise InputError(f"'{name}' names one of ran-hep's own uncertainties. Choose another.")
     return name
 
 
@@ -98,11 +98,16 @@ class Trees(Section):
     reco: str
 
 
-class LevelWeights(Section):
-    """The whole weight at each level."""
+class _AtLevels(Section):
+    """An expression for each level. A single one serves both."""
 
+    text_keys = LEVELS
     gen: Expression | None = None
     reco: Expression | None = None
+
+
+class LevelWeights(_AtLevels):
+    """The whole weight at each level."""
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
@@ -128,13 +133,10 @@ class Friend(Section):
     whose friend it is.
     """
 
+    text_keys = ("tree",)
     tree: str | None = None
     files: Names = ()
     level: LevelName | None = None
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return {"tree": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")
     def _names_something(self) -> Self:
@@ -240,11 +242,9 @@ def _samples(value: Any) -> Any:
 Simulation = Annotated[tuple[Simulated, ...], BeforeValidator(_samples)]
 
 
-class Observable(Section):
+class Observable(_AtLevels):
     """A quantity at both levels. An expression that is left out is the quantity's name."""
 
-    gen: Expression | None = None
-    reco: Expression | None = None
     label: Text | None = None
     unit: Text | None = None
     bins: tuple[float, ...] | None = None
@@ -252,10 +252,6 @@ class Observable(Section):
     log: bool | None = None
     period: float | None = Field(default=None, gt=0)
     optional: bool = False
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return {"gen": value, "reco": value} if isinstance(value, str) else super().expand(value)
 
     @field_validator("bins", mode="before")
     @classmethod
@@ -306,15 +302,8 @@ Quantities = Annotated[
 ]
 
 
-class Selection(Section):
+class Selection(_AtLevels):
     """The cut at each level. A single expression is the cut at both."""
-
-    gen: Expression | None = None
-    reco: Expression | None = None
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return Observable.expand(value)
 
 
 class Change(Section):
@@ -415,13 +404,10 @@ class Uncertainties(Replicas):
 class Experiment(Section):
     """What is written above each plot. The energy is in TeV."""
 
+    text_keys = ("name",)
     name: Text = ""
     label: Text = ""
     energy: float | None = Field(default=None, gt=0)
-
-    @classmethod
-    def expand(cls, value: Any) -> Any:
-        return {"name": value} if isinstance(value, str) else super().expand(value)
 
 
 class Analysis(Section):
@@ -465,24 +451,28 @@ class Analysis(Section):
         seen = {**self.observables, **(self.auxiliary or {})}
         return [name for name, each in seen.items() if getattr(each, level)]
 
+    def expected_yield(self, sample: Sample) -> float | None:
+        """A sample's yield before any selection, if the card gives one."""
+        if isinstance(sample, BackgroundSample | Prediction) and sample.events is not None:
+            return sample.events
+        if isinstance(sample, Simulated) and sample.cross_section:
+            return sample.cross_section * (PB_TIMES_INVERSE_FB * self.luminosity if self.luminosity else 1.0)
+        return None
+
+    def _by_column(self, level: LevelName, key: str) -> dict[int, Any]:
+        """A setting of each feature that has it, by the feature's column."""
+        settings = (getattr(self.quantities[name], key) for name in self.features(level))
+        return {column: each for column, each in enumerate(settings) if each}
+
     @property
     def optional(self) -> tuple[list[int], list[int]]:
         """The columns of the features that an event may lack, at gen and at reco level."""
-        gen, reco = (
-            [column for column, name in enumerate(self.features(level)) if self.quantities[name].optional]
-            for level in LEVELS
-        )
-        return gen, reco
+        return list(self._by_column("gen", "optional")), list(self._by_column("reco", "optional"))
 
     @property
     def periods(self) -> tuple[dict[int, float], dict[int, float]]:
         """The period of each angle among the features, by column, at gen and at reco level."""
-        angles = {name: each.period for name, each in self.quantities.items() if each.period}
-        gen, reco = (
-            {column: angles[name] for column, name in enumerate(self.features(level)) if name in angles}
-            for level in LEVELS
-        )
-        return gen, reco
+        return self._by_column("gen", "period"), self._by_column("reco", "period")
 
 
 class Card(Analysis):

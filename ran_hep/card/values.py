@@ -230,11 +230,10 @@ def flattened(values: Jagged) -> Jagged:
     offsets = np.arange(len(sound) + 1)
     for counts in values.counts:
         offsets = _offsets(counts)[offsets]
-    flat = Jagged(values.data, (sound, values.states[-1]), (np.diff(offsets),))
-    return flat if values.depth else _kept(flat, 0, ~flat.missing)
+    return Jagged(values.data, (sound, values.states[-1]), (np.diff(offsets),))
 
 
-def reduced(values: Jagged, function: np.ufunc, *, empty: int | None) -> Jagged:
+def _folded(values: Jagged, function: np.ufunc, *, empty: int | None) -> Jagged:
     """Reduce each innermost list, skipping missing entries. An empty list gives `empty`; None is missing."""
     if values.missing.any():
         values = _kept(values, values.depth - 1, ~values.missing)
@@ -248,10 +247,23 @@ def reduced(values: Jagged, function: np.ufunc, *, empty: int | None) -> Jagged:
     return Jagged(data, (*values.states[:-2], state), values.counts[:-1])
 
 
-def summed(values: Jagged) -> Jagged:
-    """The sum of each innermost list. Sums of integers are exact, and do not wrap around."""
+def reduced(operation: str, values: Jagged, empty: int | None = None) -> Jagged:
+    """`len`, `any`, `all`, `sum`, `min` or `max` of each innermost list.
+
+    An empty list has `empty` as its least and greatest entry. Sums of integers are exact, and never wrap.
+    """
+    if operation == "len":
+        return Jagged(values.counts[-1], values.states[:-1], values.counts[:-1])
+    if operation in {"min", "max"}:
+        return _folded(values, np.minimum if operation == "min" else np.maximum, empty=empty)
+    if operation in {"any", "all"}:
+        # One entry that is true decides `any`, and one that is false `all`, whatever is NaN beside it.
+        decides = (values.state == SOUND) & (values.true == (operation == "any"))
+        found = _folded(values.holding(decides, values.state), np.logical_or, empty=0)
+        state = np.where(found.data & (found.state == BROKEN), SOUND, found.state)
+        return found.holding(found.data == (operation == "any"), state)
     if not values.is_exact:
-        return reduced(values, np.add, empty=0)
+        return _folded(values, np.add, empty=0)
     fits = magnitude(values.data) * magnitude(values.counts[-1]) < 2**63
-    total = reduced(values.holding(values.data.astype(np.int64 if fits else object)), np.add, empty=0)
+    total = _folded(values.holding(values.data.astype(np.int64 if fits else object)), np.add, empty=0)
     return total.holding(narrowed(total.data))

@@ -38,9 +38,7 @@ def in_file_order(events: EventColumns, file: Columns, start: int, stop: int) ->
     count = stop - start
     tried = 0
     groups = np.zeros(count, dtype=np.int64)
-    agreed = False
-    moved = False
-    edited = False
+    seen = set()
     shared = (name for name in sorted(events.names, key=_rank) if name in file.names)
     for name in filter(events.is_numeric, shared):
         if tried == _TRIED:
@@ -56,11 +54,9 @@ def in_file_order(events: EventColumns, file: Columns, start: int, stop: int) ->
                 return True
             # A column that tells no more events apart, such as a constant one, does not count.
             tried += int(finer.max() > groups.max())
-            groups, agreed = finer, True
-        elif np.isin(ours, theirs).all():
-            tried = tried + 1
-            moved = True
+            groups = finer
+            seen.add("equal")
         else:
-            tried = tried + 1
-            edited = True
-    return agreed and not moved and (not edited or groups.max() >= count / 2)
+            tried += 1
+            seen.add("moved" if np.isin(ours, theirs).all() else "edited")
+    return seen == {"equal"} or (seen == {"equal", "edited"} and groups.max() >= count / 2)

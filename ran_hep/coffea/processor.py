@@ -122,7 +122,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         self._check_dataset(dataset := metadata["dataset"])
         sample = self._samples[dataset]
         chunk = Chunk(columns, 0, columns.count)
-        asked = requests.single(self.card, "reco", sample)
+        asked = requests.single(self.card, Reading(dataset, sample, (), role=Role("data")))
         if dataset == self.simulation:
             weights = requests.paired_weights(self.card, sample.weight, chunk.__contains__, two_trees=False)
             asked = requests.paired(self.card, weights) | requests.hidden(self.card)

@@ -315,12 +315,10 @@ def _changes(plan: ReadingPlan) -> dict[str, Change]:
 
 def _single(card: Card, survey: _Survey, reading: Reading) -> Reading:
     """Ask data, a background, truth or a prediction for its one level and its weight."""
-    (level,) = reading.role.levels
     # Truth and predictions are compared in the observables; they need not have the other quantities.
-    others = [name for name in card.quantities if name not in card.observables and level == "gen"]
-    absent = [name for name in others if None in survey.origins([reading], level, card.quantities[name].gen)]
-    asked = requests.single(card, level, reading.sample, absent, two_trees=reading.files[0].two_trees)
-    return replace(reading, requests=asked)
+    others = [name for name in card.quantities if name not in card.observables and not reading.role.is_fitted]
+    absent = [name for name in others if None in survey.origins([reading], "gen", card.quantities[name].gen)]
+    return replace(reading, requests=requests.single(card, reading, absent))
 
 
 def plan_predictions(card: Card, base: Path, names: Iterable[str]) -> tuple[Card, list[Reading], list[str]]:
@@ -352,10 +350,10 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
         _refuse_without_constituents(survey, plan.of("simulation"))
     plan = replace(plan, card=card, notes=list(_refuse_shared(plan)))
     for role, slices in plan.samples.items():
-        is_paired = role.levels == LEVELS
-        plan.samples[role] = (
-            _simulated(plan, role) if is_paired else [_single(card, survey, x) for x in slices]
-        )
+        if role.levels == LEVELS:
+            plan.samples[role] = _simulated(plan, role)
+        else:
+            plan.samples[role] = [_single(card, survey, each) for each in slices]
     plan.notes.extend(survey.notes(card, fitted))
     # A name can differ between truth and the simulation, so truth's warnings come from all samples together.
     plan.truth_notes.extend(note for note in survey.notes(card, plan.readings) if note not in plan.notes)

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Collection, Mapping
 
 from ran_hep.card.expressions import parse, renamed, with_optional
-from ran_hep.card.model import LEVELS, Analysis, BackgroundSample, LevelName, LevelWeights, Sample, weight_at
+from ran_hep.card.model import LEVELS, Analysis, BackgroundSample, LevelName, LevelWeights, weight_at
 from ran_hep.errors import InputError
+from ran_hep.events.reading import Reading
 from ran_hep.observables.extract import WEIGHT, Request, TableKey
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.problem.sums import SUM_NAMES
@@ -30,32 +31,21 @@ def _optional(text: str) -> str:
     return f"optional({with_optional(text, parse(text).names)})"
 
 
-def _guarded(card: Analysis, level: LevelName, text: str) -> str:
+def guarded(card: Analysis, level: LevelName, text: str) -> str:
     """A cut or a replacement in which the fillers of optional quantities are missing values."""
     texts = [getattr(each, level) for each in card.quantities.values() if each.optional]
     return with_optional(text, {name for each in texts if each for name in parse(each).names})
 
 
-def at_level(
-    card: Analysis,
-    level: LevelName,
-    change: str | Mapping[str, str] | None = None,
-    *,
-    without: Collection[str] = (),
-    sums: bool = True,
-) -> Request:
+def at_level(card: Analysis, level: LevelName, without: Collection[str] = (), sums: bool = True) -> Request:
     """The card's quantities but those in `without`, its selection and any particle sums, at one level."""
     expressions = {
         key(card, name): text
         for name in card.quantities
         if (text := expression(card, name, level)) and name not in without
     }
-    expressions[f"selection.{level}"] = _guarded(card, level, getattr(card.selection, level) or "1")
-    if isinstance(change, Mapping):
-        change = {name: _guarded(card, level, text) for name, text in change.items()}
-    return Request(
-        level, expressions | (SUMS if card.particles and sums else {}), change, fillers=card.fillers
-    )
+    expressions[f"selection.{level}"] = guarded(card, level, getattr(card.selection, level) or "1")
+    return Request(level, expressions | (SUMS if card.particles and sums else {}), fillers=card.fillers)
 
 
 def weight(card: Analysis, level: LevelName, given: str | LevelWeights | None) -> Request:
@@ -88,20 +78,16 @@ def paired(card: Analysis, weights: Mapping[LevelName, Request]) -> Requests:
     return asked
 
 
-def single(
-    card: Analysis,
-    level: LevelName,
-    sample: Sample,
-    without: Collection[str] = (),
-    *,
-    two_trees: bool = False,
-) -> Requests:
+def single(card: Analysis, reading: Reading, without: Collection[str] = ()) -> Requests:
     """The one level of data, a background, truth or a prediction, with its weight."""
+    (level,) = reading.role.levels
+    sample = reading.sample
     asked = {
         TableKey(level): at_level(card, level, without=without, sums=level == "reco"),
         TableKey(level, "weight"): weight(card, level, sample.weight),
     }
-    if isinstance(sample, BackgroundSample) and (isinstance(sample.weight, LevelWeights) or two_trees):
+    by_level = isinstance(sample.weight, LevelWeights) or reading.two_trees
+    if by_level and isinstance(sample, BackgroundSample):
         asked[TableKey("gen", "weight")] = weight(card, "gen", sample.weight)  # for the sum of weights
     return asked
 

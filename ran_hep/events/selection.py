@@ -131,10 +131,8 @@ class Selected:
         """
         table = self._table
         filled = np.any([table.filled[self._keys[name]] for name in self._needed], axis=0)
-        lost = table.exists & ~self.exists & filled
-        return np.asarray(
-            lost | (self.exists & ~self.broken & ~self.has_values if self.level == "gen" else False)
-        )
+        lost: Mask = table.exists & ~self.exists & filled
+        return lost | (self.exists & ~self.broken & ~self.has_values) if self.level == "gen" else lost
 
     def lacking_notes(self) -> list[str]:
         """A warning if a feature that is not optional removes many events that have other features."""

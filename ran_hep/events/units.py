@@ -12,7 +12,7 @@ from ran_hep.errors import InputError
 from ran_hep.events.names import names_at, names_in
 from ran_hep.events.reading import Reading, Role
 from ran_hep.events.requests import key
-from ran_hep.observables.extract import Job, TableKey, Tables
+from ran_hep.observables.extract import Job, Table, TableKey, Tables
 from ran_hep.observables.level import BUILT_IN
 from ran_hep.problem.missing import SENTINELS, holds
 
@@ -32,19 +32,14 @@ class _TypicalSize:
     powers: Array
 
 
-def _size(card: Card, reading: Reading, path: str, values: Array) -> list[_TypicalSize]:
+def _magnitudes(card: Card, values: Array) -> Array:
+    """The absolute values, without zeros, fillers and whatever is not finite."""
     filled = holds(values, card.fillers or SENTINELS)
-    values = np.abs(values[np.isfinite(values) & (values != 0) & ~filled].astype(np.float64))
-    if len(values) < _LEAST_VALUES:
-        return []
-    return [_TypicalSize(reading, path, np.log10(np.quantile(values, [0.5, 0.9])))]
+    return np.asarray(np.abs(values[np.isfinite(values) & (values != 0) & ~filled].astype(np.float64)))
 
 
-def _sizes(
-    card: Card, reading: Reading, tables: Tables, level: LevelName
-) -> Iterator[tuple[str, list[_TypicalSize]]]:
-    """The typical size in each file: of each branch in its first entries, and of each computed feature."""
-    table = tables[TableKey(level)]
+def _stored(card: Card, reading: Reading, table: Table, level: LevelName) -> Iterator[tuple[str, str, Array]]:
+    """By name and path: the values of each branch in a file's first entries, and of each computed feature."""
     start = 0
     for file in reading.files:
         rows = slice(start, start + file.entries, file.entries // _MOST_VALUES + 1)
@@ -60,7 +55,7 @@ def _sizes(
                     values = ak.to_numpy(ak.flatten(view.column(name)[exists], axis=None))
                     # Run numbers and words of bits are integers, and have no unit.
                     if values.dtype.kind == "f" or name in _of_features(card, level):
-                        yield name, _size(card, reading, file.path, values)
+                        yield name, file.path, values
             for name in card.features(level):
                 own = key(card, name)
                 text = getattr(card.quantities[name], level)
@@ -68,7 +63,7 @@ def _sizes(
                     label = name if text == name else f"{name}: {text}"
                     if text != name or view.origin(name) == BUILT_IN:
                         there = table.exists[rows] & ~table.missing[own][rows]
-                        yield label, _size(card, reading, file.path, table.values[own][rows][there])
+                        yield label, file.path, table.values[own][rows][there]
 
 
 def _of_features(card: Card, level: LevelName) -> Collection[str]:
@@ -86,8 +81,11 @@ def unit_notes(
         found: dict[str, list[_TypicalSize]] = {}
         for reading in readings:
             if level in reading.role.levels:
-                for name, size in _sizes(card, reading, tables[reading.place], level):
-                    found.setdefault(name, []).extend(size)
+                table = tables[reading.place][TableKey(level)]
+                for name, path, values in _stored(card, reading, table, level):
+                    sizes = found.setdefault(name, [])
+                    if len(some := _magnitudes(card, values)) >= _LEAST_VALUES:
+                        sizes.append(_TypicalSize(reading, path, np.log10(np.quantile(some, [0.5, 0.9]))))
         for name, sizes in found.items():
             of_feature = name in _of_features(card, level) or name not in names_at(card, level)
             for other in sizes[1:]:

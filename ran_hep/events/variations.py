@@ -110,9 +110,8 @@ class Changes:
         weights = self.nominal | (self.weights(change.weight) if change.weight else {})
         return weights | {"reco": replace(weights["reco"], tree=change.tree)}
 
-    def _detector(self, change: Change, replacements: str | Mapping[str, str] | None = None) -> Request:
-        asked = requests.at_level(self.card, "reco", replacements, without=self._without)
-        return replace(asked, tree=change.tree)
+    def _detector(self, change: Change) -> Request:
+        return replace(requests.at_level(self.card, "reco", self._without), tree=change.tree)
 
     def _all_requests(self, change: Change) -> list[Request]:
         """The detector level and the weights, in which a suffix may replace branches."""
@@ -152,9 +151,11 @@ class Changes:
 
     def detector(self, change: Change) -> Request | None:
         """The request for the varied detector level; None if only weights change."""
-        pairs = self._suffixed(self._detector(change), change)
-        replacements = change.reco or {old: f"`{new}`" for old, new in pairs.items()}
-        return self._detector(change, replacements or None) if replacements or change.tree else None
+        asked = self._detector(change)
+        given = change.reco or {old: f"`{new}`" for old, new in self._suffixed(asked, change).items()}
+        if isinstance(given, Mapping):
+            given = {name: requests.guarded(self.card, "reco", text) for name, text in given.items()}
+        return replace(asked, change=given or None) if given or change.tree else None
 
     def _with_suffix(self, weights: dict[LevelName, Request], change: Change) -> dict[LevelName, Request]:
         pairs = {level: self._suffixed(each, change) for level, each in weights.items()}

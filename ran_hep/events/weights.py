@@ -6,16 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import (
-    LEVELS,
-    PB_TIMES_INVERSE_FB,
-    Analysis,
-    BackgroundSample,
-    LevelName,
-    LevelWeights,
-    Prediction,
-    Simulated,
-)
+from ran_hep.card.model import LEVELS, Analysis, LevelName, LevelWeights
 from ran_hep.errors import InputError, located
 from ran_hep.events.reading import Reading
 from ran_hep.events.selection import Origin
@@ -31,9 +22,8 @@ _EXCESS = 1.1  # a skim that drops negative weights can raise the sum a little
 
 def _usable(table: Table) -> Mask:
     values = table.values[WEIGHT]
-    return np.asarray(
-        (np.isfinite(values) if values.ndim == 1 else finite_rows(values)) & ~table.missing[WEIGHT]
-    )
+    finite = np.isfinite(values) if values.ndim == 1 else finite_rows(values)
+    return finite & ~table.missing[WEIGHT]
 
 
 class SampleWeights:
@@ -57,14 +47,14 @@ class SampleWeights:
         sample = reading.sample
         given = {level: tables[key] for level in LEVELS if (key := TableKey(level, "weight")) in tables}
         first, last = (list(given.values())[end] for end in (0, -1))
-        self.expected = expected = _expected(card, reading)
+        self.expected = expected = card.expected_yield(sample)
         summed = expected is not None and getattr(sample, "sum_of_weights", None) is None
         # A single weight serves unselected events too, except in data: an sWeight may exist only in the cut.
         apart = isinstance(sample.weight, LevelWeights) or reading.two_trees or reading.role.section == "data"
         for level, table in given.items():
             whole = table is first and (summed or not apart)
             used = passes.get(level, np.zeros(len(table.exists), bool))
-            self._check(table, used, reading.place, counted=~table.missing[WEIGHT] if whole else used)
+            self._check(table, used | ~table.missing[WEIGHT] if whole else used, reading.place)
         entries = np.where(_usable(first), first.values[WEIGHT], 0.0)
         self._scale = 1.0 if expected is None else expected / self._sum(entries)
         either = self._scale * np.where(_usable(last) & ~_usable(first), last.values[WEIGHT], entries)
@@ -78,12 +68,12 @@ class SampleWeights:
 
         return spill.by_rows(scaled, table.values[WEIGHT], _usable(table), otherwise).T
 
-    def _check(self, table: Table, used: Mask, place: str, counted: Mask) -> None:
-        """Events that are `used` need a weight, and so do those that are `counted` in a sum."""
+    def _check(self, table: Table, used: Mask, place: str) -> None:
+        """The events that are `used`, as selected ones or in a sum of weights, need a weight."""
         values = table.values[WEIGHT]
         missing = table.missing[WEIGHT]
         locate = Origin(place, self._reading.files).locate
-        if len(bad := np.flatnonzero(~_usable(table) & (used | counted))):
+        if len(bad := np.flatnonzero(~_usable(table) & used)):
             where = locate(bad[0])
             if values.ndim > 1 and missing[bad[0]]:
                 raise InputError(
@@ -97,8 +87,8 @@ class SampleWeights:
                 f"{place}: the weight of {len(bad)} of {len(values)} events is not finite; it is {first} in "
                 f"{where}. Mend those events, or set 'weight' to another expression."
             )
-        filled = table.filled[WEIGHT] & (used | counted)
-        if 0 < filled.sum() < (used | counted).sum():
+        filled = table.filled[WEIGHT] & used
+        if 0 < filled.sum() < used.sum():
             self.notes.append(
                 f"{place}: the weight of {filled.sum()} events is computed from a filler such as -999 "
                 f"(first: {locate(int(filled.argmax()))}). Cut those events, or replace the filler "
@@ -113,7 +103,7 @@ class SampleWeights:
         if given is None:
             check_sum(entries, reading.place)
             if getattr(reading.sample, "cross_section", None):
-                self.notes += list(_skim_notes(reading, total))[:1]
+                self.notes += _skim_notes(reading, total)
             return total
         with located(f"{reading.place}: sum_of_weights"):
             recorded = recorded_sum(reading.files, given) if isinstance(given, str) else given
@@ -134,20 +124,10 @@ class SampleWeights:
             table = detector
         if table is None:
             if (further := used & ~self._passes[level]).any():
-                self._check(self._tables[TableKey(level, "weight")], further, place, further)
+                self._check(self._tables[TableKey(level, "weight")], further, place)
             return self.own[level]
-        self._check(table, used, place, used)
+        self._check(table, used, place)
         return self._scaled(table, self.own[level])
-
-
-def _expected(card: Analysis, reading: Reading) -> float | None:
-    """The yield before any selection, if the card gives one."""
-    sample = reading.sample
-    if isinstance(sample, BackgroundSample | Prediction) and sample.events is not None:
-        return sample.events
-    if isinstance(sample, Simulated) and sample.cross_section:
-        return sample.cross_section * (PB_TIMES_INVERSE_FB * card.luminosity if card.luminosity else 1.0)
-    return None
 
 
 def _skim_notes(reading: Reading, total: float) -> Iterator[str]:

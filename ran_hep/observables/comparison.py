@@ -8,8 +8,7 @@ import numpy as np
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 from ran_hep.observables.particles import Particles, direction, distance
-from ran_hep.read.chunk import Chunk
-from ran_hep.read.sources import Columns
+from ran_hep.read.chunk import Chunk, VariedChunk
 
 SKIP = "If that is intended, set 'jets: {check: false}'."
 EXACT = 0.8  # the least share of a stored jet's p_T, by kind of jet
@@ -23,15 +22,9 @@ _ALL = 0.99
 _LONE = 0.6
 
 
-class VariedColumns(Columns):
-    """Columns that a variation has made from those of another chunk."""
-
-    original: Chunk
-
-
 def as_stored(chunk: Chunk) -> Chunk:
     """A chunk before any variation. Only there must the particles add up to the stored jets."""
-    return as_stored(chunk.columns.original) if isinstance(chunk.columns, VariedColumns) else chunk
+    return as_stored(chunk.original) if isinstance(chunk, VariedChunk) else chunk
 
 
 def common(faulty: Mask) -> bool:

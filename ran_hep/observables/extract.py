@@ -180,11 +180,10 @@ def answer(both: Mapping[LevelName, Level], request: Request) -> Table:
         if stated and key == WEIGHT:
             stated = [each for each in stated if each not in _USUAL_WEIGHTS]
         with located("particles" if text in SUM_NAMES else key):
-            values[key], missing[key], filled[key] = (
-                _members(level, text, stated, request.members)
-                if request.members
-                else _with_fillers(level, text, stated)
-            )
+            if request.members:
+                values[key], missing[key], filled[key] = _members(level, text, stated, request.members)
+            else:
+                values[key], missing[key], filled[key] = _with_fillers(level, text, stated)
     if isinstance(level, VariedLevel):
         level.check_used()
     return Table(values, missing, filled, level.exists())
@@ -203,7 +202,7 @@ class Job:
 
     def _remember(self) -> Remember | None:
         file = self.file
-        cache = self.cache
+        cache = self.cache if self.stop > self.start else None
         read = " ".join(f"{each.uuid} {each.fingerprint} {each.tree}" for each in (file, *file.friends))
         key = f"{read} {file.format} {self.start} {self.stop} {self.jets!r}"
         return (lambda label, group: cache.remember(key + label, group)) if cache else None

@@ -20,7 +20,9 @@ from ran_hep.read.chunk import Chunk
 Group = Callable[[], dict[str, Array]]
 # Finds the constituents of each event's jet, and which events are broken.
 _Finder = Callable[[], tuple[Particles, Mask]]
+_Measure = Callable[[Particles], dict[str, Array]]
 _Z = 23
+_LAYOUTS = {"delphes": delphes, "pfnano": nanoaod}  # the formats that keep particles in branches
 # Settings that the Zenodo record's jets were made with, and the names that depend on them: None for all.
 _FIXED_IN_ZENODO = {
     "algorithm": None, "radius": None, "axes": ("w", "tau21"),
@@ -30,19 +32,18 @@ _FIXED_IN_ZENODO = {
 
 def has_constituents(chunk: Chunk, kind: Format, level: LevelName) -> bool:
     """Whether the jet's constituents are there at a level, by the names of the columns alone."""
-    if kind == "delphes":
-        return delphes.has_particles(chunk, level)
     if kind == "zenodo":
         return all(zenodo.key(level, name) in chunk for name in ("jets", "particles"))
-    return kind == "pfnano" and nanoaod.candidate_prefix(chunk, level) is not None
+    return kind in _LAYOUTS and _LAYOUTS[kind].candidate_prefix(chunk, level) is not None
 
 
 def lacking(chunk: Chunk, kind: Format, level: LevelName, name: str) -> list[str]:
     """The branches of charges and ids that a quantity needs, and a file with constituents lacks."""
     if kind == "zenodo":
         return []
-    branches = (delphes if kind == "delphes" else nanoaod).identity_branches(chunk, level)
-    return [branches[field] for field in constituents.needs(name) if branches[field] not in chunk]
+    prefix = _LAYOUTS[kind].candidate_prefix(chunk, level)
+    branches = [prefix + _LAYOUTS[kind].IDENTITY[field] for field in constituents.needs(name)]
+    return [branch for branch in branches if branch not in chunk]
 
 
 def built_in(chunk: Chunk, kind: Format, level: LevelName, jets: Jets) -> dict[str, Group]:
@@ -55,7 +56,9 @@ def built_in(chunk: Chunk, kind: Format, level: LevelName, jets: Jets) -> dict[s
     elif kind == "zenodo" and zenodo.key(level, "jets") in chunk:
         offered = dict.fromkeys((*JET_NAMES, "y"), partial(_zenodo, chunk, level))
         if with_constituents:
-            offered |= _zenodo_constituents(chunk, level)
+            around_axis = partial(_zenodo_quantities, chunk, level)
+            computed = _of_jet(lambda: Particles.of(zenodo.particles(chunk, level)), jets, around_axis)
+            offered |= {name: each for name, each in computed.items() if name not in offered}
         for setting, names in _FIXED_IN_ZENODO.items():
             if jets.check and getattr(jets, setting) != getattr(Jets(), setting):
                 offered |= dict.fromkeys(names or offered, partial(_refuse_for_zenodo, setting, jets))
@@ -66,31 +69,22 @@ def built_in(chunk: Chunk, kind: Format, level: LevelName, jets: Jets) -> dict[s
     return offered
 
 
-def _groups(
-    find: _Finder, measures: dict[tuple[str, ...], Callable[[Particles], dict[str, Array]]]
-) -> dict[str, Group]:
-    """A group for each measure. They share the constituents, which are found once."""
+def _of_jet(find: _Finder, jets: Jets, quantities: _Measure | None = None) -> dict[str, Group]:
+    """The three groups of a jet. They share its constituents, which are found once.
+
+    `quantities` gives `CONSTITUENT_NAMES`, if they are not to be measured around the constituents' own axis.
+    """
     once = cache(find)
 
-    def group(measure: Callable[[Particles], dict[str, Array]]) -> dict[str, Array]:
+    def group(measure: _Measure) -> dict[str, Array]:
         found, broken = once()
         return substructure.spoil(measure(found), broken)
 
-    offered: dict[str, Group] = {}
-    for names, measure in measures.items():
-        offered |= dict.fromkeys(names, partial(group, measure))
-    return offered
-
-
-def _of_jet(find: _Finder, jets: Jets) -> dict[str, Group]:
-    return _groups(
-        find,
-        {
-            JET_NAMES: partial(substructure.measure, jets=jets),
-            CONSTITUENT_NAMES: partial(constituents.quantities, radius=jets.radius),
-            SUM_NAMES: constituents.sums,
-        },
-    )
+    quantities = quantities or partial(constituents.quantities, radius=jets.radius)
+    whole = partial(substructure.measure, jets=jets)
+    offered: dict[str, Group] = dict.fromkeys(JET_NAMES, partial(group, whole))
+    offered |= dict.fromkeys(CONSTITUENT_NAMES, partial(group, quantities))
+    return offered | dict.fromkeys(SUM_NAMES, partial(group, constituents.sums))
 
 
 def _check_delphes(chunk: Chunk, level: LevelName, particles: Particles, broken: Mask) -> None:
@@ -154,17 +148,11 @@ def _zenodo(chunk: Chunk, level: LevelName) -> dict[str, Array]:
     }  # fmt: skip
 
 
-def _zenodo_constituents(chunk: Chunk, level: LevelName) -> dict[str, Group]:
-    def quantities(found: Particles) -> dict[str, Array]:
-        # Without their masses the constituents do not give the jet's rapidity, so the stored axis is taken.
-        rapidity, phi = zenodo.column(chunk, level, "jets").T[1:3]
-        axis = np.stack([rapidity, (phi + np.pi) % (2 * np.pi) - np.pi])
-        return constituents.quantities(found, zenodo.RADIUS, axis)
-
-    return _groups(
-        lambda: Particles.of(zenodo.particles(chunk, level)),
-        {CONSTITUENT_NAMES: quantities, SUM_NAMES: constituents.sums},
-    )
+def _zenodo_quantities(chunk: Chunk, level: LevelName, found: Particles) -> dict[str, Array]:
+    # Without their masses the constituents do not give the jet's rapidity, so the stored axis is taken.
+    rapidity, phi = zenodo.column(chunk, level, "jets").T[1:3]
+    axis = np.stack([rapidity, (phi + np.pi) % (2 * np.pi) - np.pi])
+    return constituents.quantities(found, zenodo.RADIUS, axis)
 
 
 def _nano(chunk: Chunk, level: LevelName, jets: Jets, *, with_constituents: bool) -> dict[str, Group]:

@@ -1,6 +1,7 @@
 """One level of one chunk: what each name in an expression means there."""
 
-from collections.abc import Callable, Container, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import awkward as ak
@@ -12,29 +13,23 @@ from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import LEVELS, Format, LevelName
 from ran_hep.errors import InputError, suggestion
-from ran_hep.observables.comparison import VariedColumns
 from ran_hep.observables.formats import Group, built_in, has_constituents, lacking
 from ran_hep.observables.substructure import CONSTITUENT_NAMES, JET_NAMES
 from ran_hep.problem.missing import Fillers
 from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read import zenodo
-from ran_hep.read.chunk import Chunk
+from ran_hep.read.chunk import Chunk, VariedChunk
 from ran_hep.read.delphes import PER_EVENT
 
 DEFAULT_WEIGHTS = ("Event.Weight", "genWeight", "weight")
 BUILT_IN = "(built in)"
 _LEVEL_WORDS = {"gen": "particle level", "reco": "detector level"}
 _OF_CONSTITUENTS = frozenset((*CONSTITUENT_NAMES, *SUM_NAMES))
-# What a group is kept under in the cache. Any other name is a group of its own.
-_LABELS = {
-    **dict.fromkeys(JET_NAMES, "jet"),
-    **dict.fromkeys(CONSTITUENT_NAMES, "constituents"),
-    **dict.fromkeys(SUM_NAMES, "sums"),
-}
 # Looks a group of columns up by a label, or computes and keeps it.
 Remember = Callable[[str, Group], dict[str, Array]]
 
 
+@dataclass(eq=False)
 class Level:
     """A name means, in this order: a built-in quantity, the branch `gen_x` or `reco_x`, the branch `x`.
 
@@ -42,24 +37,18 @@ class Level:
     level, has no such built-in, so that the name never has one definition at each level.
     """
 
-    def __init__(
-        self,
-        chunk: Chunk,
-        kind: Format,
-        name: LevelName,
-        jets: Jets,
-        remember: Remember | None = None,
-    ) -> None:
-        self.chunk = chunk
-        self.kind = kind
-        self.name = name
-        self.jets = jets
+    chunk: Chunk
+    kind: Format
+    name: LevelName
+    jets: Jets
+    remember: Remember | None = None
+
+    def __post_init__(self) -> None:
         self._built_in = {
             each: group
-            for each, group in built_in(chunk, kind, name, jets).items()
+            for each, group in built_in(self.chunk, self.kind, self.name, self.jets).items()
             if not (each in _OF_CONSTITUENTS and self._own_branch(each))
         }
-        self._remember = remember if len(chunk) else None
         self._groups: dict[Group, dict[str, Array]] = {}
 
     @property
@@ -96,8 +85,9 @@ class Level:
         if group := self._built_in.get(name):
             if group not in self._groups:
                 costly = self.kind in {"delphes", "pfnano"} or name in _OF_CONSTITUENTS
-                label = f"{self.name} {_LABELS.get(name, name)}"
-                self._groups[group] = self._remember(label, group) if self._remember and costly else group()
+                # In the cache, a group goes by its first name.
+                label = next(f"{self.name} {each}" for each, own in self._built_in.items() if own is group)
+                self._groups[group] = self.remember(label, group) if self.remember and costly else group()
             columns = self._groups[group]
             return ak.mask(columns[name], columns["has_jet"]) if "has_jet" in columns else columns[name]
         branch = self._branch(name)
@@ -167,19 +157,6 @@ class Level:
         return self.chunk.first_of(*DEFAULT_WEIGHTS) or "1"
 
 
-class _ReplacedColumns(VariedColumns):
-    """The columns of a chunk, of which those in `replaced` are computed by `compute`."""
-
-    def __init__(self, original: Chunk, replaced: Container[str], compute: Callable[[str], ak.Array]) -> None:
-        self.original = original
-        self.names = original.columns.names
-        self._replaced = replaced
-        self._compute = compute
-
-    def read(self, name: str, start: int, stop: int) -> ak.Array:
-        return self._compute(name) if name in self._replaced else self.original[name]
-
-
 class VariedLevel(Level):
     """The detector level with another branch prefix, or with names and branches replaced."""
 
@@ -206,8 +183,7 @@ class VariedLevel(Level):
         self._change = change
         self._fillers = fillers
         self.used: set[str] = set()
-        varied = Chunk(_ReplacedColumns(chunk, pairs, self._replacement), chunk.start, chunk.stop)
-        super().__init__(varied, nominal.kind, "reco", nominal.jets)
+        super().__init__(VariedChunk(chunk, pairs, self._replacement), nominal.kind, "reco", nominal.jets)
         if not any(name in chunk for name in pairs):
             self._built_in, self._groups = nominal._built_in, nominal._groups  # noqa: SLF001
 
@@ -217,17 +193,14 @@ class VariedLevel(Level):
         tree = parse(self._pairs[name])
         fillers = self._fillers and () if tree.name else self._fillers
         values = evaluate(tree, self._nominal.column, len(self._nominal.chunk), fillers)
-        is_lost = fillers and ak.any(ak.is_none(values, axis=-1))
-        return (
-            ak.fill_none(ak.values_astype(values, np.float64), fillers[0]) if fillers and is_lost else values
-        )
+        if fillers and ak.any(ak.is_none(values, axis=-1)):
+            return ak.fill_none(ak.values_astype(values, np.float64), fillers[0])
+        return values
 
     def column(self, name: str) -> Any:
-        return (
-            self._replacement(name)
-            if name in self._pairs and name in self._built_in
-            else super().column(name)
-        )
+        if name in self._pairs and name in self._built_in:
+            return self._replacement(name)
+        return super().column(name)
 
     def exists(self) -> Mask:
         return self.values(self._flag)[0] != 0 if self._flag else super().exists()

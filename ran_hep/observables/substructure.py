@@ -64,14 +64,6 @@ def _taus(constituents: Particles, jet: Array, axes: str) -> Array:
     return np.where(constituents.counts > np.array([[1], [2]]), taus, 0.0)
 
 
-def kinematics(momenta: Array) -> dict[str, Array]:
-    """pt, eta, phi and m of four-momenta."""
-    vectors = as_vectors(momenta)
-    with np.errstate(all="ignore"):
-        values = vectors.pt, vectors.eta, vectors.phi, np.sqrt(mass_squared(momenta))
-    return dict(zip(KINEMATICS, map(np.asarray, values), strict=True))
-
-
 def shapes(pt: Array, tau1: Array, tau2: Array, groomed: Array) -> dict[str, Array]:
     """w, tau21 and lnrho from unnormalised τ_N and the groomed squared mass."""
     with np.errstate(all="ignore"):
@@ -89,7 +81,10 @@ def measure(constituents: Particles, jets: Jets) -> dict[str, Array]:
     if has_jet.any():
         packed = Particles(constituents.momenta, constituents.pid, constituents.counts[has_jet])
         jet = packed.total()
-        values = kinematics(jet) | {"M": packed.counts}
+        vectors = as_vectors(jet)
+        with np.errstate(all="ignore"):
+            values = {name: np.asarray(getattr(vectors, name)) for name in ("pt", "eta", "phi")}
+            values |= {"m": np.sqrt(mass_squared(jet)), "M": packed.counts}
         values["zg"], groomed = soft_drop(packed, jets)
         tau1, tau2 = _taus(packed, jet, jets.axes)
         for name, column in (values | shapes(values["pt"], tau1, tau2, groomed)).items():

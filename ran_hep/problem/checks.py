@@ -1,11 +1,9 @@
 """Refuse what cannot be unfolded."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.errors import InputError
+from ran_hep.errors import InputError, located
 from ran_hep.large import spill
 from ran_hep.problem.problem import Problem
 
@@ -27,10 +25,8 @@ def check_problem(problem: Problem) -> None:
     """Refuse a problem that no method can solve."""
     _check_samples(problem)
     for name, varied in problem.variations.items():
-        try:
+        with located(f"variation {name}"):
             _check_samples(varied)
-        except InputError as error:
-            raise InputError(f"variation {name}: {error}") from None
     for name, factors in problem.stress.items():
         used = factors[problem.reweighted]
         if len(bad := used[~(np.isfinite(used) & (used > 0))]):
@@ -71,22 +67,18 @@ def _check_samples(problem: Problem) -> None:
     others = {"data": problem.data} | {f"backgrounds.{k}": v for k, v in problem.backgrounds.items()}
     ours = _typical(problem.reco.features, np.flatnonzero(problem.reco.passes))
     for place, sample in others.items():
-        if len(sample.weights) >= LEAST_EVENTS:
-            _check_units(
-                ours, _typical(sample.features, range(len(sample.weights))), place, problem.reco_names
-            )
+        if len(sample.weights) < LEAST_EVENTS:
+            continue
+        theirs = _typical(sample.features, range(len(sample.weights)))
+        for name, one, two in zip(problem.reco_names, ours.T, theirs.T, strict=True):
+            if min(*one, *two) > 0 and (np.abs(np.log(two / one)) > np.log(_UNIT_RATIO)).all():
+                raise InputError(
+                    f"{place}: '{name}' is typically {two[0]:.4g}, but {one[0]:.4g} in the simulation. "
+                    "Is one in MeV and the other in GeV? Give both the same unit."
+                )
 
 
 def _typical(features: Array, rows: Array | range) -> Array:
     """The median and the upper decile of each feature's magnitude, (2, features), in a sample of `rows`."""
     some = spill.pick(features, np.asarray(rows[:: len(rows) // _UNIT_EVENTS + 1]))
     return np.asarray(np.quantile(np.abs(some), [0.5, 0.9], axis=0))
-
-
-def _check_units(ours: Array, theirs: Array, place: str, names: Sequence[str]) -> None:
-    for name, one, two in zip(names, ours.T, theirs.T, strict=True):
-        if min(*one, *two) > 0 and (np.abs(np.log(two / one)) > np.log(_UNIT_RATIO)).all():
-            raise InputError(
-                f"{place}: '{name}' is typically {two[0]:.4g}, but {one[0]:.4g} in the simulation. "
-                "Is one in MeV and the other in GeV? Give both the same unit."
-            )

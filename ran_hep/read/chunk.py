@@ -1,6 +1,6 @@
 """The one chunk type that every reader gives: some entries of some named columns."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Container, Mapping
 from typing import Any
 
 import awkward as ak
@@ -33,8 +33,11 @@ class Chunk:
             raise InputError(f"it has no branch '{name}'. {suggestion(name, self.columns.names)}")
         if name not in self.loaded:
             with damage_reported():
-                self.loaded[name] = self.columns.read(name, self.start, self.stop)
+                self.loaded[name] = self._read(name)
         return self.loaded[name]
+
+    def _read(self, name: str) -> ak.Array:
+        return self.columns.read(name, self.start, self.stop)
 
     def first_of(self, *names: str) -> str | None:
         """The first of these columns that is there."""
@@ -45,3 +48,16 @@ class Chunk:
         columns = {field: self[prefix + leaf] for field, leaf in fields.items()} | more
         lists = {field: ak.values_astype(column, np.float64) for field, column in columns.items()}
         return ak.zip({field: ak.fill_none(column, np.nan) for field, column in lists.items()})
+
+
+class VariedChunk(Chunk):
+    """The entries of `original`, in which the `replaced` columns come from `compute`."""
+
+    def __init__(self, original: Chunk, replaced: Container[str], compute: Callable[[str], ak.Array]) -> None:
+        super().__init__(original.columns, original.start, original.stop)
+        self.original = original
+        self._replaced = replaced
+        self._compute = compute
+
+    def _read(self, name: str) -> ak.Array:
+        return self._compute(name) if name in self._replaced else self.original[name]

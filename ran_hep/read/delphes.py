@@ -8,6 +8,7 @@ from ran_hep.card.model import LevelName
 from ran_hep.errors import InputError
 from ran_hep.read.chunk import Chunk
 
+IDENTITY = {"charge": "Charge", "pid": "PID"}
 _DIRECTION = {"eta": "Eta", "phi": "Phi"}
 # Tracks have no Mass leaf before Delphes 3.5. Any other charged hadron gets the pion's mass.
 _MASSES = {
@@ -40,17 +41,10 @@ def _towers(chunk: Chunk, branch: str, pid: int) -> ak.Array:
     return chunk.records(f"{branch}.", {"pt": "ET", **_DIRECTION}, pid=zeros + pid, mass=zeros, **neutral)
 
 
-def has_particles(chunk: Chunk, level: LevelName) -> bool:
-    """Whether the tree holds what jets are made from at this level."""
-    branches = ["Particle"] if level == "gen" else ["ParticleFlowCandidate", "EFlowTrack"]
-    return any(f"{branch}.PT" in chunk for branch in branches)
-
-
-def identity_branches(chunk: Chunk, level: LevelName) -> dict[str, str]:
-    """The branches that would hold the particles' `charge` and `pid`."""
-    flow = "ParticleFlowCandidate" if "ParticleFlowCandidate.PT" in chunk else "EFlowTrack"
-    branch = "Particle" if level == "gen" else flow
-    return {"charge": f"{branch}.Charge", "pid": f"{branch}.PID"}
+def candidate_prefix(chunk: Chunk, level: LevelName) -> str | None:
+    """The prefix of the branches with this level's particles, such as `Particle.`, if there are any."""
+    prefixes = ["Particle."] if level == "gen" else ["ParticleFlowCandidate.", "EFlowTrack."]
+    return next((each for each in prefixes if f"{each}PT" in chunk), None)
 
 
 def _without(chunk: Chunk, flag: str, lists: ak.Array) -> ak.Array:

@@ -172,14 +172,13 @@ def inspect(path: str, tree: str | None = None, kind: Format | None = None) -> I
         )
 
 
-def befriend(file: InputFile, friends: Sequence[InputFile], match: Sequence[str]) -> InputFile:
-    """One tree with friends, which must have its entries in its order."""
-    for friend in friends:
-        if (friend.uuid, friend.tree) == (file.uuid, file.tree):
-            raise InputError(f"friends: {file.path} would be its own friend. Name another tree or file.")
-        with open_source(file.path, file.tree) as host, open_source(friend.path, friend.tree) as source:
-            check_friend(host, source, match)
-    return replace(file, friends=tuple(friends))
+def _befriend(file: InputFile, friend: InputFile, match: Sequence[str]) -> InputFile:
+    """A tree with one more friend, which must have its entries in its order."""
+    if (friend.uuid, friend.tree) == (file.uuid, file.tree):
+        raise InputError(f"friends: {file.path} would be its own friend. Name another tree or file.")
+    with open_source(file.path, file.tree) as host, open_source(friend.path, friend.tree) as source:
+        check_friend(host, source, match)
+    return replace(file, friends=(*file.friends, friend))
 
 
 def joined(
@@ -232,10 +231,9 @@ def inspect_sample(path: str, sample: Sample, friends: Sequence[str], trees: Seq
     """One file, read as a sample says. `friends` has a path for each of the sample's friends."""
     names = dict.fromkeys([*map(sample.tree_at, LEVELS), *trees])
     found = {name: inspect(path, name, sample.format) for name in names}
-    hosted: dict[str | None, list[InputFile]] = {}
     for friend, own in zip(sample.friends, friends, strict=True):
-        hosted.setdefault(sample.tree_at(friend.level or "gen"), []).append(inspect(own, friend.tree))
-    found |= {name: befriend(found[name], each, sample.match) for name, each in hosted.items()}
+        name = sample.tree_at(friend.level or "gen")
+        found[name] = _befriend(found[name], inspect(own, friend.tree), sample.match)
     gen, reco = (found[sample.tree_at(level)] for level in LEVELS)
     return with_format(joined(gen, reco, sample.match, [found[name] for name in trees]), sample.format)
 

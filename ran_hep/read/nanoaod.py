@@ -9,7 +9,7 @@ from ran_hep.card.model import LevelName
 from ran_hep.read.chunk import Chunk
 
 _MOMENTUM = {name: name for name in ("pt", "eta", "phi", "mass")}
-_IDENTITY = {"charge": "charge", "pid": "pdgId"}
+IDENTITY = {"charge": "charge", "pid": "pdgId"}
 _CANDIDATES = {"gen": ("GenCands",), "reco": ("PFCands", "PFCand")}
 _MEMBER = ("pFCandsIdx", "pfCandIdx", "PFCandIdx")
 _LEPTONS = {"gen": ("GenDressedLepton",), "reco": ("Muon", "Electron")}
@@ -93,12 +93,6 @@ def candidate_prefix(chunk: Chunk, level: LevelName) -> str | None:
     return found and found.removesuffix("pt")
 
 
-def identity_branches(chunk: Chunk, level: LevelName) -> dict[str, str]:
-    """The branches that would hold the particles' `charge` and `pid`."""
-    prefix = candidate_prefix(chunk, level)
-    return {field: f"{prefix}{leaf}" for field, leaf in _IDENTITY.items()}
-
-
 def candidate_name(chunk: Chunk, level: LevelName) -> str:
     """The name of the particles' collection, such as `PFCands`, for messages."""
     return str(candidate_prefix(chunk, level)).removesuffix("_")
@@ -117,7 +111,7 @@ def is_unweighted(chunk: Chunk) -> bool:
 def candidates(chunk: Chunk, level: LevelName, *, puppi: bool) -> ak.Array:
     """The particles; `puppi` applies their pile-up weights, if they have any."""
     prefix = str(candidate_prefix(chunk, level))
-    known = {field: leaf for field, leaf in _IDENTITY.items() if prefix + leaf in chunk}
+    known = {field: leaf for field, leaf in IDENTITY.items() if prefix + leaf in chunk}
     found = chunk.records(prefix, _MOMENTUM | known)
     return _scaled(found, chunk[f"{prefix}puppiWeight"]) if puppi and has_puppi(chunk, level) else found
 

@@ -86,21 +86,15 @@ def kept_open() -> Iterator[None]:
             _kept.reset(token)
 
 
-def _open_or_kept(path: str, tree: str | None, stack: ExitStack) -> OpenFile:
-    sources, keeper = _kept.get(({}, None))
-    if (path, tree) in sources:
-        return sources[path, tree]
-    source = _open(path, tree, stack)
-    if keeper and source.container in {"ttree", "rntuple"} and len(sources) < _MOST_KEPT:
-        sources[path, tree] = sources[path, source.tree] = source
-        keeper.enter_context(stack.pop_all())
-    return source
-
-
 @contextmanager
 def open_source(path: str, tree: str | None) -> Iterator[OpenFile]:
     """Open a file for reading. Input errors raised while it is open get its name."""
+    sources, keeper = _kept.get(({}, None))
     with located(path), ExitStack() as stack:
-        with damage_reported():
-            source = _open_or_kept(path, tree, stack)
+        if (source := sources.get((path, tree))) is None:
+            with damage_reported():
+                source = _open(path, tree, stack)
+            if keeper and source.container in {"ttree", "rntuple"} and len(sources) < _MOST_KEPT:
+                sources[path, tree] = sources[path, source.tree] = source
+                keeper.enter_context(stack.pop_all())
         yield source

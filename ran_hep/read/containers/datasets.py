@@ -32,13 +32,6 @@ class H5Column:
     refusal: str = ""
     levels: Any = None  # for a level of a MultiIndex: the values that `dataset` indexes, with -1 for none
 
-    def _check(self, name: str) -> None:
-        if self.refusal:
-            raise InputError(f"'{name}' {self.refusal}")
-        if self.dataset.is_virtual or self.dataset.external:
-            raise InputError(f"'{name}' is stored in other files. List those, or copy its values into one.")
-        readable(self.dataset)
-
     def _rows(self, start: int, stop: int) -> Any:
         view = self.dataset.fields([self.field[0]]) if self.field else self.dataset
         values = member(view[start:stop], self.field)
@@ -46,7 +39,11 @@ class H5Column:
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         """Some rows. Those of a wide table are read a few at a time."""
-        self._check(name)
+        if self.refusal:
+            raise InputError(f"'{name}' {self.refusal}")
+        if self.dataset.is_virtual or self.dataset.external:
+            raise InputError(f"'{name}' is stored in other files. List those, or copy its values into one.")
+        readable(self.dataset)
         step = max(_READ_BYTES * len(self.dataset) // max(self.dataset.nbytes, 1), 1)
         parts = [self._rows(at, min(at + step, stop)) for at in range(start, stop, step) or [start]]
         values = np.concatenate(parts)

@@ -86,8 +86,11 @@ def _fixed(group: Any) -> Iterator[tuple[str, H5Column]]:
     index = group["axis1" if "axis1" in group else "axis1_label0"]
     rows = _length(index)
     columns = {}
-    indexes = {}
-    for block in range(group.attrs["nblocks"]):
+    for values, codes in _levels(group, "axis1") or [(index, index)]:
+        name = _attribute(values, "name")
+        if name.isidentifier() and _attribute(values, "kind") in {"integer", "float"}:
+            columns[name] = H5Column(codes, rows, levels=None if codes is values else values)
+    for block in range(group.attrs["nblocks"]):  # a column takes the place of an index of its name
         values = group[f"block{block}_values"]
         refusal = _refusal(values)
         if rows and not refusal and not values.attrs.get("transposed"):
@@ -95,11 +98,7 @@ def _fixed(group: Any) -> Iterator[tuple[str, H5Column]]:
         for place, name in enumerate(_labels(group, f"block{block}_items")):
             within = None if values.ndim == 1 else place if rows else 0
             columns[name] = H5Column(values, rows, (), within, refusal)
-    for values, codes in _levels(group, "axis1") or [(index, index)]:
-        name = _attribute(values, "name")
-        if name.isidentifier() and _attribute(values, "kind") in {"integer", "float"}:
-            indexes[name] = H5Column(codes, rows, levels=None if codes is values else values)
-    yield from (indexes | columns).items()
+    yield from columns.items()
 
 
 def frame_columns(group: Any) -> Iterator[tuple[str, H5Column]]:
@@ -110,7 +109,5 @@ def frame_columns(group: Any) -> Iterator[tuple[str, H5Column]]:
         yield from _fixed(group)
     else:
         values = group["values"]
-        yield (
-            _attribute(group, "name") or "values",
-            H5Column(values, _length(values), refusal=_refusal(values)),
-        )
+        name = _attribute(group, "name") or "values"
+        yield name, H5Column(values, _length(values), refusal=_refusal(values))
