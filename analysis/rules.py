@@ -76,6 +76,21 @@ def _wider(seed: int, n: int = 20_000, *, truth_events: int, tail: float = 1.25)
     return Case(gen, gen * rng.lognormal(0, 0.1, (n, 2)), nature * rng.lognormal(0, 0.1, (n, 2)), truth, 2)
 
 
+def _shifted(seed: int, n: int = 20_000, *, truth_events: int, shift: float, resolution: float = 0.5) -> Case:
+    """The data lie `shift` standard deviations away, and have this `resolution` for the simulation's 0.5."""
+    rng = np.random.default_rng(seed)
+    gen = rng.normal(size=(n, 2))
+    nature, truth = (rng.normal([shift, 0], 1, (count, 2)) for count in (n, truth_events))
+    return Case(gen, rng.normal(gen, 0.5), rng.normal(nature, resolution), truth, 2)
+
+
+def _cauchy(seed: int, n: int = 20_000, *, truth_events: int) -> Case:
+    rng = np.random.default_rng(seed)
+    gen = rng.standard_cauchy((n, 1))
+    nature, truth = (rng.standard_t(2, (count, 1)) for count in (n, truth_events))
+    return Case(gen, rng.normal(gen, 0.2), rng.normal(nature, 0.2), truth, 1)
+
+
 def _repeated(seed: int, n: int = 5000, *, truth_events: int) -> Case:
     case = problems.null(seed, n, truth_events=truth_events)
     return Case(*(np.tile(each, (6, 1)) for each in (case.gen, case.reco, case.data)), case.truth, 4)
@@ -102,6 +117,9 @@ MEASUREMENTS = {name: each for name, each in problems.MEASUREMENTS.items() if na
     "few events": Measurement(
         partial(problems.low_statistics, n_data=250), [{k: _EVEN[::2]} for k in range(4)]
     ),
+    "poor overlap": Measurement(partial(_shifted, shift=2.5), [{0: _EVEN + 1}, {1: _EVEN}]),
+    "wrong resolution": Measurement(partial(_shifted, shift=0.2, resolution=0.1), [{0: _EVEN}]),
+    "Cauchy": Measurement(_cauchy, [{0: np.sinh(_EVEN)}]),
     "nuisance, seen": Measurement(_resolution, [{0: _EVEN}]),
     "nuisance, unseen": Measurement(_scale, [{0: _EVEN}, {1: _EVEN}]),
 }
@@ -195,10 +213,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
                     **experiment(setup, measurement, partial(draw, seed, truth_events=0), seed),
                 )
             found = np.load(path)
-            values, errors = found["All rules"][:, expected.bins]
+            filled = found["All rules"][1, expected.bins] > 0  # a bin without simulation has no result
+            values, errors = found["All rules"][:, expected.bins[filled]]
             for rule in RULES.keys() & found.keys():
-                own, spread = found[rule][:, expected.bins]
-                pulls[rule].setdefault(name, []).append((own - expected.truth) / spread)
+                own, spread = found[rule][:, expected.bins[filled]]
+                pulls[rule].setdefault(name, []).append((own - expected.truth[filled]) / spread)
                 moved = np.abs((own - values) / errors).max()
                 costs = found[f"{rule} solver"] - found["All rules solver"]
                 others[rule].append(np.array([moved, np.mean(spread / errors), *costs]))
