@@ -8,7 +8,27 @@ from typing import Any
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.report.metrics import scaled_w1
+from ran_hep.report.metrics import spread
+
+
+def _shares(weights: Array) -> Array:
+    return np.asarray(weights / (weights.sum() if weights.sum() > 0 else np.nan))
+
+
+def scaled_w1(
+    values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
+) -> float:
+    """The exact Wasserstein-1 distance, in units of the reference's standard deviation.
+
+    The distance is NaN if a sum of weights is not positive.
+    """
+    own = np.ones(len(values)) if weights is None else weights
+    other = np.ones(len(reference)) if reference_weights is None else reference_weights
+    pooled = np.concatenate([values, reference])
+    order = np.argsort(pooled)
+    gaps = np.diff(pooled[order]) / spread([(reference, other)], reference[0])
+    difference = np.cumsum(np.concatenate([_shares(own), -_shares(other)])[order])
+    return float(np.abs(difference[:-1]) @ gaps)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import uproot
 
 import ran_hep
 from analysis import problems
-from analysis.cases import Case
+from analysis.cases import Case, scaled_w1
 from analysis.common import Setup, by_source, mean_and_spread
 from analysis.peer import Peer
 from analysis.signals import cells, filled
@@ -26,7 +26,6 @@ from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.problem.statistics import weighted_quantiles
 from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.covariances import summing
-from ran_hep.report.metrics import scaled_w1
 
 FEATURES = [*STANDARD, "pt", "eta"]
 PET = {"niter": 3, "batch_size": 256, "lr": 1e-3, "epochs": 4, "early_stop": 2}

@@ -15,6 +15,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+import ran_hep
 from analysis import problems
 from analysis.cases import Case, gaussian
 from analysis.common import Setup
@@ -36,21 +37,15 @@ RULES: dict[str, dict[str, Any]] = {
     "Subsampled change of J": {"JACOBIAN_OVERSAMPLING": 1e12},
     "Predicted variance": {"PREDICTED_SHARE": 0.0},
     "Cap on heavy factors": {"HEAVY_FACTOR": np.inf},
-    "Unreachable data": {"UNREACHABLE": False},
+    "Unreachable data": {"UNREACHABLE": 0.0},
     "Raised eigenvalues": {"EVENTS_PER_EIGENVALUE": 1e-6},
-    "Loading of Gaussians": {"GAUSSIAN_LOADING": 0.0},
     "Floors": {"FLOOR": dict.fromkeys(constants.FLOOR, 0.0)},
     "Own variances": {"OWN_START": 0.0},
     "Penalty on own variances": {"STANDS_OUT": 1.0},
     "Limited updates": {"UPDATE_RANGE": (0, np.inf)},
-    "Trends level off": {"TREND_REACH": np.inf},
     "Groups of hidden modes": {"HIDDEN_GROUPS": ()},
     "Overdispersion": {"CLEAR_OVERDISPERSION": np.inf},
-    "Step of overdispersion": {"OVERDISPERSION_STEP": 1.0},
-    "C and prior freeze": {"ADAPTING_LINEARISATIONS": constants.MOST_LINEARISATIONS},
-    "Relative goal": {"RELATIVE_EDM_GOAL": 0.0},
-    "Fewer trials": {"FEWER_TRIALS": False},
-    "Local drift": {"LOCAL_DRIFT": 0.0},
+    "Fewer trials": {"TRIALS": (8, 8)},
     "Drift under splines": {"FEW_EVENTS": 1e12},
     "Looser prior for strengths": {"LOOSER_PRIOR": 1.0},
     "Significance of strengths": {"INFORMATION_SIGNIFICANCE": -np.inf},
@@ -109,6 +104,16 @@ def _scale(seed: int, n: int = 30_000, *, truth_events: int) -> Case:
     return replace(case, truth=truth, options={"nuisances": {"scale": 1.03 * case.reco}})
 
 
+def _efficiency(seed: int, n: int = 30_000, *, truth_events: int) -> Case:
+    """The efficiency has a wave in the data, which the weights could mimic exactly."""
+    case = _shifted(seed, n, truth_events=truth_events, shift=0.1)
+    varied = ran_hep.Varied(reco_weights=np.exp(0.05 * np.sin(3 * case.gen[:, 0])))
+    rng = np.random.default_rng([seed, 1])
+    nature = rng.normal([0.1, 0], 1, (2 * n, 2))
+    kept = nature[rng.random(2 * n) < 0.5 * np.exp(0.05 * np.sin(3 * nature[:, 0]))]
+    return replace(case, data=rng.normal(kept, 0.5), options={"nuisances": {"efficiency": varied}})
+
+
 _EVEN = np.arange(-3, 3.1, 0.5)
 MEASUREMENTS = {name: each for name, each in problems.MEASUREMENTS.items() if name != "bump 0.7%"} | {
     "blob": Measurement(_blob, [{0: [-3, 0, 0.6, 1.4, 3], 1: [-3, -1.2, -0.4, 0, 3]}]),
@@ -121,6 +126,7 @@ MEASUREMENTS = {name: each for name, each in problems.MEASUREMENTS.items() if na
     "wrong resolution": Measurement(partial(_shifted, shift=0.2, resolution=0.1), [{0: _EVEN}]),
     "Cauchy": Measurement(_cauchy, [{0: np.sinh(_EVEN)}]),
     "nuisance, seen": Measurement(_resolution, [{0: _EVEN}]),
+    "nuisance, mimicked": Measurement(_efficiency, [{0: _EVEN}]),
     "nuisance, unseen": Measurement(_scale, [{0: _EVEN}, {1: _EVEN}]),
 }
 

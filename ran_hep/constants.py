@@ -45,11 +45,8 @@ LIGHT_QUANTILE = 0.05
 # event could take any weight and hide behind its own variance.
 HEAVY_FACTOR = 10.0
 HEAVY_SHARE = 0.3
-# Whether data beyond the simulation's range count as one event in C, since no factor can reach them.
-UNREACHABLE = True
-# The share of a Gaussian function's variance that is added to the diagonal of C. These functions overlap so
-# much that some of their differences rest on one or two events at their rims.
-GAUSSIAN_LOADING = 1e-3
+# Data beyond one end of the simulation's range count as one over so many events in C: no factor reaches them.
+UNREACHABLE = 1.0
 # Eigenvalues of the correlation matrix are known to about this, as products are made in single precision.
 ROUNDING = 1e-5
 # A sample measures one eigenvalue of C for so many effective events. The smaller ones come out too small.
@@ -86,33 +83,26 @@ STANDS_OUT = 2.5
 UPDATE_RANGE = (0.2, 10.0)
 # Updates of the variances at the first linearisation; later ones add half as many.
 EVIDENCE_UPDATES = 7
-# Trends level off beyond so many standard deviations, so that no lone event in a far tail sets them.
-TREND_REACH = 5.6
 # The hidden units' principal axes are cut into groups at these ranks: smooth, medium and rough.
 HIDDEN_GROUPS = (12, 60)
 # Overdispersion is believed when it exceeds 1 by this over √(directions): five standard errors of a median.
 CLEAR_OVERDISPERSION = 12.0
 # The fewest directions from which it is measured.
 FEWEST_BLIND_DIRECTIONS = 20
-# A new estimate of it replaces the old one only outside this ratio, as each change restarts the search.
-OVERDISPERSION_STEP = 1.33
 
 # The solver, (11)
 
+# Jacobians, and steps with one of them. Most fits need two or three of each.
 MOST_LINEARISATIONS = 16
-# After so many, C and the prior stay as they are, so that the objective is fixed and the descent must end.
-ADAPTING_LINEARISATIONS = 8
-# Steps with one Jacobian, and trial lengths of one step, each shorter by BACKTRACKING.
 MOST_STEPS = 8
-MOST_TRIALS = 8
+# Trial lengths of the first step with a Jacobian and of later ones, each shorter by BACKTRACKING. If a later
+# step fails twice, a new Jacobian helps more than further trials do.
+TRIALS = (8, 2)
 BACKTRACKING = 0.4
-FEWER_TRIALS = True
 # The fit has converged when a step would gain less χ² than this, and so move no result by its error.
 EDM_GOAL = 1.0
-RELATIVE_EDM_GOAL = 1e-3
 # The Jacobian is computed again when log factors have moved by this, in r.m.s. or under any one spline.
 STALE = 0.15
-LOCAL_DRIFT = 0.2
 # Added to the events under a spline when its change is measured, so that a nearly empty one does not count.
 FEW_EVENTS = 5
 

@@ -81,7 +81,7 @@ def _report(
         # The replicas are binned as they are written. Those not held in memory are then computed only once.
         branches = weight_branches(binned.tally.watched())
         own: dict[LevelName, Array] = {"gen": result.own_weights, "reco": samples.problem.reco.weights}
-        trees = alignment.weight_trees(branches, _passes(samples), own, folder)
+        trees = alignment.weight_trees(branches, _passes(samples), own)
         write_weights(folder / stored.WEIGHTS, trees, plan.simulated_files, result.sources, progress)
         del trees  # frees the temporary files of shuffled replicas
     histograms = dict(sums_of_weights(binned))

@@ -1,11 +1,9 @@
 """Factors for many replicas of many events, made or read a chunk of events at a time."""
 
 import os
-import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ran_hep.arrays import Array
 from ran_hep.large.chunks import chunks
+from ran_hep.large.scratch import scratch_file
 
 MOST_HELD = 40_000_000  # a source with more factors than this is not held in memory
 _MOST_PASSES = 4  # rows in an order that would cost more are put in order on disk
@@ -65,8 +64,8 @@ class Factors(NDArrayOperatorsMixin):
                 found[order[first:last]] = self._rows(span)[ascending[first:last] - span.start][:, columns]
         return found.reshape((*np.shape(wanted), *width))
 
-    def of_events(self, rows: Array | slice, scratch: Path | None = None) -> "Factors":
-        """The factors of some events, still not in memory. Shuffled ones wait in a file in `scratch`."""
+    def of_events(self, rows: Array | slice) -> "Factors":
+        """The factors of some events, still not in memory. Shuffled ones wait in a scratch file."""
         if isinstance(rows, slice) and rows == slice(None):
             return self
         chosen = np.arange(len(self))[rows] if isinstance(rows, slice) else rows
@@ -74,7 +73,7 @@ class Factors(NDArrayOperatorsMixin):
         size = chunks(*self.shape)[0].stop or 1
         visits = sum(np.count_nonzero(np.bincount(chosen[part] // size)) for part in chunks(*shape))
         if visits > _MOST_PASSES * -(-max(len(self), len(chosen)) // size):
-            return Factors(shape, _Shuffled(self, chosen, scratch))
+            return Factors(shape, _Shuffled(self, chosen))
         return Factors(shape, lambda part: self[chosen[part]])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -104,17 +103,16 @@ class Factors(NDArrayOperatorsMixin):
 class _Shuffled:
     """Rows in any order, for one pass over the source: each goes to its chunk's place in a file."""
 
-    def __init__(self, source: Factors, chosen: Array, scratch: Path | None) -> None:
+    def __init__(self, source: Factors, chosen: Array) -> None:
         self._source = source
         self._chosen = chosen
-        self._scratch = scratch
         self._size = chunks(*source.shape)[0].stop or 1
         self._bytes = source.shape[1] * source.dtype.itemsize
 
     @cached_property
     def _file(self) -> int:
         """In the file, each chunk has its rows in the order of the source."""
-        file = tempfile.TemporaryFile(dir=self._scratch)  # noqa: SIM115
+        file = scratch_file(max(len(self._chosen) * self._bytes, 1))
         weakref.finalize(self, file.close)
         parts = chunks(len(self._chosen), self._source.shape[1])
         wanted = [np.sort(self._chosen[each]) for each in parts]

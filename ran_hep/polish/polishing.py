@@ -5,25 +5,21 @@ import numpy as np
 from ran_hep import constants
 from ran_hep.arrays import Array
 from ran_hep.basis.design import from_log
-from ran_hep.basis.functions import LevelFunctions
 from ran_hep.compute import array
 from ran_hep.polish.generator import LinearGenerator
 from ran_hep.polish.moments import State
 from ran_hep.polish.response import LinearResponse
 from ran_hep.polish.sharded import ShardedMoments
 from ran_hep.polish.solver import Solver
-from ran_hep.problem.statistics import effective_size, weighted_quantiles
+from ran_hep.problem.statistics import effective_size
 
 
 def polish(
     moments: ShardedMoments, generator: LinearGenerator, start: Array, ridge: float | None
 ) -> LinearResponse:
     """Fit a generator, from the log factors `start` of its drawn events. A `ridge` fixes the prior."""
-    problem, functions = moments.problem, moments.reco.functions
+    problem = moments.problem
     generator.kept = moments.kept
-    loading = np.zeros(1)
-    if isinstance(functions, LevelFunctions):
-        loading = np.repeat([0, constants.GAUSSIAN_LOADING, 0], functions.widths)
     widths = np.array([each.prior for each in problem.nuisances.values()])
     knots = moments.reco.scaler.knots
     splines = slice(sum(knots.counts) if knots else 0)
@@ -45,9 +41,8 @@ def polish(
         now = factors(state)
         change = np.abs(np.log(now / factors(earlier)))
         tail = np.abs(np.log(expected(state) / expected(earlier))).max(initial=0.0)
-        local = weighted_quantiles(change, now, np.array([0.998]))[0] * constants.LOCAL_DRIFT
-        return float(max(np.sqrt(np.average(change**2, weights=now)), local, tail))
+        return float(max(np.sqrt(np.average(change**2, weights=now)), tail))
 
-    solver = Solver(moments, generator.prior, problem.size, drift, widths, loading)
+    solver = Solver(moments, generator.prior, problem.size, drift, widths)
     at, report = solver.minimise(generator.nearest(start), ridge)
     return LinearResponse(moments, at, report, generator, moments.reco, moments.forget, moments.progress)

@@ -41,8 +41,7 @@ def along_feature(first: int, knots: Array, period: float, shares: Array) -> Ite
         angles = np.outer(2 * np.pi * knots / period, np.arange(1, 3))
         trends = np.hstack([np.cos(angles), np.sin(angles)])
     else:
-        softened = 8 * np.arcsinh(_standardised(knots[:, None], shares) / 8)
-        slope = _standardised(softened.clip(-constants.TREND_REACH, constants.TREND_REACH), shares)
+        slope = _standardised(np.arcsinh(_standardised(knots[:, None], shares) / 8), shares)  # soft far out
         width = slope**2 - slope * (shares @ slope**3)  # orthogonal to the slope
         trends = np.hstack([slope, _standardised(width, shares)][: count - 1])
     yield Modes(functions, trends, "trend")
@@ -144,9 +143,7 @@ class Prior:
 
         variances = search(earlier, overdispersion)
         found = LinearFit(design, variances.total).overdispersion(y)
-        if max(found / overdispersion, overdispersion / found) <= constants.OVERDISPERSION_STEP:
-            return variances, overdispersion
-        return search(None, found), found
+        return variances if found == overdispersion else search(None, found), found
 
     def _first_guess(self, design: Array, size: float) -> Variances:
         """The floors, and where the search for the other two terms starts.

@@ -85,16 +85,14 @@ class Solver:
     """One minimisation.
 
     `size` is the effective number of events, and `drift` measures how far the log factors of two states
-    are apart. `widths` are the prior widths of the nuisance parameters. `loading` is the share of each
-    moment's variance that is added to the diagonal of C.
+    are apart. `widths` are the prior widths of the nuisance parameters.
     """
 
     moments: Moments
     prior: Prior
     size: float
     drift: Callable[[State, State], float]
-    widths: Array = field(default_factory=lambda: np.zeros(0))
-    loading: Array | float = 0.0
+    widths: Array
     _evaluations: int = field(default=0, init=False)
 
     def minimise(self, start: Array, ridge: float | None) -> tuple[Linearisation, SolverReport]:
@@ -107,12 +105,11 @@ class Solver:
         overdispersion = 1.0
         reason: Reason = "exhausted"
         for turn in range(constants.MOST_LINEARISATIONS):
-            if adapting := turn < constants.ADAPTING_LINEARISATIONS:
-                covariance = self.moments.covariance(point.state, capped=True)
-                white = whitener(covariance + np.diag(np.diag(covariance) * self.loading), self.size)
+            covariance = self.moments.covariance(point.state, capped=True)
+            white = whitener(covariance, self.size)
             jacobian = self.moments.jacobian(point.state)
             design = prior.of_modes(white @ jacobian)
-            if adapting and not ridge:
+            if not ridge:
                 y = white @ point.residual + design @ point.amplitudes
                 earlier = variances if turn else None
                 variances, overdispersion = prior.fitted(design, y, self.size, earlier, overdispersion)
@@ -144,11 +141,8 @@ class Solver:
             point = at.point
             before = at.objective(point)
             move = at.linear.amplitudes(at.y) - point.amplitudes
-            settled = at.edm < max(constants.EDM_GOAL, constants.RELATIVE_EDM_GOAL * before)
-            trials = constants.MOST_TRIALS
-            if constants.FEWER_TRIALS:
-                trials = 1 if settled else 2 if step else trials
-            for length in constants.BACKTRACKING ** np.arange(trials):
+            settled = at.edm < constants.EDM_GOAL
+            for length in constants.BACKTRACKING ** np.arange(1 if settled else constants.TRIALS[step > 0]):
                 trial = self._visit(point.amplitudes + length * move, point.state.strengths)
                 if at.objective(trial) <= before and trial.state.constant > 0:
                     at = replace(at, point=trial)

@@ -14,28 +14,8 @@ _BEYOND = np.geomspace(1e-5, 1e12, 8000)  # in widths of the even part
 Chunks = Iterable[tuple[Array, Array]]
 
 
-def _shares(weights: Array) -> Array:
-    return np.asarray(weights / (weights.sum() if weights.sum() > 0 else np.nan))
-
-
-def scaled_w1(
-    values: Array, weights: Array | None, reference: Array, reference_weights: Array | None = None
-) -> float:
-    """The Wasserstein-1 distance, the area between the cumulative distributions, in units of `spread`.
-
-    The distance is NaN if a sum of weights is not positive.
-    """
-    own = np.ones(len(values)) if weights is None else weights
-    other = np.ones(len(reference)) if reference_weights is None else reference_weights
-    pooled = np.concatenate([values, reference])
-    order = np.argsort(pooled)
-    gaps = np.diff(pooled[order]) / spread([(reference, other)], reference[0])
-    difference = np.cumsum(np.concatenate([_shares(own), -_shares(other)])[order])
-    return float(np.abs(difference[:-1]) @ gaps)
-
-
 class FineBins:
-    """W1 without sorting, for samples that come in chunks. `values`, a random subsample, set the range.
+    """The Wasserstein-1 distance of samples that come in chunks. `values`, a subsample, set the range.
 
     The area between the cumulative distributions is exact in each bin in which they do not cross.
     The bins are 65,536 even ones, and in the far tails each is 0.5% wider than the one before.

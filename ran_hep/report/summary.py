@@ -37,9 +37,6 @@ def _distances(samples: Sequence[WeightedSample], reference: WeightedSample, nam
     other = reference.drawn(name)
     if not len(other[0]):
         return [math.nan] * len(samples)
-    if not any(each.large for each in [reference, *samples]):
-        pairs = (each.drawn(name) for each in samples)
-        return [metrics.scaled_w1(own, weights, *other) if len(own) else math.nan for own, weights in pairs]
     bins = metrics.FineBins(np.concatenate([other[0], samples[0].drawn(name)[0]]))
     areas = bins.areas(reference.of(name))
     unit = metrics.spread(reference.of(name), other[0][0])

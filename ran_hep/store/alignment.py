@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -38,10 +37,10 @@ def _of_events(values: Array | Factors, rows: Array | slice) -> Array | Factors:
     return values.of_events(rows) if isinstance(values, Factors) else values[rows]
 
 
-def _to_write(values: Array | Factors, rows: Array | slice, scratch: Path | None) -> Column:
-    if isinstance(values, Factors):
-        return values.of_events(rows, scratch)
-    return values[rows] if isinstance(rows, slice) else _Picked(values, rows)
+def _to_write(values: Array | Factors, rows: Array | slice) -> Column:
+    if isinstance(values, Factors) or isinstance(rows, slice):
+        return _of_events(values, rows)
+    return _Picked(values, rows)
 
 
 def taken(weights: AnyWeights, rows: Array | slice) -> AnyWeights:
@@ -99,7 +98,6 @@ class Alignment:
         shared: Mapping[str, Array | Factors],
         passes: Mapping[LevelName, Mask],
         own: Mapping[LevelName, Array] | None = None,
-        scratch: Path | None = None,
     ) -> dict[LevelName, Branches]:
         """The branches of each weight tree. `ran_selected` and `ran_own_weight` are those of its level."""
         trees: dict[LevelName, Branches] = {}
@@ -109,7 +107,7 @@ class Alignment:
                 named |= {"ran_own_weight": own[level], f"ran_{other}_own_weight": own[other]}
             if other in passes:
                 named[f"ran_{other}_selected"] = passes[other]
-            branches = {name: _to_write(values, self.rows[level], scratch) for name, values in named.items()}
+            branches = {name: _to_write(values, self.rows[level]) for name, values in named.items()}
             if self.partners:
                 branches[f"ran_{other}_entry"] = self.partners[level]
             trees[level] = branches

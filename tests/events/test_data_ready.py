@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import ran_hep
-from analysis.cases import gaussian
-from ran_hep.report.metrics import scaled_w1
+from analysis.cases import gaussian, scaled_w1
 from tests.helpers import QUICK, card, detector_only, read, toy, write
 
 N = 30_000

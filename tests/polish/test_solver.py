@@ -49,7 +49,6 @@ def fixed(small, shift=0):
 @pytest.fixture
 def exact(monkeypatch):
     monkeypatch.setattr(constants, "EDM_GOAL", 1e-8)
-    monkeypatch.setattr(constants, "RELATIVE_EDM_GOAL", 0)
     monkeypatch.setattr(constants, "STALE", 1e-5)
     monkeypatch.setattr(constants, "MOST_LINEARISATIONS", 40)
 

@@ -10,6 +10,7 @@ import pytest
 import uproot
 
 import ran_hep
+from analysis.cases import scaled_w1
 from ran_hep.large import chunks, factors
 from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
@@ -179,7 +180,7 @@ def test_w1_in_fine_bins_is_the_exact_one(kind):
     halves = [(one[:100], weights[:100]), (one[100:], weights[100:])]
     area = np.abs(bins.areas(halves) - bins.areas([(other, ones)])).sum()
     found = area / metrics.spread([(other, ones)], other[0])
-    assert found == pytest.approx(metrics.scaled_w1(one, weights, other), abs=1e-4)
+    assert found == pytest.approx(scaled_w1(one, weights, other), abs=1e-4)
 
 
 def test_a_large_sample_is_stood_for_by_a_few_events(monkeypatch):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from analysis.cases import scaled_w1
 from ran_hep.problem.statistics import effective_size
 from ran_hep.report import metrics
 
@@ -10,12 +11,12 @@ def test_weighted_w1_against_scipy():
     rng = np.random.default_rng(0)
     u, v, p, q = rng.normal(size=300), rng.poisson(2, 200) * 1.0, rng.random(300), rng.random(200)
     spread = np.sqrt(np.cov(v, aweights=q, ddof=0))
-    assert metrics.scaled_w1(u, p, v, q) == pytest.approx(stats.wasserstein_distance(u, v, p, q) / spread)
-    assert metrics.scaled_w1(u, p, v) == pytest.approx(stats.wasserstein_distance(u, v, p) / v.std())
+    assert scaled_w1(u, p, v, q) == pytest.approx(stats.wasserstein_distance(u, v, p, q) / spread)
+    assert scaled_w1(u, p, v) == pytest.approx(stats.wasserstein_distance(u, v, p) / v.std())
     each = [stats.wasserstein_distance(u, v, own) / v.std() for own in (p, 1 - p)]
-    assert [metrics.scaled_w1(u, own, v) for own in (p, 1 - p)] == pytest.approx(each)
-    cancelling = metrics.scaled_w1(np.append(u, [9, 9]), np.append(p, [5, -5]), v, q)
-    assert cancelling == pytest.approx(metrics.scaled_w1(u, p, v, q))
+    assert [scaled_w1(u, own, v) for own in (p, 1 - p)] == pytest.approx(each)
+    cancelling = scaled_w1(np.append(u, [9, 9]), np.append(p, [5, -5]), v, q)
+    assert cancelling == pytest.approx(scaled_w1(u, p, v, q))
 
 
 def vlc(values, weights, reference):
