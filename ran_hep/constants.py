@@ -47,6 +47,9 @@ HEAVY_FACTOR = 10.0
 HEAVY_SHARE = 0.3
 # Data beyond one end of the simulation's range count as one over so many events in C: no factor reaches them.
 UNREACHABLE = 1.0
+# The share of a Gaussian function's variance that is added to the diagonal of C. These functions overlap so
+# much that some of their differences rest on one or two events at their rims.
+GAUSSIAN_LOADING = 1e-3
 # Eigenvalues of the correlation matrix are known to about this, as products are made in single precision.
 ROUNDING = 1e-5
 # A sample measures one eigenvalue of C for so many effective events. The smaller ones come out too small.
@@ -83,6 +86,8 @@ STANDS_OUT = 2.5
 UPDATE_RANGE = (0.2, 10.0)
 # Updates of the variances at the first linearisation; later ones add half as many.
 EVIDENCE_UPDATES = 7
+# Trends level off beyond so many standard deviations, so that no lone event in a far tail sets them.
+TREND_REACH = 5.6
 # The hidden units' principal axes are cut into groups at these ranks: smooth, medium and rough.
 HIDDEN_GROUPS = (12, 60)
 # Overdispersion is believed when it exceeds 1 by this over √(directions): five standard errors of a median.

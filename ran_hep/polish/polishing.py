@@ -5,6 +5,7 @@ import numpy as np
 from ran_hep import constants
 from ran_hep.arrays import Array
 from ran_hep.basis.design import from_log
+from ran_hep.basis.functions import LevelFunctions
 from ran_hep.compute import array
 from ran_hep.polish.generator import LinearGenerator
 from ran_hep.polish.moments import State
@@ -20,6 +21,9 @@ def polish(
     """Fit a generator, from the log factors `start` of its drawn events. A `ridge` fixes the prior."""
     problem = moments.problem
     generator.kept = moments.kept
+    loading = np.zeros(1)
+    if isinstance(functions := moments.reco.functions, LevelFunctions):
+        loading = np.repeat([0, constants.GAUSSIAN_LOADING, 0], functions.widths)
     widths = np.array([each.prior for each in problem.nuisances.values()])
     knots = moments.reco.scaler.knots
     splines = slice(sum(knots.counts) if knots else 0)
@@ -43,6 +47,6 @@ def polish(
         tail = np.abs(np.log(expected(state) / expected(earlier))).max(initial=0.0)
         return float(max(np.sqrt(np.average(change**2, weights=now)), tail))
 
-    solver = Solver(moments, generator.prior, problem.size, drift, widths)
+    solver = Solver(moments, generator.prior, problem.size, drift, widths, loading)
     at, report = solver.minimise(generator.nearest(start), ridge)
     return LinearResponse(moments, at, report, generator, moments.reco, moments.forget, moments.progress)

@@ -41,7 +41,8 @@ def along_feature(first: int, knots: Array, period: float, shares: Array) -> Ite
         angles = np.outer(2 * np.pi * knots / period, np.arange(1, 3))
         trends = np.hstack([np.cos(angles), np.sin(angles)])
     else:
-        slope = _standardised(np.arcsinh(_standardised(knots[:, None], shares) / 8), shares)  # soft far out
+        softened = 8 * np.arcsinh(_standardised(knots[:, None], shares) / 8)
+        slope = _standardised(softened.clip(-constants.TREND_REACH, constants.TREND_REACH), shares)
         width = slope**2 - slope * (shares @ slope**3)  # orthogonal to the slope
         trends = np.hstack([slope, _standardised(width, shares)][: count - 1])
     yield Modes(functions, trends, "trend")

@@ -85,7 +85,8 @@ class Solver:
     """One minimisation.
 
     `size` is the effective number of events, and `drift` measures how far the log factors of two states
-    are apart. `widths` are the prior widths of the nuisance parameters.
+    are apart. `widths` are the prior widths of the nuisance parameters. `loading` is the share of each
+    moment's variance that is added to the diagonal of C.
     """
 
     moments: Moments
@@ -93,6 +94,7 @@ class Solver:
     size: float
     drift: Callable[[State, State], float]
     widths: Array
+    loading: Array | float = 0.0
     _evaluations: int = field(default=0, init=False)
 
     def minimise(self, start: Array, ridge: float | None) -> tuple[Linearisation, SolverReport]:
@@ -106,7 +108,7 @@ class Solver:
         reason: Reason = "exhausted"
         for turn in range(constants.MOST_LINEARISATIONS):
             covariance = self.moments.covariance(point.state, capped=True)
-            white = whitener(covariance, self.size)
+            white = whitener(covariance + np.diag(np.diag(covariance) * self.loading), self.size)
             jacobian = self.moments.jacobian(point.state)
             design = prior.of_modes(white @ jacobian)
             if not ridge:
