@@ -23,7 +23,7 @@ def digest(problem: Problem) -> str:
     for each in problem.responses:
         arrays += [each.features, each.passes, each.weights]
     priors = [each.prior for each in problem.nuisances.values()]
-    return f"{digest_of(*arrays)} {problem.normalise} {problem.periods} {priors}"
+    return f"{digest_of(*arrays)} {problem.normalise} {problem.periods} {problem.vectors} {priors}"
 
 
 @dataclass(frozen=True)

@@ -22,12 +22,14 @@ from ran_hep.problem.checks import check_sum
 from ran_hep.problem.missing import Fillers, is_absent, is_filler, lacks_level, lost_notes
 from ran_hep.problem.result import Result
 from ran_hep.problem.sums import of_lists
+from ran_hep.problem.vectors import LISTS, Vectors, columns_of
 from ran_hep.ran.settings import Method, Training
 from ran_hep.solving import solve
 from ran_hep.workers import Reporter, Workers, silent
 
 Periods = Mapping[int, float]
 ColumnChoice = Sequence[int | str]
+VectorChoice = Sequence[ColumnChoice] | Mapping[str, ColumnChoice]
 
 
 def unfold(
@@ -55,6 +57,7 @@ def unfold(
     nuisances: Mapping[str, Varied | ArrayLike] | None = None,
     names: Sequence[str] | None = None,
     periods: Periods | tuple[Periods, Periods] | None = None,
+    vectors: VectorChoice | tuple[VectorChoice, VectorChoice] | None = None,
     optional: ColumnChoice | tuple[ColumnChoice, ColumnChoice] | None = None,
     fillers: Sequence[float] | None = None,
     particles: tuple[Any, Any, Any] | None = None,
@@ -91,6 +94,8 @@ def unfold(
         nuisances: Variations whose strength is fitted.
         names: The names of the features of `gen`, for messages and for the model.
         periods: The period of each column that is an angle, at both levels; or a pair, for `gen` and `reco`.
+        vectors: For each four-vector, the columns of its pT, eta, phi and perhaps mass, by number or name,
+            as in `[(0, 1, 2), (3, 4, 5)]`; or a pair of such lists, for `gen` and `reco`.
         optional: The columns that an event may lack, marked by NaN or a filler such as -999; or a pair.
         fillers: The values that mean "missing". An event with one in a column that is not optional does not
             exist at that level. By default they are guessed; `[]` says that there are none.
@@ -156,6 +161,7 @@ def unfold(
         stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
         normalise=settings.normalise,
         periods=_periods(periods or {}, *map(len, named)),
+        vectors=_vectors(() if vectors is None else vectors, named),
         fillers=fillers,
         hidden=_hidden({} if hidden is None else hidden, count, fillers),
     )
@@ -226,6 +232,29 @@ def _optional(
             raise InputError(f"optional: {bad[0]!r} is no column. Give its name, or 0 to {len(own) - 1}.")
         found.append([number for number, name in enumerate(own) if {number, name} & set(columns)])
     return found[0], found[1]
+
+
+def _vectors(given: Any, names: tuple[list[str], list[str]]) -> tuple[Vectors, Vectors]:
+    def holds_vectors(each: Any) -> bool:
+        return isinstance(each, Mapping) or (
+            isinstance(each, LISTS) and all(isinstance(part, LISTS) for part in each)
+        )
+
+    def at_level(own: Any, place: str, features: list[str]) -> Vectors:
+        items = own.items() if isinstance(own, Mapping) else enumerate(own)
+        return columns_of({f"{place}[{key!r}]": parts for key, parts in items}, features)
+
+    if not holds_vectors(given) and not (isinstance(given, LISTS) and all(map(holds_vectors, given))):
+        raise InputError(f"vectors is {given!r}. Give a list of them, as in [(0, 1, 2), (3, 4, 5)].")
+    if isinstance(given, LISTS) and len(given) == 2 and all(map(holds_vectors, given)):
+        gen, reco = (at_level(given[k], f"vectors[{k}]", names[k]) for k in range(2))
+    else:
+        gen = at_level(given, "vectors", names[0])
+        with located("reco (give a pair, for gen and reco, if its columns differ)"):
+            reco = at_level(given, "vectors", names[1])
+    if len(gen) != len(reco):
+        raise InputError(f"vectors: gen has {len(gen)}, but reco {len(reco)}. Give both the same objects.")
+    return gen, reco
 
 
 def _hidden(given: Mapping[str, ArrayLike] | ArrayLike, count: int, fillers: Fillers) -> dict[str, Array]:

@@ -15,6 +15,7 @@ from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.missing import FEWEST_REPEATS, SENTINELS, Fillers, finite_rows, holds
 from ran_hep.problem.problem import Events, Family, Nuisance, Problem, Response
 from ran_hep.problem.sums import measured_directions
+from ran_hep.problem.vectors import Vectors, with_angles
 
 # So many broken events are dropped with a warning; more are an error.
 _FEW = 5
@@ -131,6 +132,7 @@ def build_problem(
     stress: Mapping[str, Array],
     normalise: Literal["shape", "data"],
     periods: tuple[Mapping[int, float], Mapping[int, float]] = ({}, {}),
+    vectors: tuple[Vectors, Vectors] = ((), ()),
     notes: Sequence[str] = (),
     fillers: Fillers = None,
     hidden: Mapping[str, Array] | None = None,
@@ -142,6 +144,7 @@ def build_problem(
     """
     notes = list(notes)
     at_gen, at_reco = encodings = _encodings(simulation.gen, simulation.reco, fillers)
+    periods = with_angles(periods[0], vectors[0]), with_angles(periods[1], vectors[1])
     given = simulation.reco
     nominal_fillers = given.filler_notes("reco")
 
@@ -166,7 +169,7 @@ def build_problem(
         blanked = spill.where(real, at_gen(gen.features), 0.0)
         samples = blanked, real, passes, gen.weights, response(sample.reco, sample), measured, subtracted
         names = at_gen.feature_names, at_reco.feature_names
-        return Problem(*samples, {}, normalise, *names, periods, encodings=encodings)
+        return Problem(*samples, {}, normalise, *names, periods, encodings=encodings, vectors=vectors)
 
     measured = events(data)
     subtracted = {name: events(rows) for name, rows in backgrounds.items()}

@@ -13,6 +13,7 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.large import spill
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.statistics import effective_size, extremes
+from ran_hep.problem.vectors import Vectors
 
 Stacked = TypeVar("Stacked", bound=Any)
 # Marks a field of `Problem` that only the uncertainties and the verdict read.
@@ -88,6 +89,7 @@ class Problem:
         encodings: How each level's columns were made from the given ones.
         hidden: Particle-level quantities that no network sees.
         data_scale: What a measured yield is divided by, under a change of the luminosity.
+        vectors: For each level, the columns of each four-vector. Entry k of both is the same object.
     """
 
     gen: Array
@@ -110,6 +112,7 @@ class Problem:
     hidden: Mapping[str, Array] = field(default_factory=dict, metadata=_BEYOND_FIT)
     families: Mapping[str, Family] = field(default_factory=dict, metadata=_BEYOND_FIT)
     data_scale: float = 1.0
+    vectors: tuple[Vectors, Vectors] = ((), ())
 
     @cached_property
     def target(self) -> Events:

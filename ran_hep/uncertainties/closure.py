@@ -50,7 +50,8 @@ def halves(problem: Problem, nature: Array, seed: int) -> list[Problem]:
             problem.gen_pass[own],
             problem.weights[own],
         )
-        problems.append(Problem(*parts, problem.reco.take(own), data, periods=problem.periods))
+        reco = problem.reco.take(own)
+        problems.append(Problem(*parts, reco, data, periods=problem.periods, vectors=problem.vectors))
     return problems
 
 
