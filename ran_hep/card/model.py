@@ -24,6 +24,7 @@ from ran_hep.card.jets import Jets
 from ran_hep.card.pairs import MAX_PAIRS, Pair
 from ran_hep.errors import InputError, suggestion
 from ran_hep.problem.uncertainty import RESERVED, TOTAL
+from ran_hep.problem.vectors import Vectors, columns_of, with_angles
 from ran_hep.ran.settings import Method, Training
 from ran_hep.section import Section
 from ran_hep.uncertainties.settings import Replicas
@@ -302,6 +303,15 @@ Quantities = Annotated[
 ]
 
 
+def _by_object(value: Any) -> Any:
+    if value is not None and not isinstance(value, Mapping):
+        raise ValueError(f"{value!r} names no object. Write them as in {{mu1: [pt1, eta1, phi1]}}.")
+    for name, parts in (value or {}).items():
+        if not isinstance(parts, list | tuple) or not all(isinstance(part, str) for part in parts):
+            raise ValueError(f"{name} is {parts!r}. List the names of its features, as in [pt1, eta1, phi1].")
+    return value or {}
+
+
 class Selection(_AtLevels):
     """The cut at each level. A single expression is the cut at both."""
 
@@ -434,6 +444,7 @@ class Analysis(Section):
     particles: bool = False
     predictions: dict[Annotated[Text, Field(min_length=1)], Prediction] = Field(default={}, max_length=100)
     pairs: tuple[Pair, ...] | None = Field(default=None, max_length=MAX_PAIRS)
+    vectors: Annotated[dict[Text, tuple[str, ...]], BeforeValidator(_by_object)] = {}
 
     @property
     def quantities(self) -> dict[str, Observable]:
@@ -473,6 +484,27 @@ class Analysis(Section):
     def periods(self) -> tuple[dict[int, float], dict[int, float]]:
         """The period of each angle among the features, by column, at gen and at reco level."""
         return self._by_column("gen", "period"), self._by_column("reco", "period")
+
+    def vector_columns(self) -> tuple[Vectors, Vectors]:
+        """Check `vectors`, once `auxiliary` is settled, and give their columns at gen and at reco level."""
+        given = {f"vectors.{name}": list(parts) for name, parts in self.vectors.items()}
+        for place, parts in given.items():
+            for name in parts:
+                if name in self.spectators:
+                    raise InputError(
+                        f"{place}: '{name}' is a spectator, which the fit does not see. Move it to auxiliary."
+                    )
+                for level in LEVELS:
+                    if name in self.quantities and name not in self.features(level):
+                        raise InputError(
+                            f"{place}: '{name}' does not exist at {level} level. Give it an expression "
+                            "there, or leave it out."
+                        )
+        found = []
+        for level, periods in zip(LEVELS, self.periods, strict=True):
+            found.append(columns_of(given, self.features(level)))
+            with_angles(periods, found[-1], self.features(level))  # refuses a wrong period
+        return found[0], found[1]
 
 
 class Card(Analysis):

@@ -17,7 +17,7 @@ from ran_hep.card.model import (
     Sample,
 )
 from ran_hep.coffea.events import EventColumns, metadata_of
-from ran_hep.errors import InputError, suggestion, warn
+from ran_hep.errors import InputError, located, suggestion, warn
 from ran_hep.events import requests
 from ran_hep.events.assembly import SampleEvents
 from ran_hep.events.names import names_at, shadowed
@@ -55,6 +55,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         particles: As in a card.
         hidden: As `uncertainties.hidden` in a card.
         fillers: The values that mean "missing", as in a card. By default they are guessed.
+        vectors: The features that form four-vectors, as in a card.
 
     Example:
         >>> observables = ran_hep.coffea.Observables(["m", "tau21"], selection="pt > 200", fillers=[-999])
@@ -78,13 +79,16 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         particles: bool = False,
         hidden: Any = False,
         fillers: Sequence[float] | None = None,
+        vectors: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         given = {"observables": observables, "selection": selection, "jets": jets, "fillers": fillers}
-        given |= {"particles": particles, "uncertainties": {"hidden": hidden}}
+        given |= {"particles": particles, "vectors": vectors, "uncertainties": {"hidden": hidden}}
         if auxiliary is None:
             listed = Analysis.parse(given, "Observables").observables
             auxiliary = [name for name in DEFAULT_AUXILIARY if name not in listed]
         self.card = Analysis.parse(given | {"auxiliary": auxiliary}, "Observables")
+        with located("Observables"):
+            self._vectors = self.card.vector_columns()
         self.simulation = simulation
         self.data = data
         self.backgrounds = dict(backgrounds or {})
@@ -207,6 +211,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             arrays["reco_weights"] = at_reco.weights
         if any(card.optional):
             arrays["optional"] = card.optional
+        if card.vectors:
+            arrays["vectors"] = self._vectors
         if card.particles:
             arrays["particles"] = gen.sums, reco.sums, data.particles
         if card.uncertainties.hidden:

@@ -233,6 +233,7 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         stress=simulation.stress(),
         normalise=card.normalise,
         periods=card.periods,
+        vectors=card.vector_columns(),
         fillers=card.fillers,
         hidden=simulation.hidden(),
         notes=notes,

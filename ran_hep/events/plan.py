@@ -167,6 +167,9 @@ def _resolve(card: Card, survey: _Survey, fitted: list[Reading]) -> Card:
         absent = [at for at in LEVELS if getattr(quantity, at) == name and None in origins(quantity, at)]
         spectators[name] = quantity.model_copy(update=dict.fromkeys(absent) if len(absent) == 1 else {})
     card = card.model_copy(update={"auxiliary": auxiliary, "spectators": spectators})
+    if card.method == "ibu":  # it uses no vectors, and lacks the default features that they may name
+        card = card.model_copy(update={"vectors": {}})
+    card.vector_columns()
     check_pairs(card.pairs or (), [name for name, each in card.quantities.items() if each.gen])
     return card
 

@@ -144,7 +144,10 @@ def build_problem(
     """
     notes = list(notes)
     at_gen, at_reco = encodings = _encodings(simulation.gen, simulation.reco, fillers)
-    periods = with_angles(periods[0], vectors[0]), with_angles(periods[1], vectors[1])
+    periods = (
+        with_angles(periods[0], vectors[0], at_gen.names),
+        with_angles(periods[1], vectors[1], at_reco.names),
+    )
     given = simulation.reco
     nominal_fillers = given.filler_notes("reco")
 

@@ -5,11 +5,14 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError, located
 from ran_hep.large import spill
+from ran_hep.problem.missing import is_absent
 from ran_hep.problem.problem import Problem
+from ran_hep.problem.vectors import check_components
 
 LEAST_EVENTS = 4
 _UNIT_RATIO = 200.0
 _UNIT_EVENTS = 50_000
+_FEWEST_VECTORS = 20
 
 
 def check_sum(weights: Array, place: str) -> None:
@@ -64,6 +67,7 @@ def _check_samples(problem: Problem) -> None:
             f"backgrounds: after the selection they expect {sum(yields.values()):.6g} events "
             f"({listed}), but the data have {problem.data.weights.sum():.6g}. Check their yields."
         )
+    _check_vectors(problem)
     others = {"data": problem.data} | {f"backgrounds.{k}": v for k, v in problem.backgrounds.items()}
     ours = _typical(problem.reco.features, np.flatnonzero(problem.reco.passes))
     for place, sample in others.items():
@@ -78,7 +82,36 @@ def _check_samples(problem: Problem) -> None:
                 )
 
 
+def _check_vectors(problem: Problem) -> None:
+    if not problem.vectors[0]:
+        return
+    measured = {"data": problem.data} | {f"backgrounds.{k}": v for k, v in problem.backgrounds.items()}
+    samples: list[tuple[str, int, Array, Array | range]] = [
+        ("simulation at particle level", 0, problem.gen, np.flatnonzero(problem.gen_pass)),
+        ("simulation at detector level", 1, problem.reco.features, np.flatnonzero(problem.reco.passes)),
+        *((place, 1, each.features, range(len(each.weights))) for place, each in measured.items()),
+    ]
+    for place, level, features, rows in samples:
+        if len(rows) < _FEWEST_VECTORS:
+            continue
+        some = _some(features, rows)
+        encoding = problem.encodings[level]
+        for columns in problem.vectors[level]:
+            names = [encoding.names[column] for column in columns]
+            flags = [len(encoding.names) + k for k, each in enumerate(encoding.optional) if each in columns]
+            values = some[:, list(columns)]
+            # A guessed filler has a warning of its own.
+            present = some[:, flags].all(1) & ~is_absent(values).any(1)
+            if present.sum() >= _FEWEST_VECTORS:
+                with located(f"vectors: [{', '.join(names)}]: {place}"):
+                    check_components(values[present].T, names)
+
+
+def _some(features: Array, rows: Array | range) -> Array:
+    """The features of an even sample of `rows`."""
+    return spill.pick(features, np.asarray(rows[:: len(rows) // _UNIT_EVENTS + 1]))
+
+
 def _typical(features: Array, rows: Array | range) -> Array:
     """The median and the upper decile of each feature's magnitude, (2, features), in a sample of `rows`."""
-    some = spill.pick(features, np.asarray(rows[:: len(rows) // _UNIT_EVENTS + 1]))
-    return np.asarray(np.quantile(np.abs(some), [0.5, 0.9], axis=0))
+    return np.asarray(np.quantile(np.abs(_some(features, rows)), [0.5, 0.9], axis=0))

@@ -10,6 +10,7 @@ import numpy as np
 from ran_hep.card.model import Sample
 from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample
 from ran_hep.commands.starter.looking import first_filled, head, in_expression, numbers, shared_names
+from ran_hep.commands.starter.objects import completed, energies
 from ran_hep.commands.starter.one_tree import MOST_OBSERVABLES, NOT_OBSERVABLES
 from ran_hep.errors import InputError, some
 from ran_hep.read.bookkeeping import trees, usual_record
@@ -89,14 +90,16 @@ def _observables(gen: Chunk, reco: Chunk, known: Collection[str], doubts: list[s
             "no branch of numbers has the same name in both trees. Pair them yourself, as in "
             "observables: {x: {gen: BRANCH, reco: BRANCH}}; docs/ntuples.md has a whole card."
         )
-    in_mev = any(_ENERGY.search(name) and size > _MEV_ABOVE for name, size in typical.items())
+    in_energy = {*filter(_ENERGY.search, found), *energies(found)}
+    in_mev = any(typical[name] > _MEV_ABOVE for name in in_energy)
     for name, keys in found.items():
-        if in_mev and _ENERGY.search(name):
+        if in_mev and name in in_energy:
             keys |= {level: f"{text} / 1000" for level, text in keys.items()} | {"unit": "GeV"}
         if name.rpartition("_")[2] == "phi":
             keys["period"] = 6.283185
     common = [name for name in found if name not in rare] or rare[:1]
     chosen = sorted(common, key=lambda name: name.rpartition("_")[2] not in _USUAL)[:MOST_OBSERVABLES]
+    chosen = completed(chosen, common)
     if left := [name for name in found if name not in chosen]:
         doubts.append(
             f"both trees also have {some(left)}. If events may lack one, add it with 'optional: true'."

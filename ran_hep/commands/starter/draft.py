@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from ran_hep.commands.starter.objects import second_object, vectors_among
 from ran_hep.read.files import InputFile
 
 CardKeys = dict[str, Any]
@@ -63,6 +64,19 @@ def _sample(key: str, parts: Sequence[DraftSample], comment: str) -> Iterator[st
             yield ("  " if len(parts) == 1 else "    " if number else "  - ") + line
 
 
+def _vectors(observables: Mapping[str, CardKeys]) -> Iterator[str]:
+    """The lines that follow the observables: the key `vectors`, or a comment that shows how to write it."""
+    about = "pT, eta, phi and any mass of each object; the fit then searches their pairs and triples"
+    if vectors := vectors_among(observables):
+        yield f"vectors:  # {about}"
+        yield from (f"  {flow(name)}: {flow(parts)}" for name, parts in vectors.items())
+        return
+    second = second_object(observables)
+    yield from (f"  # {flow(name)}: {flow(keys)}" for name, keys in second.items())
+    example = {"mu1": ["pt1", "eta1", "phi1"], "jet": ["jet_pt", "jet_eta", "jet_phi", "jet_m"]}
+    yield f"# vectors: {flow(vectors_among([*observables, *second]) or example)}  # {about}"
+
+
 def text(draft: Draft, *, stand_in: bool) -> str:
     """The card. `stand_in` says that the simulation plays the data."""
     name = next(iter(draft.observables))
@@ -73,6 +87,7 @@ def text(draft: Draft, *, stand_in: bool) -> str:
         *_sample("data", [draft.data], about),
         "observables:  # what is unfolded; each may take a label, a unit and bins: [count, low, high]",
         *(f"  {flow(name)}: {flow(keys)}" for name, keys in draft.observables.items()),
+        *_vectors(draft.observables),
         *([f"selection: {flow(draft.selection)}"] if draft.selection else []),
         *draft.lines,
         "uncertainties:",

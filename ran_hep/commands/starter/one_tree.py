@@ -2,14 +2,19 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import compress
+
+import numpy as np
 
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, STANDARD, LevelName
 from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample
-from ran_hep.commands.starter.looking import first_filled, in_expression, shared_names
+from ran_hep.commands.starter.looking import first_filled, head, in_expression, shared_names
+from ran_hep.commands.starter.objects import completed, vectors_among
 from ran_hep.errors import InputError, some
 from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN, DEFAULT_WEIGHTS, Level
+from ran_hep.problem.missing import is_absent
 from ran_hep.read.chunk import first_among
 from ran_hep.read.files import InputFile
 
@@ -63,10 +68,24 @@ def _observables(file: InputFile) -> dict[str, CardKeys]:
                 "no quantity is there at both particle and detector level, which simulation needs. Give data "
                 "after --data; or pair branches yourself: observables: {x: {gen: BRANCH, reco: BRANCH}}."
             )
-    if all(name in pairs for name in STANDARD):
-        return {name: pairs[name] for name in STANDARD}
     usual = *DEFAULT_AUXILIARY, *STANDARD
-    return dict(sorted(pairs.items(), key=lambda item: item[0] not in usual)[:MOST_OBSERVABLES])
+    chosen = sorted(pairs, key=lambda name: name not in usual)[:MOST_OBSERVABLES]
+    names = completed(STANDARD if all(name in pairs for name in STANDARD) else chosen, pairs)
+    return _with_optional_objects(file, {name: pairs[name] for name in names})
+
+
+def _with_optional_objects(file: InputFile, observables: dict[str, CardKeys]) -> dict[str, CardKeys]:
+    """Declare an object optional if some events have others without it, since its filler is no momentum."""
+    if not (vectors := list(vectors_among(observables).values())):
+        return observables
+    with head(file) as chunk:
+        for name in LEVELS:
+            level = Level(chunk, file.format, name, Jets())
+            momenta = (level.values(observables[pt].get(name, pt)) for pt, *_ in vectors)
+            lacks = np.array([missing | is_absent(values) for values, missing in momenta])
+            for parts in compress(vectors, map(np.any, lacks & ~lacks.all(0))):
+                observables |= {part: observables[part] | {"optional": True} for part in parts}
+    return observables
 
 
 def _have_constituents(files: Sequence[InputFile], levels: Sequence[LevelName]) -> bool:

@@ -117,5 +117,8 @@ def show_check(
     )
     say(f"\nThe networks will see {', '.join(gen)} at particle level")
     say(f"and {', '.join(reco)} at detector level.")
+    if card.vectors:
+        listed = ", ".join(f"{name} ({', '.join(parts)})" for name, parts in card.vectors.items())
+        say(f"Four-vectors: {listed}.")
     say("The card is ready to run.", _COLOURS["caution" if warnings else "good"])
     show_warnings(warnings)
