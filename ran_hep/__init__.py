@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ran_hep.observables.substructure import jet_observables
     from ran_hep.problem.arguments import Background, Varied
     from ran_hep.problem.result import Result
-    from ran_hep.report.recovery import recovered
+    from ran_hep.report.recovery import recovered, representable
     from ran_hep.report.spectra import covariance, histogram
     from ran_hep.store.model import load, save
     from ran_hep.store.stored import load_weights
@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 __all__ = [
     "Background", "InputError", "Result", "RunError", "TrainingError", "UnfoldingWarning", "Varied",
     "apply", "attach", "check", "compare", "covariance", "export", "histogram", "jet_observables", "load",
-    "load_weights", "plot", "recovered", "run", "save", "unfold", "write_observables",
+    "load_weights", "plot", "recovered", "representable", "run", "save", "unfold",
+    "write_observables",
 ]  # fmt: skip
 
 

@@ -441,6 +441,7 @@ class Analysis(Section):
     uncertainties: Uncertainties = Uncertainties()
     experiment: Experiment = Experiment()
     plots: bool = True
+    hatch: bool = False
     particles: bool = False
     predictions: dict[Annotated[Text, Field(min_length=1)], Prediction] = Field(default={}, max_length=100)
     pairs: tuple[Pair, ...] | None = Field(default=None, max_length=MAX_PAIRS)

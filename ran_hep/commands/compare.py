@@ -16,6 +16,7 @@ from ran_hep.report.binning import Histograms
 from ran_hep.report.covariances import EventSums
 from ran_hep.report.histograms import cross_sections, read_histograms, write_histograms
 from ran_hep.report.predictions.comparison import binned_sums, with_predictions
+from ran_hep.report.unreached import of_spectators
 from ran_hep.store.names import safe_names
 from ran_hep.store.staging import SUMMARY, PathLike, staged_folder
 from ran_hep.store.stored import HISTOGRAMS, PLOTS, REPORT, Stored
@@ -111,5 +112,5 @@ def compare(
         write_histograms(new / HISTOGRAMS, histograms)
         draw(new, summary, histograms if (folder / PLOTS).is_dir() else None, pool)
         (new / SUMMARY).write_text(text := summary.to_json(), "utf-8")
-    warn(added)
+    warn(added + of_spectators(stored))
     return dict(json.loads(text)["predictions"])

@@ -4,6 +4,7 @@ from ran_hep.errors import InputError, warn
 from ran_hep.report.export import hepdata, release, yoda
 from ran_hep.report.export.table import TABLES, write_table
 from ran_hep.report.histograms import read_histograms
+from ran_hep.report.unreached import of_spectators
 from ran_hep.store.staging import PathLike, absolute, staged_file, staged_folder
 from ran_hep.store.stored import Stored
 
@@ -58,6 +59,7 @@ def export(
         names = hepdata.FOLDER, hepdata.ARCHIVE
         with staged_folder(target, names, overwrite=overwrite, inputs=stored.protected) as new:
             hepdata.write_submission(new, stored.summary, read_histograms(stored))
+    warn(of_spectators(stored))
     if stored.summary.diagnostics.status == "failed":
         warn(["The verdict on this result is 'failed'. Do not publish it."])
     if not stored.summary.bootstrapped:

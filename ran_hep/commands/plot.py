@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+from ran_hep.errors import warn
 from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import read_histograms
 from ran_hep.report.pages.html import page
 from ran_hep.report.plots.catalogue import drawings
+from ran_hep.report.unreached import of_spectators
 from ran_hep.store.staging import PathLike, staged_folder
 from ran_hep.store.stored import PLOTS, REPORT, Stored
 from ran_hep.store.summary import Summary
@@ -48,3 +50,4 @@ def plot(result: PathLike, *, workers: int | None = None, progress: Reporter = s
         staged_folder(stored.folder, (PLOTS, REPORT), overwrite=True, inputs=stored.input_paths) as new,
     ):
         draw(new, stored.summary, histograms, pool)
+    warn(of_spectators(stored))

@@ -22,8 +22,9 @@ from ran_hep.report.binning import Histograms
 from ran_hep.report.histograms import BinnedRun, cross_sections, sums_of_weights, write_histograms
 from ran_hep.report.plots.jobs import prepare
 from ran_hep.report.predictions.comparison import with_predictions
-from ran_hep.report.recovery import guess_warnings
+from ran_hep.report.recovery import unmeasured_warnings
 from ran_hep.report.summary import summarise
+from ran_hep.report.unreached import unreached_warnings
 from ran_hep.report.weighted import MOST_SORTED
 from ran_hep.solving import solve
 from ran_hep.store import stored
@@ -88,14 +89,16 @@ def _report(
     summary = summarise(binned, histograms, inputs)
     summary, notes = with_predictions(summary, histograms, binned.of_observables(), samples.predictions)
     histograms |= dict(cross_sections(summary, histograms))
+    of_bins = unmeasured_warnings(summary, histograms) + unreached_warnings(summary.representable.items())
     # These are about truth, the drawn bins and the predictions, and not the fit, so the status stays.
-    warnings = (*result.verdict.warnings, *samples.truth_notes, *guess_warnings(summary.recovered), *notes)
+    warnings = (*result.verdict.warnings, *samples.truth_notes, *of_bins, *notes)
     summary = summary.with_warnings(warnings)
     text = summary.to_json()
     rows = alignment.rows["gen"]
     sensitivity = result.sensitivity and lined_up(result.sensitivity, rows)
     verdict = replace(result.verdict, warnings=warnings)
     final = replace(taken(result, rows), verdict=verdict, sensitivity=sensitivity, summary=json.loads(text))
+    final = replace(final, span=result.span and result.span.following(rows))
     if folder is not None:
         _write_features(folder / stored.FEATURES, samples, summary, alignment)
         write_histograms(folder / stored.HISTOGRAMS, histograms)

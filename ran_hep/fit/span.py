@@ -77,7 +77,9 @@ class Span:
         """
         bins = np.where(bins < 0, count, bins)
         sums, squares = (np.bincount(bins, each, count + 1) for each in (self.weights, self.weights**2))
-        judged = (sums**2 > _FEWEST * squares) & ((sums.sum() - sums) ** 2 > _FEWEST * (squares.sum() - squares))
+        judged = (sums**2 > _FEWEST * squares) & (
+            (sums.sum() - sums) ** 2 > _FEWEST * (squares.sum() - squares)
+        )
         judged &= np.bincount(bins, minlength=count + 1) < len(bins)
         judged[count] = False
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -121,7 +123,9 @@ class Span:
         shares = self.weights / self.weights.sum()
         count = len(shares)
         mean = total(lambda rows: self._design(rows, np.zeros(1)).summed(tensor(shares[rows])), count)
-        gram = total(lambda rows: self._design(rows, mean).times(tensor(shares[rows] ** 0.5)).squared(), count)
+        gram = total(
+            lambda rows: self._design(rows, mean).times(tensor(shares[rows] ** 0.5)).squared(), count
+        )
         variances = np.diag(gram)
         scale = np.where(variances > 1e-10, variances, np.inf) ** -0.5
         values, axes = linalg.eigh(gram * np.outer(scale, scale), driver="evd")

@@ -15,6 +15,7 @@ from ran_hep.problem.uncertainty import Source, source_table
 if TYPE_CHECKING:
     from ran_hep.fit.model import Model
     from ran_hep.fit.sensitivity import Sensitivity
+    from ran_hep.fit.span import Span
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,7 @@ class Result(Weights):
         summary: After a run on a card, the content of `summary.json`.
         folder: The folder that the run wrote.
         sensitivity: The fit's linear response, which `recovered` needs.
+        span: The events on which `representable` judges a bin.
         hidden: The effect of each quantity that was named in `hidden`.
 
     Example:
@@ -156,6 +158,7 @@ class Result(Weights):
     summary: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None
     sensitivity: Sensitivity | None = None
+    span: Span | None = None
     hidden: Mapping[str, Hidden] = field(default_factory=dict)
 
     @property

@@ -15,6 +15,9 @@ Histograms = dict[str, Histogram]
 Axis = hist.axis.Regular | hist.axis.Variable
 _SHOWN = np.array([0.001, 0.997])  # the quantiles between which automatic bins lie
 _ROUND_STEPS = (1, 2, 2.5, 5, 10)
+_LEAST_EVENTS = 50  # effective events in a measurable bin, for an error of about 15%
+_LEAST_STABILITY = 0.4  # a bin that is one Gaussian resolution wide keeps 37% of its events
+_WIDE_ENOUGH = 0.2
 
 
 def automatic_edges(
@@ -40,6 +43,49 @@ def automatic_edges(
     first = math.floor(low / width)
     last = math.floor(high / width) + 1
     return np.linspace(first * width, last * width, (count or last - first) + 1)
+
+
+def measurable_edges(edges: Array, sample: tuple[Array, Array], size: float, paired: Array | None) -> Array:
+    """Some of these edges, for bins that the data can measure.
+
+    A bin grows until it holds enough of the `size` effective events and keeps enough of its events at
+    detector level. However poor the resolution, a bin with a fifth of the events is wide enough.
+
+    Args:
+        edges: The finest bins.
+        sample: The quantity's particle-level values and their weights.
+        size: The effective number of events that measure the quantity.
+        paired: Its values at particle and detector level, (2, events), if it has both.
+    """
+    values, weights = sample
+    if not weights.any():
+        return edges
+    below = np.append(0, np.cumsum(np.histogram(values, edges, weights=weights)[0])) / weights.sum()
+    moved = np.eye(len(edges) - 1)
+    if paired is not None and paired.shape[1] > _LEAST_EVENTS:
+        gen, reco = paired
+        # Ranks take out any shift, scale or sign of the detector level, which costs no resolution.
+        ranks = np.argsort(np.argsort(reco, kind="stable"))
+        rising = (ranks - ranks.mean()) @ np.argsort(np.argsort(gen, kind="stable")) >= 0
+        seen = np.sort(gen)[ranks if rising else -1 - ranks]
+        moved = np.histogram2d(gen, seen, [edges, edges])[0]
+
+    def measurable(first: int, last: int) -> bool:
+        share = below[last] - below[first]
+        stable = moved[first:last, first:last].sum() >= _LEAST_STABILITY * moved[first:last].sum()
+        return bool(share >= _WIDE_ENOUGH or (stable and share * size >= _LEAST_EVENTS))
+
+    # From the peak outwards, so that what is left over joins a tail.
+    peak = int(np.diff(below).argmax())
+    kept = [peak]
+    for end in range(peak + 1, len(edges)):
+        if measurable(kept[-1], end):
+            kept.append(end)
+    kept = [*kept[:-1], len(edges) - 1]
+    for start in range(peak - 1, -1, -1):
+        if measurable(start, kept[0]):
+            kept.insert(0, start)
+    return edges[[0, *(kept[1:] or kept)]]
 
 
 def merged_edges(edges: Array, contents: Array, most: int) -> Array:

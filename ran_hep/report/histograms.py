@@ -12,6 +12,7 @@ from ran_hep.card.model import Card
 from ran_hep.card.pairs import Pair
 from ran_hep.errors import warn
 from ran_hep.events.samples import Samples
+from ran_hep.fit.span import drawn_rows
 from ran_hep.large.chunks import chunks
 from ran_hep.problem.result import Result
 from ran_hep.problem.uncertainty import CLOSURE, TOTAL
@@ -116,7 +117,27 @@ class BinnedRun:
             shares = np.concatenate([np.abs(w) / (np.abs(w).sum() or 1) for _, w in parts])
             count = int(given.bins[0]) if given.bins else None
             edges = binning.automatic_edges(values, shares, count, self.samples.problem.size)
+            if level == "gen" and not count:
+                size = self.samples.problem.size * self._presence(quantity.name)
+                edges = binning.measurable_edges(edges, (values, shares), size, self._paired(quantity))
         return binning.axis(edges, level, quantity.title)
+
+    def _presence(self, name: str) -> float:
+        """The share of the selected simulation that has a quantity."""
+        sample = self.shown["generation"]
+        return float(sum(weights.sum() for _, weights in sample.of(name)) / sample.total)
+
+    def _paired(self, quantity: Quantity) -> Array | None:
+        """A quantity at both levels, (2, events), for some of the events that pass and have it at both."""
+        if "reco" not in quantity.levels:
+            return None
+        rows = self._passing_both
+        values = np.array([at[quantity.name][rows] for at in (self.samples.gen, self.samples.reco[0])])
+        return values[:, np.isfinite(values).all(0)]
+
+    @cached_property
+    def _passing_both(self) -> Array:
+        return drawn_rows(self.samples.problem.gen_pass & self.samples.problem.reco.passes)
 
     @cached_property
     def sums(self) -> EventSums:

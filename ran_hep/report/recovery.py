@@ -1,19 +1,26 @@
-"""What came from the data: the share of a signal in each bin that the fit would give back."""
+"""What came from the data: the share of each bin that the fit would recover, and that it can represent."""
 
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
-from ran_hep.errors import InputError, some
-from ran_hep.problem.result import Result
-from ran_hep.report.binning import Histogram, holding
+from ran_hep.arrays import Array
+from ran_hep.errors import InputError, some, warn
+from ran_hep.fit.span import Span
+from ran_hep.problem.arguments import matrix
+from ran_hep.problem.result import Result, Weights
+from ran_hep.report.binning import Axis, Histogram, axis, holding
+from ran_hep.report.export import release
 from ran_hep.report.quantities import GUESSED_BELOW
-from ran_hep.report.spectra import Bins, OpenedResult, PerEvent, ResultLike, shares_of
+from ran_hep.report.spectra import Bins, OpenedResult, PerEvent, ResultLike, edges_of, shares_of
+from ran_hep.report.unreached import judged, ranges, unreached_warnings
 from ran_hep.store.sensitivity import load_sensitivity
-from ran_hep.store.summary import RecoveredShares
+from ran_hep.store.span import read_span
+from ran_hep.store.staging import absolute
+from ran_hep.store.summary import RecoveredShares, Summary
 
-_RANGES_NAMED = 3
-_QUANTITIES_NAMED = 10
+_UNMEASURED = 0.15  # the shares of a spectrum sum to about the number of its figures that the data measure
 
 
 def recovered(
@@ -66,21 +73,68 @@ def describe(histograms: Mapping[str, Histogram]) -> RecoveredShares:
     """One quantity's entry in the summary: the bins, their shares, and the ranges that are guessed."""
     edges = histograms["recovered"].axes[0].edges
     shares = np.where(histograms["unfolded"].values() > 0, histograms["recovered"].values(), np.nan)
-    ends = np.flatnonzero(np.diff(shares < GUESSED_BELOW, prepend=False, append=False))
-    guessed = edges[ends].reshape(-1, 2)
-    return RecoveredShares(edges=edges.tolist(), shares=shares.tolist(), guessed=guessed.tolist())
+    guessed = ranges(edges, shares < GUESSED_BELOW)
+    return RecoveredShares(edges=edges.tolist(), shares=shares.tolist(), guessed=guessed)
 
 
-def guess_warnings(shares: Mapping[str, RecoveredShares]) -> list[str]:
-    """One warning for all drawn bins that the data do not measure on their own, if there are any."""
-    places = []
-    for name, each in shares.items():
-        if words := [f"{low:.4g} to {high:.4g}" for low, high in each.guessed]:
-            places.append(f"'{name}' from {some(words, _RANGES_NAMED)}")
-    if not places:
+def unmeasured_warnings(summary: Summary, histograms: Mapping[str, Histogram]) -> list[str]:
+    """One warning for all observables about which the data say nothing, if there are any."""
+    names = []
+    for each in summary.observables:
+        unfolded = histograms[f"gen/{each.key}/unfolded"]
+        # Bins that cover only a small part of a spectrum say nothing about the whole.
+        whole = unfolded.values().sum() > 0.5 * summary.yields.unfolded
+        own = summary.recovered.get(each.name)
+        if own and whole and np.nansum(own.shares) < _UNMEASURED:
+            names.append(f"'{each.name}'")
+    if not names:
         return []
     return [
-        f"Some drawn bins are mostly the simulation's guess: {some(places, _QUANTITIES_NAMED, '; ')}. "
-        f"The fit would recover less than {GUESSED_BELOW:.0%} of a signal in one such bin alone. "
-        "Use wider bins there; 'recovered' in summary.json has each bin's share."
+        f"The data do not measure {some(names)}: the fit would recover almost nothing of a signal in any "
+        "bin, so the spectrum is the simulation's guess. Check the detector level of each, or add a feature "
+        "that is sensitive to it."
     ]
+
+
+def representable(result: ResultLike, x: PerEvent, *, bins: Bins = None) -> Histogram:
+    """For each bin, how much of its shape the fit's weights can take; and a warning if that is too little.
+
+    Near 1, the fit could have corrected the bin, as it can any bin of a listed feature. If a quantity has
+    bins below 0.6, it may be off by far more than its errors, and an `UnfoldingWarning` names the bins.
+
+    Args:
+        result: A result, the folder that a run wrote, or the .h5 file of an unbinned release.
+        x: A value for every simulated event, or for every row of a release. With a folder, also an
+            expression of the card's quantities.
+        bins: A count, a tuple (count, low, high), a list of edges, or an axis.
+
+    Returns:
+        The shares, on the axis that `histogram` gives. A bin with too few simulated events has NaN.
+
+    Example:
+        >>> ran_hep.representable("out", "abs(x)", bins=[0, 0.5, 1]).values().round(1)
+        array([1., 1.])
+    """
+    span: Span | None
+    if not isinstance(result, Weights) and absolute(result).suffix.lower() in release.SUFFIXES:
+        span, on, column = _of_release(absolute(result), x, bins)
+    else:
+        opened = OpenedResult(result, "representable")
+        span = opened.span()
+        on, column = opened.binned(x, bins, "x")
+    if span is None:
+        raise InputError(
+            "representable: weights alone hold no model. Give the result, or the folder that its run wrote."
+        )
+    found = judged(span, on, column)
+    warn(unreached_warnings([(on.label, found)]))
+    return holding([on], np.array(found.shares))
+
+
+def _of_release(path: Path, x: PerEvent, bins: Bins) -> tuple[Span, Axis, Array]:
+    """A release's span, and the axis and the values of a reader's quantity."""
+    span, events = read_span(path)
+    if isinstance(x, str) or (columns := matrix(x, "x")).shape != (events, 1):
+        raise InputError(f"representable: give x as one value for each of the {events} rows of {path}.")
+    drawn = Weights(np.ones(len(span.rows)), span.weights, np.ones(len(span.rows), bool))
+    return span, axis(edges_of(bins, columns[span.rows, 0], drawn, "representable"), "x", "x"), columns[:, 0]

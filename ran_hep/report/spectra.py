@@ -15,19 +15,22 @@ from ran_hep.arrays import Array
 from ran_hep.card.evaluation import evaluate
 from ran_hep.card.expressions import parse
 from ran_hep.card.model import Observable
-from ran_hep.errors import InputError, suggestion
+from ran_hep.errors import InputError, suggestion, warn
 from ran_hep.problem.arguments import matrix
-from ran_hep.problem.result import Weights
+from ran_hep.problem.result import Result, Weights
 from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report import binning
 from ran_hep.report.binning import Histogram
 from ran_hep.report.covariances import Cells, Summing
+from ran_hep.report.unreached import judged, not_checked, unreached_warnings
 from ran_hep.report.weighted import SamplePart, WeightedSample
+from ran_hep.store.span import load_span
 from ran_hep.store.staging import PathLike
 from ran_hep.store.stored import Stored
 
 if TYPE_CHECKING:
     from ran_hep.fit.sensitivity import Sensitivity
+    from ran_hep.fit.span import Span
 
 MAX_CELLS = 3000
 ResultLike = Weights | PathLike
@@ -48,6 +51,8 @@ class OpenedResult:
     def __init__(self, result: ResultLike, place: str = "histogram") -> None:
         self.place = place
         self.stored: Stored | None = None
+        self._span = result.span if isinstance(result, Result) else None
+        self._binned: list[tuple[binning.Axis, Array]] = []
         if isinstance(result, Weights):
             self.weights = result
             result = getattr(result, "folder", None) or result
@@ -63,9 +68,9 @@ class OpenedResult:
             raise InputError(f"{self.place}: the result holds no quantity '{name}'. {hint}")
         return ak.Array(self.stored.features(names=[name])[name])
 
-    def binned(self, values: PerEvent, bins: Bins, name: str) -> tuple[binning.Axis, Array]:
-        """An axis, and each event's value."""
-        label = values if isinstance(values, str) else name
+    def binned(self, values: PerEvent, bins: Bins, name: str, label: str = "") -> tuple[binning.Axis, Array]:
+        """An axis, and each event's value. `label` names values that are no expression."""
+        label = values if isinstance(values, str) else label or name
         events = len(self.weights.weights)
         if isinstance(values, str):
             known = values in self._known
@@ -77,7 +82,22 @@ class OpenedResult:
                 "events, selected or not."
             )
         column = columns[:, 0]
-        return binning.axis(self._edges(column, bins), name, label), column
+        self._binned.append(
+            (binning.axis(edges_of(bins, column, self.weights, self.place), name, label), column)
+        )
+        return self._binned[-1]
+
+    def span(self) -> "Span | None":
+        """The span of the fit. Weights alone have none."""
+        return self._span or (load_span(self.stored) if self.stored else None)
+
+    def doubts(self) -> list[str]:
+        """The warning about the quantities binned so far, if the fit could not have corrected them."""
+        try:
+            span = self.span()
+        except InputError as error:
+            return not_checked(error)
+        return unreached_warnings((on.label, judged(span, on, x)) for on, x in self._binned) if span else []
 
     def cells(
         self, x: PerEvent, y: PerEvent | None, bins: Bins, y_bins: Bins
@@ -87,15 +107,17 @@ class OpenedResult:
         _limit(math.prod(len(on) for on, _ in parts), self.place)
         return [on for on, _ in parts], Cells(self.weights, {0: parts})
 
-    def _edges(self, values: Array, bins: Any) -> Array:
-        if hasattr(bins, "edges"):
-            bins = list(bins.edges)
-        key = "bins" if bins is None or isinstance(bins, Integral | tuple) else "edges"
-        given = Observable.parse({key: np.asarray(bins).tolist()}, self.place)
-        if given.fixed_edges is not None:
-            return given.fixed_edges
-        sample = WeightedSample([SamplePart({"x": values}, self.weights.own_weights, self.weights.selected)])
-        return binning.automatic_edges(*sample.drawn("x"), bins)
+
+def edges_of(bins: Any, values: Array, weights: Weights, place: str) -> Array:
+    """The edges that an argument `bins` asks for. The values and weights decide what it leaves open."""
+    if hasattr(bins, "edges"):
+        bins = list(bins.edges)
+    key = "bins" if bins is None or isinstance(bins, Integral | tuple) else "edges"
+    given = Observable.parse({key: np.asarray(bins).tolist()}, place)
+    if given.fixed_edges is not None:
+        return given.fixed_edges
+    sample = WeightedSample([SamplePart({"x": values}, weights.own_weights, weights.selected)])
+    return binning.automatic_edges(*sample.drawn("x"), bins)
 
 
 def shares_of(sensitivity: "Sensitivity", summing: Summing, events: int) -> Array:
@@ -116,6 +138,9 @@ def histogram(
 ) -> Spectrum:
     """The unfolded histogram of `x`, or of `x` and `y`, over the events in the particle-level selection.
 
+    An `UnfoldingWarning` names the bins of `x` or `y` that the fit could not have corrected: see
+    `representable`.
+
     Args:
         result: A result, or the folder that a run wrote.
         x: A value for every simulated event; with a folder, also an expression of the card's quantities.
@@ -132,7 +157,9 @@ def histogram(
         >>> np.allclose(spectrum.variances(), np.diag(covariance["total"]))
         True
     """
-    axes, cells = OpenedResult(result).cells(x, y, bins, y_bins)
+    opened = OpenedResult(result)
+    axes, cells = opened.cells(x, y, bins, y_bins)
+    warn(opened.doubts())
     sums = cells.sums()
     found = dict(sums.each_source())
     filled = binning.holding(axes, sums.nominal[cells.numbers[0]], np.diag(found[TOTAL])[cells.numbers[0]])
@@ -141,7 +168,7 @@ def histogram(
 
 
 def covariance(result: ResultLike, *spectra: tuple[PerEvent, Bins]) -> dict[str, Array]:
-    """The covariance between the bins of several unfolded histograms.
+    """The covariance between the bins of several unfolded histograms. It warns as `histogram` does.
 
     Args:
         result: A result, or the folder that a run wrote.
@@ -157,7 +184,8 @@ def covariance(result: ResultLike, *spectra: tuple[PerEvent, Bins]) -> dict[str,
     if not spectra or any(not isinstance(each, tuple | list) or len(each) != 2 for each in spectra):
         raise InputError("covariance: give each histogram as a pair, as in ('m', (20, 0, 100)).")
     opened = OpenedResult(result)
-    parts = [opened.binned(values, bins, "x") for values, bins in spectra]
+    parts = [opened.binned(x, bins, "x", f"histogram {k}") for k, (x, bins) in enumerate(spectra, 1)]
     _limit(sum(len(on) for on, _ in parts))
+    warn(opened.doubts())
     cells = Cells(opened.weights, {number: [part] for number, part in enumerate(parts)})
     return dict(cells.sums().part(cells.inner()).each_source())

@@ -12,7 +12,7 @@ from ran_hep.card.model import PB_TIMES_INVERSE_FB
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.uncertainty import CLOSURE, TOTAL
 from ran_hep.read.files import InputFile
-from ran_hep.report import metrics, presence, recovery
+from ran_hep.report import metrics, presence, recovery, unreached
 from ran_hep.report.binning import Histograms
 from ran_hep.report.covariances import EventSums
 from ran_hep.report.histograms import BinnedRun, below
@@ -164,4 +164,9 @@ def summarise(
         card=binned.card,
         relative_errors={k: errors for k in binned.observables if (errors := _relative_errors(at_gen[k]))},
         recovered={name: recovery.describe(own) for name, own in at_gen.items() if "recovered" in own},
+        representable={
+            name: unreached.judged(result.span, on, binned.samples.gen[name])
+            for (name, level), on in binned.axes.items()
+            if level == "gen" and result.span
+        },
     )

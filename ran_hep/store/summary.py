@@ -141,6 +141,14 @@ class RecoveredShares(Record):
     guessed: list[list[float]]
 
 
+class RepresentableShares(Record):
+    """One quantity's bins, the representable share of each, and the ranges that the fit cannot correct."""
+
+    edges: list[float]
+    shares: list[float]
+    unreached: list[list[float]]
+
+
 class PredictionTest(Record):
     """The χ² test of a prediction. `needs` has the numbers of replicas that all of its bins would need."""
 
@@ -178,6 +186,7 @@ class Summary(Record):
     card: Card
     relative_errors: dict[str, BySource] = {}
     recovered: dict[str, RecoveredShares] = {}
+    representable: dict[str, RepresentableShares] = {}
     predictions: dict[str, dict[str, PredictionTest]] = {}  # by name and observable
 
     @classmethod
@@ -214,6 +223,10 @@ class Summary(Record):
     def bootstrapped(self) -> bool:
         """Whether the run had a bootstrap. Without one, its errors are only a part of the uncertainty."""
         return STAT_DATA.name in self.sources
+
+    def unreached(self, quantity: Quantity) -> bool:
+        """Whether a quantity has bins that the fit could not have corrected."""
+        return quantity.name in self.representable and bool(self.representable[quantity.name].unreached)
 
     def title(self, name: str) -> str:
         """What plots and tables call a source or the total. Any other name is its own title."""

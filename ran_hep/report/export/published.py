@@ -42,6 +42,8 @@ class Published:
         own = below(self.histograms, f"gen/{quantity.key}/")
         scale = self._scale(quantity)
         spectator = " It was not trained on." if quantity.role == "spectators" else ""
+        if self.summary.unreached(quantity):
+            spectator += " The fit could not have corrected it, so its errors may be too small."
         absent = " Events without it are in no bin, but count in the total." if quantity.optional else ""
         return Measured(
             own["unfolded"].values() * scale,

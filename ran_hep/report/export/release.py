@@ -11,6 +11,7 @@ from ran_hep.problem.uncertainty import RESERVED
 from ran_hep.report.export.frame import write_frame
 from ran_hep.report.export.table import selected_events
 from ran_hep.report.quantities import Normalisation
+from ran_hep.store.span import write_span
 from ran_hep.store.stored import Stored
 from ran_hep.store.summary import Summary
 from ran_hep.store.trees import WEIGHT
@@ -126,11 +127,17 @@ Sources (name | rule | columns, where a_{{0..2}} means a_0 a_1 a_2):
 
 N replicas give a covariance of a rank below N. Bins that are narrower than the detector's resolution,
 or that hold few events, mostly repeat the simulation.
+
+The fit could correct any function of one quantity that it was trained on. Any other quantity, such as a
+function of several, may be off by far more than its errors. With ran-hep installed,
+  ran_hep.representable(path, values, bins=edges)
+checks it, given a value for each row, and warns of the bins that cannot be trusted. The group "check"
+holds what that needs: the model and some of the simulated events.
 """
 
 
 def write_release(path: Path, stored: Stored) -> None:
-    """Write the data frame `df`, a chunk of events at a time, and the text `note`."""
+    """Write the data frame `df`, a chunk of events at a time, the text `note`, and the group `check`."""
     summary = stored.summary
     shapes = summary.branches
     keys = stored.feature_keys
@@ -158,3 +165,4 @@ def write_release(path: Path, stored: Stored) -> None:
     with path.open("w+b") as raw, h5py.File(raw, "w") as file:
         write_frame(file.create_group("df"), "entry", columns, blocks())
         file["note"] = np.bytes_(_note(summary).encode())
+        write_span(file, stored)

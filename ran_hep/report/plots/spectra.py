@@ -106,13 +106,14 @@ def particle(summary: Summary, quantity: Quantity, histograms: Histograms, predi
     widths = histograms["unfolded"].axes[0].widths
     scales = {name: factor / widths for name, factor in norm.factors.items()}
     plot, drawn = result(summary, histograms, scales)
-    if (shares := summary.recovered.get(quantity.name)) and shares.guessed:
+    if summary.card.hatch and (shares := summary.recovered.get(quantity.name)) and shares.guessed:
         drawn.append(canvas.hatch(plot.lower, shares.guessed))
     tests = {name: summary.predictions[name].get(quantity.name) for name in predictions}
     figures = {k: f" ({v.chi2:.1f}/{v.ndf})" for k, v in tests.items() if v and v.chi2 is not None}
     others = predicted(plot, summary, predictions, scales["unfolded"], figures)
     rate = _presence(summary, quantity, "particle", "unfolded")
-    notes = "Particle level", ROLES[quantity.role], rate, *warning(summary)
+    doubt = "Errors may be too small" * summary.unreached(quantity)
+    notes = "Particle level", ROLES[quantity.role], doubt, rate, *warning(summary)
     rows = canvas.key(plot.upper, notes, drawn, others, "Predictions" + " (χ²/ndf)" * bool(figures))
     titles = canvas.text(quantity.title), canvas.text(norm.title(quantity))
     plot.finish(*titles, "Ratio to unfolded", log=quantity.log, rows=rows)
