@@ -33,9 +33,9 @@ def test_a_run_names_the_bins_that_the_detector_cannot_see(half_blind, tmp_path,
     passes, original = [], Sensitivity.recovered
     monkeypatch.setattr(Sensitivity, "recovered", lambda *given: passes.append(1) or original(*given))
     with pytest.warns(ran_hep.UnfoldingWarning) as caught:
-        result = ran_hep.run(half_blind, tmp_path / "out")
+        result = ran_hep.run(half_blind | {"hatch": True}, tmp_path / "out")
     (warning,) = (str(each.message) for each in caught if each.category is ran_hep.UnfoldingWarning)
-    assert "guess: 'y' from -3 to 50. " in warning
+    assert warning.startswith("The data do not measure 'y': ")
     assert (result.verdict.status, result.verdict.warnings, len(passes)) == ("good", (warning,), 1)
     summary = json.loads((result.folder / "summary.json").read_text())
     assert (summary["diagnostics"]["status"], summary["diagnostics"]["warnings"]) == ("good", [warning])
@@ -52,6 +52,11 @@ def test_a_run_names_the_bins_that_the_detector_cannot_see(half_blind, tmp_path,
         for kind in "particle", "uncertainty":
             patches = plots[f"{stem}_{kind}"].draw().axes[-1].patches
             assert [(each.get_x(), each.get_width()) for each in patches if each.get_hatch()] == expected
+    unasked = stored.summary.model_copy(
+        update={"card": stored.summary.card.model_copy(update={"hatch": False})}
+    )
+    figure = drawings(unasked, read_histograms(stored))["02_y_particle"].draw()
+    assert not any(each.get_hatch() for each in figure.axes[-1].patches)
 
 
 def test_the_share_is_what_an_injected_signal_gives_back():
@@ -92,7 +97,8 @@ def test_the_terminal_and_the_page_show_shares_and_misfit(half_blind, tmp_path, 
         assert f"{misfit['place']}: locally {abs(misfit['significance']):.1f}σ" in text
         assert f"global p = {misfit['p_value']:.2g}" in text
         assert f"{min(summary['recovered']['x']['shares']):.2f}" in text
-        assert ("0 of 3" in text, "4 of 4" in text, text.count("simulation's guess")) == (True, True, 1)
+        assert f"{max(summary['recovered']['x']['shares']):.2f}" in text
+        assert text.count("simulation's guess") == 1
     assert done.code == 0
 
 

@@ -124,6 +124,7 @@ def test_histograms_take_the_values_of_the_gen_tree(done, folder):
     for result in done, done.folder:
         shares = ran_hep.recovered(result, x, bins=(6, -1, 2)).values()
         np.testing.assert_allclose(shares, done.summary["recovered"]["x"]["shares"], atol=1e-3)
+        assert np.nanmin(ran_hep.representable(result, x, bins=(6, -1, 2)).values()) == 1
 
 
 def test_the_macro_follows_both_trees_and_combines_families(done, folder, tmp_path):

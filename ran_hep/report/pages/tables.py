@@ -12,7 +12,6 @@ import numpy as np
 from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.covariances import largest
 from ran_hep.report.presence import PRESENCE_LABELS
-from ran_hep.report.quantities import GUESSED_BELOW
 from ran_hep.store.stored import WEIGHTS
 from ran_hep.store.summary import Rate, Summary
 
@@ -113,11 +112,10 @@ def _recovered(summary: Summary) -> TextTable:
     for each in summary.quantities:
         own = summary.recovered.get(each.name)
         if own and (shares := list(filter(math.isfinite, own.shares))):
-            low = f"{sum(share < GUESSED_BELOW for share in shares)} of {len(shares)}"
-            figures = (f"{figure:.2f}" for figure in (statistics.median(shares), min(shares)))
-            rows.append([each.name + _MARKS[each.role], *figures, low])
+            figures = (f"{figure:.2f}" for figure in (statistics.median(shares), min(shares), max(shares)))
+            rows.append([each.name + _MARKS[each.role], *figures])
     title = "From the data: the share of a signal in one bin that the fit would recover"
-    return TextTable(title, ["", "Median", "Lowest", f"Bins below {GUESSED_BELOW}"], rows)
+    return TextTable(title, ["", "Median", "Lowest", "Highest"], rows)
 
 
 def presence(summary: Summary) -> Iterator[TextTable]:
