@@ -1,5 +1,6 @@
 """From a problem to a result: the fit, its verdict and its uncertainties."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from ran_hep.cache import Cache
@@ -15,14 +16,23 @@ from ran_hep.uncertainties.hidden import hidden_source
 from ran_hep.uncertainties.jobs import FitJob
 from ran_hep.uncertainties.settings import Replicas
 from ran_hep.uncertainties.sources import VariedFits, check_uncertainties
+from ran_hep.verdict.misfit import Spectator
 from ran_hep.verdict.verdict import judge
 from ran_hep.workers import Workers
 
 
 def solve(
-    problem: Problem, fitter: Fitter, settings: Replicas, workers: Workers, parts: Cache | None = None
+    problem: Problem,
+    fitter: Fitter,
+    settings: Replicas,
+    workers: Workers,
+    parts: Cache | None = None,
+    spectators: Mapping[str, Spectator] | None = None,
 ) -> Result:
-    """The fit, its verdict, and every uncertainty that was asked for. `parts` keeps the work done."""
+    """The fit, its verdict, and every uncertainty that was asked for.
+
+    `parts` keeps the work done. Only the verdict sees the `spectators`.
+    """
     events = len(problem.weights)
     check_uncertainties(fitter, settings, problem.nuisances, events, hidden=bool(problem.hidden))
     if problem.hidden and "hidden" in {*problem.variations, *problem.nuisances}:
@@ -32,7 +42,7 @@ def solve(
     if problem.hidden and fit.response:
         with own_threads():
             hidden = hidden_source(problem, fit.response, fit.factors, fitter.seed)
-    verdict = judge(problem, fit, hidden.quantities if hidden else None)
+    verdict = judge(problem, fit, hidden.quantities if hidden else None, spectators)
     tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
     job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
     model = fit.model

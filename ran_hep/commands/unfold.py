@@ -35,6 +35,7 @@ from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupte
 from ran_hep.store.summary import Summary
 from ran_hep.store.trees import ENDING, root_file, weight_branches, write_tree, write_weights
 from ran_hep.uncertainties.sources import check_uncertainties
+from ran_hep.verdict.misfit import Spectator
 from ran_hep.workers import Reporter, Workers, silent
 
 
@@ -56,6 +57,16 @@ def _refuse_foreign(folder: Path) -> None:
         raise InputError(
             f"output: {there[0]} exists, and is no part of a ran-hep result. Choose another output."
         )
+
+
+def _spectators(plan: ReadingPlan, samples: Samples) -> dict[str, Spectator]:
+    """The spectators that have a detector level."""
+    model = [*samples.reco, *(each.columns for each in samples.backgrounds.values())]
+    return {
+        name: Spectator(samples.data.columns[name], [columns[name] for columns in model])
+        for name, each in plan.card.spectators.items()
+        if each.reco
+    }
 
 
 def _passes(samples: Samples) -> dict[LevelName, Mask]:
@@ -178,7 +189,9 @@ def run(
         if ahead and workers is None and is_light(file for each in plan.readings for file in each.files):
             painters.start(prepare)  # no other processes will start, and reading leaves cores idle
         samples = read_samples(plan, pool, cache=cache)
-        result = solve(samples.problem, fitter, plan.card.uncertainties, pool, parts)
+        result = solve(
+            samples.problem, fitter, plan.card.uncertainties, pool, parts, _spectators(plan, samples)
+        )
         pool.release()
         if ahead:
             painters.start(prepare)

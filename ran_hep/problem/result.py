@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from ran_hep.fit.sensitivity import Sensitivity
     from ran_hep.fit.span import Span
 
+# The p-values at which any test of the verdict objects. So up to six tests together give `caution` to at most
+# 3% of sound runs, and `failed` to 0.3%.
+DOUBTFUL_BELOW = 5e-3
+FAILED_BELOW = 5e-4
+
 
 @dataclass(frozen=True)
 class Strength:
@@ -70,10 +75,19 @@ class Misfit:
     significance: float
     p_value: float
 
+    @property
+    def significant(self) -> bool:
+        """Whether it is more than chance."""
+        return self.p_value < DOUBTFUL_BELOW
+
 
 @dataclass(frozen=True)
 class Verdict:
-    """The health of a result. Sizes are Kish's effective numbers of particle-level events."""
+    """The health of a result. Sizes are Kish's effective numbers of particle-level events.
+
+    `goodness` tests the features one and two at a time, and `joint` all at once. `misfit` is the worst place
+    among the features, and `spectators` holds that of each spectator with a detector level.
+    """
 
     status: Literal["good", "caution", "failed"]
     goodness: Goodness
@@ -83,6 +97,8 @@ class Verdict:
     uncovered: float
     warnings: tuple[str, ...]
     misfit: Misfit
+    joint: Goodness
+    spectators: dict[str, Misfit]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

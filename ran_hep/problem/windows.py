@@ -6,19 +6,20 @@ from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
-from scipy.special import ndtr, xlogy
+from scipy.special import ndtr, ndtri, xlogy
 
 from ran_hep.arrays import Array
 from ran_hep.large import spill
 from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Events, Response
-from ran_hep.problem.statistics import bin_numbers
+from ran_hep.problem.statistics import bin_numbers, effective_size
 
 _FINE = 256  # bins along a single feature
 _COARSE = 16  # bins along each feature of a pair
 _EDGE_EVENTS = 100_000
 _MOST_PAIRED = 30
 _HARMONICS = 24
+_SURROUNDINGS = 0.25  # of a window, in standard deviations of the feature's core
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,15 @@ class Window:
     """Where the data exceed the model, in standard deviations; a deficit is negative.
 
     `ranges` holds (low, high] by feature; where low is the larger, it crosses the ends of an angle.
-    With `cycles` it is a wave over that range instead. `trials` is the number of places that were searched.
+    With `cycles` it is a wave over that range instead, and with `order` 1 or 2 a change of the feature's
+    mean or spread. `trials` is the number of places that were searched.
     """
 
     ranges: dict[int, tuple[float, float]]
     significance: float
     trials: float
     cycles: int = 0
+    order: int = 0
 
     @property
     def by_chance(self) -> float:
@@ -181,6 +184,33 @@ class Comparison:
                 strongest = np.abs(pulls).max(0)
                 trials = 4.0 * _HARMONICS * width
                 yield Window({feature: (low, high)}, strongest.max(), trials, int(strongest.argmax()) + 1)
+
+    def trends(self) -> Iterator[Window]:
+        """For each feature the change of its mean and of its spread, in the normal scores of its ranks."""
+        for feature in range(len(self._pooled)):
+            sums = self._sums(self._binned(feature, _FINE))
+            variances = sums[1] + sums[3]
+            shares = variances / variances.sum()
+            scores = ndtri((np.cumsum(shares) - shares / 2).clip(1e-3, 1 - 1e-3))
+            for order in (1, 2) if np.count_nonzero(shares) > 2 else ():
+                trend = scores**order - shares @ scores**order
+                pull = trend @ (sums[0] - sums[2]) / np.sqrt(trend**2 @ variances + 1e-300)
+                yield Window({feature: (-np.inf, np.inf)}, float(pull), 2.0 * len(self._pooled), order=order)
+
+    def model_sizes(self, window: Window) -> tuple[float, float]:
+        """The model's effective number of events in and closely around a window, and in all.
+
+        A narrow window holds few events even where the model has plenty, so the surroundings count too.
+        """
+        model = self._samples[1]
+        near = np.ones(len(model.weights), dtype=bool)
+        for feature, (low, high) in window.ranges.items():
+            margin = _SURROUNDINGS * np.ptp(np.quantile(self._pooled[feature], [0.16, 0.84])) / 2
+            above, beyond = (
+                model.numbers(feature, np.array([end])) > 0 for end in (low - margin, high + margin)
+            )
+            near &= above & ~beyond if low < high else above | ~beyond
+        return effective_size(spill.take(model.weights, near)), effective_size(model.weights)
 
     def across_features(self, *, beyond_margins: bool) -> Iterator[Window]:
         """For each pair of features its most significant box, cut in a third where that sharpens it.

@@ -59,7 +59,7 @@ class Quantity:
 
 
 class Diagnostics(Record, extra="allow"):
-    """Every field of the `Verdict`, and the polish's ridge. Format 1 has no `misfit`."""
+    """Every field of the `Verdict`, and the polish's ridge. Earlier formats lack those with a default."""
 
     status: Literal["good", "caution", "failed"]
     goodness: Goodness
@@ -69,6 +69,8 @@ class Diagnostics(Record, extra="allow"):
     uncovered: float
     warnings: list[str]
     misfit: Misfit | None = None
+    joint: Goodness | None = None
+    spectators: dict[str, Misfit] = {}
     ridge: float | None
 
 

@@ -1,4 +1,4 @@
-"""The detector-level goodness of fit: one χ² over all features, and a search for local misfit."""
+"""The detector-level goodness of fit: one χ² along all features."""
 
 from dataclasses import replace
 
@@ -11,12 +11,11 @@ from ran_hep.basis.design import Basis
 from ran_hep.basis.functions import LevelFunctions, Splines
 from ran_hep.basis.knots import Knots
 from ran_hep.basis.scaling import Scaler
-from ran_hep.compute import array, in_threads, stream
+from ran_hep.compute import array, stream
 from ran_hep.fit.fit import Fit
 from ran_hep.polish.sharded import ShardedMoments
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import Goodness, Misfit
-from ran_hep.problem.windows import Comparison
+from ran_hep.problem.result import Goodness
 
 _LEAST_FREE = 0.5
 _MOST_BINS = 128
@@ -87,30 +86,3 @@ def _chi2(tested: Array, residual: Array, covariance: Array, absorbed: Array | N
     chi2 = np.sum(np.square(directions[:, free].T @ pulls) / remaining[free])
     calibrated = _test(chi2, int(free.sum()), True)
     return plain if plain.p_value < min(calibrated.p_value, 0.01) or not free.any() else calibrated
-
-
-def local_misfit(problem: Problem, fit: Fit) -> Misfit:
-    """The window, tail or wave in which the data differ most from the reweighted simulation."""
-    strengths = np.array([each.value for each in fit.nuisances.values()])
-    comparison = Comparison(*problem.detector_level(fit.factors, strengths), problem.periods[1])
-    searches = [comparison.along_features(), comparison.across_features(beyond_margins=False)]
-    windows = [window for found in in_threads(list, searches) for window in found]
-    worst = min(windows, key=lambda each: (each.p_value, -abs(each.significance)))
-    kinds = len({(min(len(each.ranges), 2), bool(each.cycles)) for each in windows})
-    names = problem.reco_names
-    place = " and ".join(_range(names[i], *ends) for i, ends in worst.ranges.items())
-    kind = (
-        f"a wave of {worst.cycles} cycles"
-        if worst.cycles
-        else "an excess"
-        if worst.significance > 0
-        else "a deficit"
-    )
-    features = tuple(names[i] for i in worst.ranges)
-    return Misfit(features, f"{kind} in {place}", worst.significance, min(kinds * worst.p_value, 1.0))
-
-
-def _range(name: str, low: float, high: float) -> str:
-    if np.isinf(low) or np.isinf(high):
-        return f"'{name}' above {low:.4g}" if np.isfinite(low) else f"'{name}' up to {high:.4g}"
-    return f"'{name}' from {low:.4g} {'to' if low < high else 'round to'} {high:.4g}"

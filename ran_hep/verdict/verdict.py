@@ -1,6 +1,7 @@
 """The status of a result, and every reason to doubt it."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from ran_hep.fit.fit import Fit
 from ran_hep.large import spill
 from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import Hidden, Verdict
+from ran_hep.problem.result import DOUBTFUL_BELOW, FAILED_BELOW, Goodness, Hidden, Misfit, Verdict
 from ran_hep.problem.statistics import bin_numbers, effective_size, weighted_quantiles
-from ran_hep.verdict.goodness import goodness, local_misfit
+from ran_hep.verdict.goodness import goodness
+from ran_hep.verdict.joint import joint_test
+from ran_hep.verdict.misfit import DetectorLevel, Spectator
 
-FAILED_BELOW = 1e-3
-DOUBTFUL_BELOW = 0.01
 LOW_EFFICIENCY = 0.1
 _UNCOVERED = 0.005
 _BADLY_UNCOVERED = 0.05
@@ -26,32 +27,75 @@ _FEW_EVENTS = 50
 _SCATTERED = 2.5  # a covariance of very many means is itself uncertain enough to give nearly 2
 _EDGE_EVENTS = 500_000  # that place the bins of the efficiency; all events fill them
 _MATTERS = 1.0  # in statistical errors
+_MISMODELLED = (
+    "Look for a wrong detector response, a missing background or a missing auxiliary feature. "
+    "If it is physics, the result does not hold it."
+)
+_THIN = (
+    "There are too few simulated events around the largest local misfit to be reweighted to the data. "
+    "Simulate more events there, or cut that region away."
+)
+_UNLISTED = (
+    "The weights are not to be trusted for quantities made of several features. "
+    "Add those that you measure as observables."
+)
+_UNFITTED = "Do not trust this spectator's unfolded spectrum. Make it an observable or an auxiliary feature."
 
 
-def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None) -> Verdict:
+class _Test(NamedTuple):
+    """A test's p-value, and the warning if that is too low. Unless `decisive`, it cannot fail a run."""
+
+    p_value: float
+    finding: str
+    remedy: str
+    decisive: bool = True
+
+    @property
+    def fails(self) -> bool:
+        return self.decisive and not self.p_value >= FAILED_BELOW
+
+    @property
+    def warning(self) -> str:
+        return f"{'The fit failed' if self.fails else 'The fit is poor'}: {self.finding}. {self.remedy}"
+
+
+def _differs(test: Goodness, where: str = "") -> tuple[float, str]:
+    figures = f"χ²/ndf = {test.chi2:.0f}/{test.ndf}, p = {test.p_value:.2g}"
+    return test.p_value, f"the reweighted simulation does not describe the data{where} ({figures})"
+
+
+def _misses(misfit: Misfit) -> tuple[float, str]:
+    figures = f"{abs(misfit.significance):.1f}σ there; global p = {misfit.p_value:.2g}"
+    return misfit.p_value, f"it misses {misfit.place} at detector level ({figures})"
+
+
+def judge(
+    problem: Problem,
+    fit: Fit,
+    hidden: Mapping[str, Hidden] | None = None,
+    spectators: Mapping[str, Spectator] | None = None,
+) -> Verdict:
     """Run every check."""
     with own_threads():
-        test, misfit = goodness(problem, fit), local_misfit(problem, fit)
+        test = goodness(problem, fit)
+        level = DetectorLevel(problem, fit)
+        misfit, thin = level.local_misfit()
+        joint = joint_test(level.data, level.model, problem.periods[1])
+        unfitted = level.spectator_misfits(spectators or {})
+    del level
+    # A thin simulation upsets every test, and a misfit along the features also the test of all at once.
+    remedy = _THIN if thin and misfit.significant else _MISMODELLED
+    plain = misfit.significant or test.p_value < DOUBTFUL_BELOW
+    tests = [
+        _Test(*_misses(misfit), remedy),
+        _Test(*_differs(test), remedy),
+        _Test(*_differs(joint, " in all features at once"), remedy if plain else _UNLISTED),
+        *(_Test(*_misses(each), _UNFITTED, decisive=False) for each in unfitted.values()),
+    ]
+    warnings = [each.warning for each in tests if not each.p_value >= DOUBTFUL_BELOW]
     own, factors = (spill.take(each, problem.gen_pass) for each in (problem.weights, fit.factors))
     uncovered, _ = _coverage(problem)
-    figures = f"χ²/ndf = {test.chi2:.0f}/{test.ndf}, p = {test.p_value:.2g}"
-    rejected = not test.p_value >= FAILED_BELOW
     heaviest = _heaviest(own, factors)
-    warnings = []
-    if rejected:
-        warnings.append(
-            f"The fit failed: the reweighted simulation does not describe the data ({figures}). "
-            "Look for a wrong detector response, a missing background or a missing auxiliary feature."
-        )
-    elif test.p_value < DOUBTFUL_BELOW:
-        warnings.append(f"The fit is poor ({figures}). Look at the detector-level plots.")
-    if misfit.p_value < DOUBTFUL_BELOW:
-        rejected |= misfit.p_value < FAILED_BELOW
-        warnings.append(
-            f"The fit misses {misfit.place} at detector level ({abs(misfit.significance):.1f}σ there; "
-            f"global p = {misfit.p_value:.2g}). Look for a detector effect or a background that "
-            "the simulation lacks. If it is physics, the result does not hold it."
-        )
     if problem.size < _FEW_EVENTS:
         warnings.append(
             f"The comparison rests on {problem.size:.0f} effective events: too few to test the fit, "
@@ -85,7 +129,7 @@ def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None
             "The source 'hidden' covers that. To shrink it, add these as auxiliary features."
         )
     warnings = list(dict.fromkeys([*warnings, *problem.notes]))
-    failed = rejected or uncovered > _BADLY_UNCOVERED or heaviest > _DOMINANT_EVENT
+    failed = any(each.fails for each in tests) or uncovered > _BADLY_UNCOVERED or heaviest > _DOMINANT_EVENT
     return Verdict(
         "failed" if failed else "caution" if warnings else "good",
         test,
@@ -95,6 +139,8 @@ def judge(problem: Problem, fit: Fit, hidden: Mapping[str, Hidden] | None = None
         uncovered,
         tuple(warnings),
         misfit,
+        joint,
+        unfitted,
     )
 
 

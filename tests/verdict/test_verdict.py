@@ -32,7 +32,7 @@ def test_a_result_that_rests_on_one_event_fails_although_it_fits():
 def test_a_spike_that_the_detector_cannot_make_is_named():
     data = np.array(CASE.data)
     data[:90, 1] = np.random.default_rng(0).normal(0.7, 0.002, 90)
-    with pytest.warns(UnfoldingWarning, match="misses an excess in 'y' from 0.6"):
+    with pytest.warns(UnfoldingWarning, match="misses an excess in 'y' from 0.6.* wrong detector response"):
         verdict = unfold(data=data, names=["x", "y"]).verdict
     assert (verdict.status, verdict.misfit.features) == ("failed", ("y",))
     assert verdict.misfit.significance > 5
@@ -64,3 +64,32 @@ def test_a_window_reaches_across_the_ends_of_an_angle():
     assert whole.ranges[0] == pytest.approx((2.95, -2.95), abs=0.15)
     assert whole.significance > 1.2 * halved.significance
     assert within(data[:500], whole).mean() > 0.7
+
+
+def long_tail(rng, nature):
+    mean, shape = (10, 1.5) if nature else (8, 2.0)
+    true = rng.negative_binomial(shape, shape / (shape + mean), (30_000, 1))
+    return true * 1.0, rng.binomial(true, 0.7) * 1.0
+
+
+def gap(rng, nature):
+    true = rng.normal(rng.choice([-5, 5], (6000, 1)), 0.5)
+    true[: 60 * nature] = rng.normal(0, 0.3, (60 * nature, 1))
+    return true, rng.normal(true, 0.2)
+
+
+def corner(rng, nature):
+    true = rng.multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 6000)
+    true[: 60 * nature] = rng.normal([1.5, -1.5], 0.2, (60 * nature, 2))
+    return true, rng.normal(true, 0.1)
+
+
+@pytest.mark.parametrize("sample", [long_tail, gap, corner])
+def test_a_thin_simulation_is_not_blamed_on_the_detector(sample):
+    rng = np.random.default_rng(11)
+    (gen, reco), (_, data) = sample(rng, nature=False), sample(rng, nature=True)
+    with pytest.warns(
+        UnfoldingWarning, match="misses an excess .* too few simulated events .* Simulate more"
+    ):
+        verdict = unfold(gen, reco, data).verdict
+    assert not any("detector response" in each for each in verdict.warnings)

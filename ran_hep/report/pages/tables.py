@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ran_hep.problem.result import Misfit
 from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.covariances import largest
 from ran_hep.report.presence import PRESENCE_LABELS
@@ -100,11 +101,22 @@ def distances(summary: Summary) -> TextTable:
     return TextTable("W1, in standard deviations", header, [*rows, mean])
 
 
-def _misfit(summary: Summary) -> Iterator[list[str]]:
-    if misfit := summary.diagnostics.misfit:
-        size = abs(misfit.significance) if math.isfinite(misfit.significance) else 0
-        p_value = _number(misfit.p_value, ".2g")
-        yield ["Largest local misfit", f"{misfit.place}: locally {size:.1f}σ, global p = {p_value}"]
+def _tests(summary: Summary) -> Iterator[list[str]]:
+    """The verdict's tests. Chance always makes some place the worst, so only a significant one is named."""
+    found = summary.diagnostics
+    for label, test in ("Detector-level fit", found.goodness), ("All features at once", found.joint):
+        if test:
+            p_value = f"p {'=' if test.calibrated else '≤'} {test.p_value:.2g}"
+            yield [label, f"χ²/ndf = {test.chi2:.1f}/{test.ndf}, {p_value}"]
+    if found.misfit and found.misfit.significant:
+        yield ["Largest local misfit", _misfit(found.misfit)]
+    for name, each in found.spectators.items():
+        yield [f"Spectator {name}", _misfit(each) if each.significant else f"fits, p ≤ {each.p_value:.2g}"]
+
+
+def _misfit(misfit: Misfit) -> str:
+    size = abs(misfit.significance) if math.isfinite(misfit.significance) else 0
+    return f"{misfit.place}: locally {size:.1f}σ, global p = {misfit.p_value:.2g}"
 
 
 def _recovered(summary: Summary) -> TextTable:
@@ -147,11 +159,8 @@ def health(summary: Summary) -> TextTable:
     """The figures behind the verdict, and the fiducial result."""
     found = summary.diagnostics
     fiducial = summary.fiducial
-    test = found.goodness
-    p_value = f"p {'=' if test.calibrated else '≤'} {test.p_value:.2g}"
     rows = [
-        ["Detector-level fit", f"χ²/ndf = {test.chi2:.1f}/{test.ndf}, {p_value}"],
-        *_misfit(summary),
+        *_tests(summary),
         ["Effective sample size", f"{found.effective_size:,.0f} of {found.effective_size_before:,.0f}"],
         ["Largest weights", ", ".join(f"{each:.3g}" for each in found.largest_weights)],
         ["Efficiency, purity", f"{_number(fiducial.efficiency, '.3f')}, {_number(fiducial.purity, '.3f')}"],
