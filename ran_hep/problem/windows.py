@@ -19,7 +19,7 @@ _COARSE = 16  # bins along each feature of a pair
 _EDGE_EVENTS = 100_000
 _MOST_PAIRED = 30
 _HARMONICS = 24
-_SURROUNDINGS = 0.25  # of a window, in standard deviations of the feature's core
+_SURROUNDINGS = 0.5  # the least width around a window, in standard deviations of the feature's core
 
 
 @dataclass(frozen=True)
@@ -200,12 +200,13 @@ class Comparison:
     def model_sizes(self, window: Window) -> tuple[float, float]:
         """The model's effective number of events in and closely around a window, and in all.
 
-        A narrow window holds few events even where the model has plenty, so the surroundings count too.
+        A narrow window holds few events even where the model has plenty, so it is widened.
         """
         model = self._samples[1]
         near = np.ones(len(model.weights), dtype=bool)
         for feature, (low, high) in window.ranges.items():
-            margin = _SURROUNDINGS * np.ptp(np.quantile(self._pooled[feature], [0.16, 0.84])) / 2
+            least = _SURROUNDINGS * np.ptp(np.quantile(self._pooled[feature], [0.16, 0.84])) / 2
+            margin = np.clip(least - (high - low), 0, least) / 2
             above, beyond = (
                 model.numbers(feature, np.array([end])) > 0 for end in (low - margin, high + margin)
             )

@@ -52,12 +52,12 @@ class DetectorLevel:
             ]
 
     def local_misfit(self) -> tuple[Misfit, bool]:
-        """The worst window, tail, wave or box in the features, and whether the simulation is thin there."""
+        """The worst window, tail, wave or box in the features, and whether a thin simulation explains it."""
         comparison = Comparison(self.data, self.model, self._problem.periods[1])
         searches = [comparison.along_features(), comparison.across_features(beyond_margins=False)]
         windows = [window for found in in_threads(list, searches) for window in found]
         worst, misfit = _worst(windows, self._problem.reco_names)
-        if worst.cycles or worst.significance <= 0:
+        if not misfit.significant or worst.cycles or worst.significance <= 0:
             return misfit, False
         around, everywhere = comparison.model_sizes(worst)
         return misfit, around < min(_THIN_EVENTS, _THIN_SHARE * everywhere)

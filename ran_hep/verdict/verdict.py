@@ -35,6 +35,7 @@ _THIN = (
     "There are too few simulated events around the largest local misfit to be reweighted to the data. "
     "Simulate more events there, or cut that region away."
 )
+_REPEATED = "Look for repeated events, or for a wrong detector response."
 _UNLISTED = (
     "The weights are not to be trusted for quantities made of several features. "
     "Add those that you measure as observables."
@@ -84,7 +85,7 @@ def judge(
         unfitted = level.spectator_misfits(spectators or {})
     del level
     # A thin simulation upsets every test, and a misfit along the features also the test of all at once.
-    remedy = _THIN if thin and misfit.significant else _MISMODELLED
+    remedy = _THIN if thin else _MISMODELLED
     plain = misfit.significant or test.p_value < DOUBTFUL_BELOW
     tests = [
         _Test(*_misses(misfit), remedy),
@@ -110,7 +111,7 @@ def judge(
         warnings.append(
             f"The detector level scatters {fit.response.overdispersion**0.5:.1f} times more than its "
             "statistics allow, in ways that no weights explain. The fit was made stiffer, but its "
-            "statistical errors are too small. Look for repeated events, or for a wrong detector response."
+            f"statistical errors are too small. {_THIN if thin else _REPEATED}"
         )
     warnings += input_warnings(problem)
     warnings += [*_weights(own, factors, heaviest), *_efficiency(problem, fit.factors)]

@@ -94,8 +94,7 @@ def test_the_terminal_and_the_page_show_shares_and_misfit(half_blind, tmp_path, 
     assert set(misfit["features"]) <= {"x", "y"}
     page = (tmp_path / "out/report.html").read_text().replace("&#39;", "'")
     for text in " ".join(done.out.split()), page:
-        assert f"{misfit['place']}: locally {abs(misfit['significance']):.1f}σ" in text
-        assert f"global p = {misfit['p_value']:.2g}" in text
+        assert misfit["place"] not in text  # it is no more than chance
         assert f"{min(summary['recovered']['x']['shares']):.2f}" in text
         assert f"{max(summary['recovered']['x']['shares']):.2f}" in text
         assert text.count("simulation's guess") == 1
