@@ -7,7 +7,7 @@ from ran_hep.cache import Cache
 from ran_hep.compute import own_threads
 from ran_hep.errors import InputError
 from ran_hep.fit.sensitivity import Sensitivity
-from ran_hep.fit.span import Span
+from ran_hep.fit.span import GeneratorSpan
 from ran_hep.methods import Fitter
 from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Result
@@ -59,7 +59,7 @@ def solve(
         combine={name: each.combine for name, each in problem.families.items()},
         model=model,
         sensitivity=sensitivity,
-        span=Span.of(problem, model),
+        span=GeneratorSpan.of(problem, model),
         verdict=verdict,
         method=fitter.method,
         history=fit.history,

@@ -41,6 +41,7 @@ def test_the_demo(cli, tmp_path):
     before, after = re.search(r"Mean of the observables.* (\S+) +(\S+) *\n", done.out).groups()
     assert float(after) < 0.04 < 0.18 < float(before)
     summary = json.loads((tmp_path / "demo/summary.json").read_text())
+    assert summary["diagnostics"]["warnings"] == []
     false, true = (summary["predictions"][name]["all"] for name in ("Tune 26", "Retuned"))
     assert false["p_value"] < 1e-10 < 0.01 < true["p_value"]
     assert not true["needs"]

@@ -28,7 +28,7 @@ def drawn_rows(usable: Mask) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Span:
+class GeneratorSpan:
     """A model with a subsample of the selected particle-level events. It holds nothing of the data's events.
 
     Attributes:
@@ -47,13 +47,13 @@ class Span:
     inputs: Array
 
     @classmethod
-    def of(cls, problem: Problem, model: Model) -> "Span":
+    def of(cls, problem: Problem, model: Model) -> "GeneratorSpan":
         """The span of a model that was fitted to this problem."""
         rows = drawn_rows(problem.gen_pass & (problem.weights != 0))
         return cls.of_features(model, rows, problem.weights[rows], spill.pick(problem.gen, rows))
 
     @classmethod
-    def of_features(cls, model: Model, rows: Array, weights: Array, features: Array) -> "Span":
+    def of_features(cls, model: Model, rows: Array, weights: Array, features: Array) -> "GeneratorSpan":
         """The span on events whose features are encoded as in a `Problem`."""
         count, optional = len(model.low), list(model.encoding.optional)
         listed = features[:, :count].copy()
@@ -62,7 +62,7 @@ class Span:
         inputs = model.scaler(features) if isinstance(model.body, Readout) else features[:, :0]
         return cls(model, rows, np.abs(weights), listed, inputs.astype(np.float32))
 
-    def following(self, rows: Array | slice) -> "Span":
+    def following(self, rows: Array | slice) -> "GeneratorSpan":
         """The span for values that are given for these rows alone, which include all selected events."""
         if isinstance(rows, slice):
             return self
@@ -158,7 +158,7 @@ class Span:
         return settings, arrays | {f"model.{key}": each for key, each in of_model.items()}
 
     @classmethod
-    def restore(cls, settings: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Span":
+    def restore(cls, settings: Mapping[str, Any], arrays: Mapping[str, Array]) -> "GeneratorSpan":
         """Rebuild a span from `describe`'s output."""
         model = Model.restore(settings, under("model.", arrays))
         return cls(model, arrays["rows"], arrays["weights"], arrays["listed"], arrays["inputs"])

@@ -15,7 +15,7 @@ from ran_hep.problem.uncertainty import Source, source_table
 if TYPE_CHECKING:
     from ran_hep.fit.model import Model
     from ran_hep.fit.sensitivity import Sensitivity
-    from ran_hep.fit.span import Span
+    from ran_hep.fit.span import GeneratorSpan
 
 # The p-values at which any test of the verdict objects. So up to six tests together give `caution` to at most
 # 3% of sound runs, and `failed` to 0.3%.
@@ -174,7 +174,7 @@ class Result(Weights):
     summary: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None
     sensitivity: Sensitivity | None = None
-    span: Span | None = None
+    span: GeneratorSpan | None = None
     hidden: Mapping[str, Hidden] = field(default_factory=dict)
 
     @property

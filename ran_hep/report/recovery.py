@@ -7,7 +7,7 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError, some, warn
-from ran_hep.fit.span import Span
+from ran_hep.fit.span import GeneratorSpan
 from ran_hep.problem.arguments import matrix
 from ran_hep.problem.result import Result, Weights
 from ran_hep.report.binning import Axis, Histogram, axis, holding
@@ -115,7 +115,7 @@ def representable(result: ResultLike, x: PerEvent, *, bins: Bins = None) -> Hist
         >>> ran_hep.representable("out", "abs(x)", bins=[0, 0.5, 1]).values().round(1)
         array([1., 1.])
     """
-    span: Span | None
+    span: GeneratorSpan | None
     if not isinstance(result, Weights) and absolute(result).suffix.lower() in release.SUFFIXES:
         span, on, column = _of_release(absolute(result), x, bins)
     else:
@@ -131,7 +131,7 @@ def representable(result: ResultLike, x: PerEvent, *, bins: Bins = None) -> Hist
     return holding([on], np.array(found.shares))
 
 
-def _of_release(path: Path, x: PerEvent, bins: Bins) -> tuple[Span, Axis, Array]:
+def _of_release(path: Path, x: PerEvent, bins: Bins) -> tuple[GeneratorSpan, Axis, Array]:
     """A release's span, and the axis and the values of a reader's quantity."""
     span, events = read_span(path)
     if isinstance(x, str) or (columns := matrix(x, "x")).shape != (events, 1):

@@ -30,7 +30,7 @@ from ran_hep.store.stored import Stored
 
 if TYPE_CHECKING:
     from ran_hep.fit.sensitivity import Sensitivity
-    from ran_hep.fit.span import Span
+    from ran_hep.fit.span import GeneratorSpan
 
 MAX_CELLS = 3000
 ResultLike = Weights | PathLike
@@ -87,7 +87,7 @@ class OpenedResult:
         )
         return self._binned[-1]
 
-    def span(self) -> "Span | None":
+    def span(self) -> "GeneratorSpan | None":
         """The span of the fit. Weights alone have none."""
         return self._span or (load_span(self.stored) if self.stored else None)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError, some
-from ran_hep.fit.span import Span
+from ran_hep.fit.span import GeneratorSpan
 from ran_hep.report import binning
 from ran_hep.report.binning import Axis
 from ran_hep.store.span import load_span
@@ -28,7 +28,7 @@ def ranges(edges: Array, marked: Mask) -> list[list[float]]:
     return [[float(low), float(high)] for low, high in edges[ends].reshape(-1, 2)]
 
 
-def _lacks(span: Span, values: Array) -> bool:
+def _lacks(span: GeneratorSpan, values: Array) -> bool:
     """Whether a quantity is out of reach, in bins of its own."""
     known = values[np.isfinite(values)]
     edges = (
@@ -38,7 +38,7 @@ def _lacks(span: Span, values: Array) -> bool:
     return bool((span.shares(bins, _PROBES) < _OUT_OF_REACH).any())
 
 
-def judged(span: Span, on: Axis, column: Array) -> RepresentableShares:
+def judged(span: GeneratorSpan, on: Axis, column: Array) -> RepresentableShares:
     """The share of each bin of a quantity, given every event's value, and the ranges that are unreached."""
     values = np.asarray(column[span.rows], dtype=np.float64)
     bins = binning.cell_numbers([(on, values)])

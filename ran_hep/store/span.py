@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from ran_hep.errors import InputError
-from ran_hep.fit.span import Span, drawn_rows
+from ran_hep.fit.span import GeneratorSpan, drawn_rows
 from ran_hep.large.chunks import chunks
 from ran_hep.store.model import load
 from ran_hep.store.sensitivity import load_sensitivity
@@ -18,13 +18,13 @@ from ran_hep.store.stored import FORMAT_VERSION, Stored, check_version
 _GROUP = "check"
 
 
-def load_span(stored: Stored) -> Span:
+def load_span(stored: Stored) -> GeneratorSpan:
     """The span of the fit in a folder. The last two are kept, with what they have computed."""
     return _of_folder(stored.folder, stored.summary_bytes)
 
 
 @lru_cache(2)
-def _of_folder(folder: Path, _summary: bytes) -> Span:
+def _of_folder(folder: Path, _summary: bytes) -> GeneratorSpan:
     """The summary's content only tells one run in this folder from the next."""
     stored = Stored(folder)
     model = load(folder)
@@ -46,8 +46,8 @@ def _of_folder(folder: Path, _summary: bytes) -> Span:
         )
     listed = np.concatenate(parts).astype(np.float64)
     if not model.takes_particles:
-        return Span.of_features(model, rows, sizes, model.encoding(listed))
-    span = Span(model, rows, sizes, listed, listed[:, :0])
+        return GeneratorSpan.of_features(model, rows, sizes, model.encoding(listed))
+    span = GeneratorSpan(model, rows, sizes, listed, listed[:, :0])
     if not sensitivity:
         return span
     events = sensitivity.events
@@ -65,7 +65,7 @@ def write_span(file: h5py.File, stored: Stored) -> None:
         group[f"arrays/{name}"] = values
 
 
-def read_span(path: Path) -> tuple[Span, int]:
+def read_span(path: Path) -> tuple[GeneratorSpan, int]:
     """The span in a release, and the number of the release's events."""
     try:
         return _of_release(path, path.stat().st_mtime_ns)
@@ -79,9 +79,9 @@ def read_span(path: Path) -> tuple[Span, int]:
 
 
 @lru_cache(2)
-def _of_release(path: Path, _changed: int) -> tuple[Span, int]:
+def _of_release(path: Path, _changed: int) -> tuple[GeneratorSpan, int]:
     with h5py.File(path, "r") as file:
         settings = json.loads(file[f"{_GROUP}/settings"][()])
         check_version(settings["format_version"], path)
         arrays = {name: np.asarray(each) for name, each in file[f"{_GROUP}/arrays"].items()}
-        return Span.restore(settings, arrays), len(file["df/axis1"])
+        return GeneratorSpan.restore(settings, arrays), len(file["df/axis1"])
