@@ -165,7 +165,7 @@ class Comparison:
                 sides = zip(edges.items(), corner, widths, strict=True)
                 best = found[corner]
                 ranges = {i: (float(e[k]), float(np.append(e, e[1:])[k + w])) for (i, e), k, w in sides}
-        return Window(ranges, float(best), trials * sets)
+        return Window(ranges, float(best), float(trials * sets))
 
     def along_features(self) -> Iterator[Window]:
         """For each feature its most significant window or tail, and its strongest wave."""
