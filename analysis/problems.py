@@ -298,6 +298,14 @@ class Measurement:
     draw: Callable[..., Case]
     binnings: Sequence[Binning]
     idle: Callable[..., Case] | None = None
+    quantity: Callable[[Array], Array] | None = None
+
+    def measured(self, case: Case) -> Case:
+        """The case with the columns that the histograms are made of."""
+        if not (quantity := self.quantity):
+            return case
+        samples = {key: getattr(case, key) for key in ("gen", "reco", "data", "truth")}
+        return replace(case, **{key: quantity(each).reshape(len(each), -1) for key, each in samples.items()})
 
     def case(self, seed: int, *, idle: bool, **sizes: int) -> Case:
         """One pseudo-experiment. Of `sizes`, those apply that the problem has."""

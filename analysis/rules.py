@@ -232,11 +232,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     rows = []
     for rule in filter(pulls.get, RULES):
         rms = {
-            k: [np.sqrt(np.mean(np.square(pulls[r][k]))) for r in ("All rules", rule)] for k in pulls[rule]
+            k: [np.sqrt(np.mean(np.concatenate(pulls[r][k]) ** 2)) for r in ("All rules", rule)]
+            for k in pulls[rule]
         }
         worst = max(rms, key=lambda k: np.nan_to_num(rms[k][1] - rms[k][0], nan=np.inf))
         moved, size, linearisations, evaluations, converged = np.transpose(others[rule])
-        every = np.concatenate([np.ravel(each) for each in pulls[rule].values()])
+        every = np.concatenate([each for own in pulls[rule].values() for each in own])
         rows.append(
             [
                 rule,

@@ -7,6 +7,7 @@ Poisson error is that of those events, without any background. A figure with * m
 
 from __future__ import annotations
 
+import json
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -17,6 +18,7 @@ from itertools import pairwise, product
 import numpy as np
 
 import ran_hep
+from analysis import derived as unlisted
 from analysis import held_out as kept_back
 from analysis import problems
 from analysis.cases import Case
@@ -24,6 +26,7 @@ from analysis.common import Setup, by_source, mean_and_spread
 from analysis.problems import Binning, Measurement
 from ran_hep.arrays import Array
 from ran_hep.baselines.ibu import bayes_iterations
+from ran_hep.cache import Cache
 from ran_hep.problem.statistics import weighted_quantiles
 from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.covariances import summing
@@ -122,35 +125,44 @@ def binned_ibu(case: Case, binning: Binning, rng: np.random.Generator) -> Array:
     return np.array([spectra[0], spectra[1:].std(0, ddof=1)])
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """One experiment. `ran` and `ibu` are the values and the errors of all histograms end to end."""
-
-    ran: Array
-    ibu: Array
-    good: bool
-    factors: Array
+# One experiment. `ran` and `ibu` are the values and the errors of all histograms end to end. `good` tells
+# the verdict, and `warned` whether `histogram` warned of any of them.
+Outcome = dict[str, Array]
 
 
 def unfolded(setup: Setup, case: Case, seed: int, bootstrap: int = 0) -> ran_hep.Result:
     """Unfold without warnings or further processes, as a worker must."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ran_hep.UnfoldingWarning)
-        return setup.unfold(case, seed, bootstrap=bootstrap, workers=1)
+        return setup.unfold(case, seed, setup.options.training, bootstrap=bootstrap, ensemble=0, workers=1)
 
 
-def experiment(setup: Setup, draw: Callable[[], Case], binnings: Sequence[Binning], seed: int) -> Outcome:
-    """Draw a case, and unfold it with both methods."""
-    case, rng = draw(), np.random.default_rng([seed, _IBU_REPLICAS])
-    result = unfolded(setup, case, seed, bootstrap=setup.size(40, 2))
-    matrices = [summing(result, *cells(binning, case.gen)) for binning in binnings]
-    values = np.concatenate([matrix @ result.weights for matrix in matrices])
-    return Outcome(
-        np.array([values, np.sqrt(np.diag(by_source(result, matrices)[TOTAL]))]),
-        np.hstack([binned_ibu(case, binning, rng) for binning in binnings]),
-        result.verdict.status == "good",
-        result.weights,
-    )
+def experiment(
+    setup: Setup, label: str, measurement: Measurement, draw: Callable[[], Case], seed: int
+) -> Outcome:
+    """Draw a case, and unfold it with both methods. A study that is run again finds the outcome."""
+
+    def compute() -> Outcome:
+        given, binnings = draw(), measurement.binnings
+        case, rng = measurement.measured(given), np.random.default_rng([seed, _IBU_REPLICAS])
+        result = unfolded(setup, given, seed, bootstrap=setup.size(40, 2))
+        matrices = [summing(result, *cells(binning, case.gen)) for binning in binnings]
+        values = np.concatenate([matrix @ result.weights for matrix in matrices])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ran_hep.UnfoldingWarning)
+            for column, edges in (each for binning in binnings for each in binning.items()):
+                ran_hep.histogram(result, case.gen[:, column], bins=list(np.clip(edges, -1e30, 1e30)))
+        return {
+            "ran": np.array([values, np.sqrt(np.diag(by_source(result, matrices)[TOTAL]))]),
+            "ibu": np.hstack([binned_ibu(case, binning, rng) for binning in binnings]),
+            "good": np.array(result.verdict.status == "good"),
+            "warned": np.array(any(each.category is ran_hep.UnfoldingWarning for each in caught)),
+            "score": np.array(case.score(result.weights) if case.scored and len(case.truth) > 10 else np.nan),
+        }
+
+    options = setup.options
+    key = f"{label} {seed} {options.training} {options.quick} {options.samples} {options.card}"
+    return Cache(options.output / "kept").remember(key, compute)
 
 
 def _marked(value: float, most: float, least: float = 0.0, form: str = ".2f") -> str:
@@ -169,13 +181,14 @@ class Comparison:
     """Experiments against truth. Each array is (experiments, bins that count)."""
 
     def __init__(self, expected: Expected, outcomes: Sequence[Outcome]) -> None:
-        values, errors = np.stack([each.ran[:, expected.bins] for each in outcomes], axis=1)
-        ibu_values, ibu_errors = np.stack([each.ibu[:, expected.bins] for each in outcomes], axis=1)
+        values, errors = np.stack([each["ran"][:, expected.bins] for each in outcomes], axis=1)
+        ibu_values, ibu_errors = np.stack([each["ibu"][:, expected.bins] for each in outcomes], axis=1)
         self.names = expected.names
         self.pulls = (values - expected.truth) / errors
         self.ibu_pulls = (ibu_values - expected.truth) / ibu_errors
         self.over_poisson, self.over_ibu = errors / expected.poisson, errors / ibu_errors
-        self.not_good = f"{sum(not each.good for each in outcomes)} of {len(outcomes)}"
+        self.not_good = f"{sum(not each['good'] for each in outcomes)} of {len(outcomes)}"
+        self.warned = np.array([each["warned"] for each in outcomes])
 
     def figures(self, pull: float, over_poisson: float) -> dict[str, str]:
         """The columns that all tables share, given the largest r.m.s. pull and error that are allowed."""
@@ -207,26 +220,35 @@ def pseudo_experiments(
     """A row for each chosen problem, without and with idle features."""
     count, sizes = setup.size(setup.options.experiments, 1), setup.size({}, {"n": 600, "n_data": 600})
     # In quick mode, one row is trial enough unless others are named.
-    wanted = setup.options.problems or setup.size([""], [f"{next(iter(measurements))}, idle"])
+    wanted = setup.options.problems or setup.size(
+        [""], [next(iter(measurements)) + ", idle" * (part in {"coverage", "held_out"})]
+    )
     rows: list[dict[str, str]] = []
     for name, measurement in measurements.items():
-        variants = {f"{name}, alone": False, f"{name}, idle": True}
+        variants = {name: False} if measurement.quantity else {f"{name}, alone": False, f"{name}, idle": True}
         chosen = {label: idle for label, idle in variants.items() if any(each in label for each in wanted)}
         if not chosen:
             continue
         binnings, truth_events = measurement.binnings, setup.size(_TRUTH_EVENTS, 5000)
-        expected = Expected.of(
-            measurement.case(_TRUTH_SEED, idle=False, truth_events=truth_events, **sizes), binnings
-        )
+        nature = measurement.case(_TRUTH_SEED, idle=False, truth_events=truth_events, **sizes)
+        expected = Expected.of(measurement.measured(nature), binnings)
         for label, with_idle in chosen.items():
             draw = partial(measurement.case, idle=with_idle, truth_events=0, **sizes)
-            jobs = (partial(experiment, setup, partial(draw, seed), binnings, seed) for seed in range(count))
+            jobs = (
+                partial(experiment, setup, label, measurement, partial(draw, seed), seed)
+                for seed in range(count)
+            )
             found = Comparison(expected, list(workers.map(label, jobs, count)))
             row = {
                 "Problem": label,
                 "Truth within the error": _marked(np.mean(np.abs(found.pulls) <= 1), 0.8, 0.62, ".1%"),
                 "Largest mean pull": _marked(np.abs(found.pulls.mean(0)).max(), 2),
             } | found.figures(pull=1.2, over_poisson=2.5)
+            if measurement.quantity:
+                unwarned = np.abs(found.pulls[~found.warned]).max(initial=0)
+                row["Histogram warns"] = f"{found.warned.sum()} of {count}"
+                row["Largest pull"] = f"{np.abs(found.pulls).max():.1f}"
+                row["Without a warning"] = _marked(unwarned, 4, form=".1f")
             if not rows:
                 _line(list(row))
             rows.append(row)
@@ -250,6 +272,16 @@ def held_out(setup: Setup, workers: Workers) -> None:
     pseudo_experiments(setup, workers, kept_back.MEASUREMENTS, "held_out")
 
 
+def derived(setup: Setup, workers: Workers) -> None:
+    """Quantities that the fit is not told."""
+    pseudo_experiments(setup, workers, unlisted.MEASUREMENTS, "derived")
+
+
+def untuned(setup: Setup, workers: Workers) -> None:
+    """Such quantities, of kinds that the adversary was not made for."""
+    pseudo_experiments(setup, workers, unlisted.UNTUNED, "untuned")
+
+
 def jets(setup: Setup, workers: Workers) -> None:
     """The jets, in bins of equal content. Truth holds the data's own events, and seeds change no sample."""
     case, levels = setup.jets(), np.arange(1, _JET_BINS) / _JET_BINS
@@ -258,12 +290,15 @@ def jets(setup: Setup, workers: Workers) -> None:
         {column: [-np.inf, *np.unique(weighted_quantiles(values, weights, levels)), np.inf]}
         for column, values in enumerate(case.truth.T[: case.scored])
     ]
-    jobs = (partial(experiment, setup, lambda: case, binnings, seed) for seed in setup.seeds)
+    jobs = (
+        partial(experiment, setup, "jets", Measurement(lambda: case, binnings), lambda: case, seed)
+        for seed in setup.seeds
+    )
     outcomes = list(workers.map("jets", jobs, len(setup.seeds)))
     found = Comparison(Expected.of(case, binnings), outcomes)
     if setup.options.verbose:
         found.print_bins()
-    scores = [case.score(each.factors) for each in outcomes]
+    scores = [each["score"] for each in outcomes]
     row = {"Score": mean_and_spread(scores) + ("" if np.mean(scores) <= 0.0095 else " *")}
     row |= found.figures(pull=1.25, over_poisson=3)
     setup.table(list(row), [list(row.values())], "jets")
@@ -289,8 +324,8 @@ def idle(setup: Setup, workers: Workers) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the four studies, or one."""
-    parts = {part.__name__: part for part in (coverage, held_out, jets, idle)}
+    """Run all studies, or one."""
+    parts = {part.__name__: part for part in (coverage, held_out, derived, untuned, jets, idle)}
     setup = Setup.parse(
         __doc__,
         "signals",
@@ -298,6 +333,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         only={"choices": list(parts)},
         experiments={"type": int, "default": 20, "help": "for each row"},
         problems={"nargs": "+", "metavar": "SUBSTRING", "help": "only rows with one of these in their name"},
+        training={"type": json.loads, "help": "settings, as JSON"},
         jobs={"type": int, "default": 1, "help": "processes of one thread; 1 runs in this process"},
         verbose={"action": "store_true", "help": "also print the figures of each bin"},
     )

@@ -53,6 +53,9 @@ class Purpose(IntEnum):
     PRIOR = 13
     HIDDEN = 14
     SUBSAMPLE = 15
+    POOL = 16
+    DIRECTIONS = 17
+    ROUNDS = 18
 
 
 def stream(seed: int, *purpose: int) -> np.random.Generator:

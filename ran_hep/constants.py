@@ -24,6 +24,16 @@ MOST_BOXES = 4
 BOXES_BY_CHANCE = 6.0
 # The widths of a box's Gaussian functions, in units of the box's own. They span a factor of four.
 GAUSSIAN_WIDTHS = (1.6, 0.9, 0.45)
+# So many pairs of features get a surface: a grid of Gaussians with at most this side.
+SURFACES = 3
+SURFACE_GRID = 9
+# A pair needs a box of so many standard deviations, which chance gives to about 1 pair in 4. Its features
+# must have a rank correlation below CORRELATED.
+HINT = 3.0
+CORRELATED = 0.5
+# A group of modes is left nearly free only if it has so many effective events for each, so that it adds at
+# most 0.3% to the variance of the factors. That limits the grids, and decides if products count as trends.
+EVENTS_PER_FREE_MODE = 300
 # The slope of the random units at particle and at detector level, in standard deviations of the inputs.
 # The detector smooths, so sharp detector-level units would see mostly noise.
 GEN_SHARPNESS = 1.2
@@ -68,10 +78,11 @@ EVENTS_PER_CELL = 300
 # The prior, (4) and (12) to (14)
 
 # Where the search for a group's variance begins, by kind of mode: a factor of 10%, or 2% for one bump.
-START_VARIANCE = {"trend": 0.1**2, "local": 0.02**2, "hidden": 0.1**2}
+START_VARIANCE = {"trend": 0.1**2, "local": 0.02**2, "step": 0.1**2, "surface": 0.02**2, "hidden": 0.1**2}
 # The least variance of a mode, in statistical variances. At 1, a signal as large as its error is halved;
-# trends get more, since means and widths are what most analyses quote.
-FLOOR = {"trend": 10.0, "local": 1.0, "hidden": 1.0}
+# trends get more, since means and widths are what most analyses quote. A confirmed box's step is nearly free.
+# Surfaces get enough to give back most of a corner that is too faint to be confirmed.
+FLOOR = {"trend": 10.0, "local": 1.0, "step": 300.0, "surface": 40.0, "hidden": 1.0}
 # The floor fades with this power of the share of a mode that the detector resolves.
 FLOOR_FADING = 1.5
 # Where the search for a mode's own variance begins, in statistical variances.
@@ -80,8 +91,8 @@ OWN_START = 0.3
 LARGEST_FLOOR = 0.5**2
 LARGEST_VARIANCE = 5.0**2
 # A mode keeps a variance of its own if the data pull on it by more than the root of this, in errors.
-# Among a thousand modes, a limit of 1 would let a third of them follow noise.
-STANDS_OUT = 2.5
+# Chance then lets 1 mode in 40 follow noise. At 2.5, that noise would add a quarter to the statistical error.
+STANDS_OUT = 5.0
 # The least and the most by which one update multiplies a variance.
 UPDATE_RANGE = (0.2, 10.0)
 # Updates of the variances at the first linearisation; later ones add half as many.
@@ -122,3 +133,28 @@ INFORMATION_SIGNIFICANCE = 4.0
 CONSTRAINED_BELOW = 0.8
 # Strengths have settled when a refit moves them by less than this many errors.
 STRENGTH_TOLERANCE = 0.1
+
+# The adversary
+
+# A candidate is confirmed by so many standard deviations on the half of the events that did not choose it.
+# Of the 8 to 20 candidates in a search, chance then confirms one in about 1 search of 15.
+CONFIRMED = 2.5
+# Findings from before the fit are adopted at once if all are fainter than so many standard deviations. Beside
+# a gross difference, most are its shadows: they wait for a polish, which must leave LEFT of them.
+FAINT = 10.0
+LEFT = 2.0
+# The most features that one round adds. More would mostly be shadows of the first ones.
+MOST_FINDINGS = 4
+# With up to so many four-vectors, the masses and momenta of their systems are features from the start.
+FEW_VECTORS = 3
+# The most events of each sample that are searched, which bounds the time; and the fewest in a half.
+POOLED_EVENTS = 300_000
+FEWEST_SEARCHED = 500
+# The most features in products and boxes, and the most triples of them that are searched for boxes.
+MOST_SEARCHED = 32
+MOST_TRIPLES = 200
+# Directions that are tried for a peak; how many of them are refined; and in how many steps. In six
+# dimensions, one of the random half then lies within about 0.3 radians of any direction.
+DIRECTIONS = 1200
+REFINED_DIRECTIONS = 16
+REFINING_STEPS = 8

@@ -11,7 +11,7 @@ from ran_hep.compute import own_threads, pick_device
 from ran_hep.errors import InputError
 from ran_hep.fit.fit import Fit, Networks
 from ran_hep.problem.problem import Problem
-from ran_hep.ran.recipe import fit_with_networks, train_networks
+from ran_hep.ran.recipe import fit_with_networks, ran
 from ran_hep.ran.settings import Method, Training
 from ran_hep.workers import Workers, silent
 
@@ -104,7 +104,8 @@ class Fitter:
             saved = Checkpoint.among(parts, f"{self!r} {digest(problem)}") if parts else Checkpoint()
             if self.method == "omnifold":
                 return omnifold(problem, self.training.omnifold, self.seed, device, report, saved)
-            networks = networks or train_networks(problem, self.training, self.seed, device, report, saved)
             if workers and device.type != "cpu":  # the sums stay on this machine's GPU
                 workers = Workers(1, report=workers.report)
-            return fit_with_networks(problem, networks, self.training, self.seed, device, workers, saved)
+            if networks is None:
+                return ran(problem, self.training, self.seed, device, report, workers, saved)
+            return fit_with_networks(problem, networks, self.training, device, workers, saved)

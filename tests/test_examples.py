@@ -95,7 +95,7 @@ def test_the_tutorials(tmp_path):
 
 
 STUDIES = """ablation coverage data_ready gaussian jets nuisances observables particles predictions
-robustness scaling signals versus"""
+robustness rules scaling signals versus"""
 
 
 @pytest.mark.parametrize("name", STUDIES.split())

@@ -18,6 +18,7 @@ class Gaussians(nn.Module):
     """Gaussian basis functions of two or three features, for structure that is local in several at once.
 
     They take positions among the knots, (events, features), and give (events, count).
+    The last ones form square `grids` with these sides, which only the prior needs to know.
     """
 
     features: Tensor
@@ -25,8 +26,9 @@ class Gaussians(nn.Module):
     sharpness: Tensor
     turns: Tensor
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, grids: Sequence[int] = ()) -> None:
         super().__init__()
+        self.grids = grids
         self.register_buffer("features", torch.zeros(count, 3, dtype=torch.long))
         self.register_buffer("centres", torch.zeros(count, 3))
         self.register_buffer("sharpness", torch.zeros(count, 3))  # 1/σ; 0 leaves a feature out

@@ -7,6 +7,7 @@ import numpy as np
 
 from ran_hep import constants
 from ran_hep.arrays import Array
+from ran_hep.basis.derived import Derived, extended
 from ran_hep.compute import in_threads
 from ran_hep.large import spill
 
@@ -16,10 +17,11 @@ _PAIRED_EVENTS = 8000  # give a resolution to a few per cent
 
 @dataclass(frozen=True)
 class Knots:
-    """Rising values of each feature. A period is 0 for a feature that is no angle."""
+    """Rising values of each feature, the `derived` ones last. Only an angle has a period other than 0."""
 
     values: Sequence[Array]
     periods: Array
+    derived: Sequence[Derived] = ()
 
     @property
     def counts(self) -> list[int]:
@@ -31,6 +33,7 @@ class Knots:
 
         Beyond the outer knots a position stays the same, and so does a factor.
         """
+        features = extended(features, self.derived)
         positions = np.empty(features.shape)
         for i, (knots, period) in enumerate(zip(self.values, self.periods, strict=True)):
             values = features[:, i]
@@ -50,6 +53,7 @@ class Knots:
         least_share: float,
         *,
         reach: bool = False,
+        derived: Sequence[Derived] = (),
     ) -> "Knots":
         """At most `counts` knots a feature. The outer ones leave `least_share` of the weight beyond them.
 
@@ -57,8 +61,10 @@ class Knots:
         """
         rows = np.flatnonzero(weights)
         rows = rows[:: len(rows) // _SORTED_EVENTS + 1]
-        cycles = np.array([periods.get(i, 0.0) for i in range(features.shape[1])])
-        columns = spill.pick(features, rows).T
+        cycles = np.array(
+            [periods.get(i, 0.0) for i in range(features.shape[1])] + [x.period for x in derived]
+        )
+        columns = extended(spill.pick(features, rows), derived).T
         sizes = np.abs(weights[rows])
 
         def of_feature(i: int) -> Array:
@@ -68,7 +74,7 @@ class Knots:
         values = list(in_threads(of_feature, range(len(columns))))
         for i in np.flatnonzero(cycles):  # the gap that closes the circle must not be a sliver
             values[i] = values[i][: max(len(values[i]) - 1, 1)]
-        return cls(values, cycles)
+        return cls(values, cycles, derived)
 
 
 def _along(values: Array, weights: Array, count: int, least_share: float, reach: bool) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.basis.derived import from_bytes, to_bytes
 from ran_hep.basis.knots import Knots
 from ran_hep.compute import in_threads
 from ran_hep.large.chunks import blocks
@@ -90,13 +91,16 @@ class Scaler:
         arrays = {key: getattr(self, key) for key in ("centre", "scale", "offset", "matrix", "periods")}
         if self.knots:
             arrays |= {"knots": np.concatenate(self.knots.values), "counts": np.array(self.knots.counts)}
+            arrays |= {"derived": to_bytes(self.knots.derived)} if self.knots.derived else {}
         return arrays
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], *, soften: bool) -> Scaler:
         """Rebuild a scaler from `describe`'s output."""
-        plain = {key: each for key, each in arrays.items() if key not in {"knots", "counts"}}
+        plain = {key: each for key, each in arrays.items() if key not in {"knots", "counts", "derived"}}
         knots = None
         if "knots" in arrays:
-            knots = Knots(np.split(arrays["knots"], np.cumsum(arrays["counts"])[:-1]), arrays["periods"])
+            derived = from_bytes(arrays["derived"]) if "derived" in arrays else ()
+            periods = np.r_[arrays["periods"], [each.period for each in derived]]
+            knots = Knots(np.split(arrays["knots"], np.cumsum(arrays["counts"])[:-1]), periods, derived)
         return cls(**plain, soften=soften, knots=knots)

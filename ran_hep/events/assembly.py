@@ -50,7 +50,7 @@ class SampleEvents:
 
     def _table(self, key: TableKey) -> Table:
         """A table of all slices. A slice that a change leaves alone gives its nominal table."""
-        nominal = key._replace(change="")
+        nominal = replace(key, change="")
         parts = [tables.get(key, tables[nominal]) for _, tables in self._slices]
         keys = self._slices[0][1][nominal].values  # without the weight that a varied table may hold
         return Table.join([part.only(keys) for part in parts])

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ran_hep.adversary.search import Finding
 from ran_hep.arrays import Array
 from ran_hep.basis.functions import LevelFunctions
 from ran_hep.basis.scaling import Scaler
@@ -27,11 +28,15 @@ class Networks:
     generators: Ensemble
     history: Mapping[str, Array]
     functions: tuple[LevelFunctions, LevelFunctions] | None = None  # of the particle and the detector level
+    start: Model | None = None  # an earlier fit, from which a polish starts instead of the generators
 
 
 @dataclass(frozen=True)
 class Fit:
-    """One unfolding, without uncertainties. A method that ends in a polish gives its `response`."""
+    """One unfolding, without uncertainties. A method that ends in a polish gives its `response`.
+
+    `leftover` is what the adversary still found after its last round.
+    """
 
     factors: Array
     model: Model
@@ -39,6 +44,7 @@ class Fit:
     nuisances: Mapping[str, Strength] = field(default_factory=dict)
     response: LinearResponse | None = None
     networks: Networks | None = None
+    leftover: Finding | None = None
 
 
 def polished_fit(problem: Problem, response: LinearResponse, networks: Networks | None = None) -> Fit:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import awkward as ak
 import numpy as np
@@ -30,7 +30,8 @@ WEIGHT = "weight"
 _USUAL_WEIGHTS = (-1, 0, 1)  # never fillers in a weight, whatever they mean in a feature
 
 
-class TableKey(NamedTuple):
+@dataclass(frozen=True)  # no tuple: Dask would send that back as a plain one
+class TableKey:
     """What a table of a sample is for. `change` names a variation or a nuisance; "" is nominal."""
 
     level: LevelName

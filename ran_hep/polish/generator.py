@@ -6,8 +6,8 @@ from itertools import zip_longest
 
 import numpy as np
 import torch
-from scipy import linalg
 
+from ran_hep import constants
 from ran_hep.arrays import Array
 from ran_hep.basis.design import Basis, DesignMatrix
 from ran_hep.basis.functions import LevelFunctions
@@ -17,7 +17,7 @@ from ran_hep.basis.scaling import Scaler
 from ran_hep.compute import Sampler, array, gather, in_threads, tensor, total
 from ran_hep.large import spill
 from ran_hep.large.chunks import BLOCK, blocks
-from ran_hep.polish.prior import Modes, Prior, along_feature, principal_modes
+from ran_hep.polish.prior import Modes, Prior, along_feature, principal_modes, surface
 from ran_hep.problem.problem import Problem
 
 _DRAWN = 16_384  # events that give the functions' means and covariance, to about 1%
@@ -54,12 +54,27 @@ class LinearGenerator:
     def _modes(self, functions: LevelFunctions, knots: Knots) -> Iterator[Modes]:
         first = 0
         shares = array(self.basis.centre)
-        for values, period in zip(knots.values, knots.periods, strict=True):
-            yield from along_feature(first, values, period, shares[first : first + len(values)])
-            first += len(values)
-        for count in filter(None, (functions.splines.widths[1], functions.widths[1])):  # products, Gaussians
-            yield Modes(slice(first, first + count), np.eye(count), "local")
+        kinds = [""] * (len(knots.values) - len(knots.derived)) + [each.kind for each in knots.derived]
+        for values, period, kind in zip(knots.values, knots.periods, kinds, strict=True):
+            own = slice(first, first + len(values))
+            yield from along_feature(first, values, period, shares[own])
+            if kind == "box" and values[0] < 0 < values[-1]:
+                # A step at the box's edge. The two splines beside the edge share it by their distances.
+                spacing = np.diff(values)[np.searchsorted(values, 0) - 1]
+                yield Modes(own, (0.5 + values[:, None] / spacing).clip(0, 1), "step")
+            first = own.stop
+        grids = functions.blobs.grids
+        around_boxes = functions.widths[1] - sum(side**2 for side in grids)
+        products = functions.splines.widths[1]
+        few = products * constants.EVENTS_PER_FREE_MODE < self._problem.size
+        for count, free in (products, few), (around_boxes, False):
+            if count:
+                yield Modes(slice(first, first + count), np.eye(count), "trend" if free else "local")
             first += count
+        for side in grids:
+            own = slice(first, first + side**2)
+            yield surface(own, shares[own].reshape(side, side))
+            first = own.stop
         yield from principal_modes(first, self._covariance[first:, first:], functions.hidden.widths)
 
     def halved(self, rng: np.random.Generator) -> Prior:
@@ -103,4 +118,6 @@ class LinearGenerator:
         )
         curvature = self.prior.of_modes(self.prior.of_modes(self._covariance).T)
         curvature += np.diag(1e-6 / self.prior.start)
-        return np.asarray(linalg.solve(curvature, self.prior.of_modes(overlap[None])[0], assume_a="pos"))
+        # If features take few values, most modes repeat each other, and rounding could make that singular.
+        curvature += np.diag(constants.ROUNDING * np.abs(np.diag(curvature)))
+        return np.linalg.solve(curvature, self.prior.of_modes(overlap[None])[0])

@@ -16,7 +16,11 @@ from ran_hep.problem.statistics import effective_size
 
 
 def polish(
-    moments: ShardedMoments, generator: LinearGenerator, start: Array, ridge: float | None
+    moments: ShardedMoments,
+    generator: LinearGenerator,
+    start: Array,
+    ridge: float | None,
+    regularisation: float = 1.0,
 ) -> LinearResponse:
     """Fit a generator, from the log factors `start` of its drawn events. A `ridge` fixes the prior."""
     problem = moments.problem
@@ -48,5 +52,5 @@ def polish(
         return float(max(np.sqrt(np.average(change**2, weights=now)), tail))
 
     solver = Solver(moments, generator.prior, problem.size, drift, widths, loading)
-    at, report = solver.minimise(generator.nearest(start), ridge)
+    at, report = solver.minimise(generator.nearest(start), ridge, regularisation)
     return LinearResponse(moments, at, report, generator, moments.reco, moments.forget, moments.progress)

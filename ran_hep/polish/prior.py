@@ -24,7 +24,7 @@ class Modes:
 
     functions: slice
     shapes: Array
-    kind: Literal["trend", "local", "hidden"]
+    kind: Literal["trend", "local", "step", "surface", "hidden"]
 
 
 def along_feature(first: int, knots: Array, period: float, shares: Array) -> Iterator[Modes]:
@@ -55,6 +55,15 @@ def along_feature(first: int, knots: Array, period: float, shares: Array) -> Ite
         # At a width of 0.6 spacings, equal amplitudes add up to a function that is flat within 0.2%.
         yield Modes(functions, np.exp(-0.5 * (offsets / (0.6 * spacing)) ** 2), "local")
         spacing *= 2
+
+
+def surface(functions: slice, means: Array) -> Modes:
+    """The modes of a grid of Gaussians with these `means`, (side, side).
+
+    Each is a product of two centred bumps, so that it leaves the spectra of the two features nearly alone.
+    """
+    first, second = (np.eye(len(means)) - means.sum(axis) / means.sum() for axis in (1, 0))
+    return Modes(functions, np.kron(first, second), "surface")
 
 
 def _standardised(values: Array, shares: Array) -> Array:
@@ -155,7 +164,7 @@ class Prior:
         statistical = 1 / (size * self.spreads + 1.0)  # the amplitude's variance behind a perfect detector
         resolved = np.minimum(np.square(design).sum(0) * statistical, 1.0)
         floor = np.array([constants.FLOOR[kind] for kind in self._kinds]) * statistical
-        floor *= np.where(self._kinds == "trend", 1.0, resolved**constants.FLOOR_FADING)
+        floor *= np.where(np.isin(self._kinds, ["trend", "step"]), 1.0, resolved**constants.FLOOR_FADING)
         own = constants.OWN_START * statistical * (self._kinds != "hidden")
         return Variances(
             floor.clip(max=constants.LARGEST_FLOOR), self.start, own.clip(max=constants.LARGEST_FLOOR)
@@ -175,7 +184,8 @@ class Prior:
         )
         least, most = constants.UPDATE_RANGE
         shared = variances.shared * (above / below).clip(least, most)[self._group]
-        own = variances.own * np.minimum(seen / (constants.STANDS_OUT * expected + 1e-300), most)
+        penalty = 1 + (constants.STANDS_OUT - 1) * (1 - variances.own * expected)
+        own = variances.own * np.minimum(seen / (penalty * expected + 1e-300), most)
         return Variances(
             variances.floor, *(each.clip(max=constants.LARGEST_VARIANCE) for each in (shared, own))
         )

@@ -126,9 +126,14 @@ class LinearResponse:
         return FitChange(change.coefficients + self._solved(own.gradient), change.strengths)
 
     def unresolved_draws(self, rng: np.random.Generator, count: int) -> FitChange:
-        """Draws from the prior, each less the part that the fit would have found, (17)."""
+        """Draws from the prior, each less the part that the fit would have found, (17).
+
+        A user's regularisation changes the fit, but not what nature may do, so it does not scale the draws.
+        """
         linear = self._at.linear
-        drawn = np.sqrt(linear.variances) * rng.normal(size=(count, len(linear.variances)))
+        drawn = np.sqrt(linear.variances * self._at.regularisation) * rng.normal(
+            size=(count, len(linear.variances))
+        )
         return FitChange(self._prior.coefficients(linear.unresolved(drawn.T)))
 
     def nuisance_steps(self, *, statistical: bool) -> FitChange:
@@ -160,10 +165,14 @@ class LinearResponse:
             self.follow(slopes).coefficients,
         )
 
+    @cached_property
+    def _whitened_jacobian(self) -> Array:
+        return np.asarray(self._at.whitener @ self._at.jacobian)
+
     def refitted(self, prior: Prior) -> Array:
         """θ to first order, if the modes were those of another `prior` with the same variances."""
         at = self._at
-        linear = replace(at.linear, design=prior.of_modes(at.whitener @ at.jacobian))
+        linear = replace(at.linear, design=prior.of_modes(self._whitened_jacobian))
         return prior.coefficients(linear.amplitudes(at.y))
 
     def misfit_sketch(self, count: int) -> Array:

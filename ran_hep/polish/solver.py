@@ -63,6 +63,7 @@ class Linearisation:
     linear: LinearFit
     overdispersion: float = 1.0
     strengths: Strengths | None = None
+    regularisation: float = 1.0
 
     @property
     def y(self) -> Array:
@@ -97,8 +98,13 @@ class Solver:
     loading: Array | float = 0.0
     _evaluations: int = field(default=0, init=False)
 
-    def minimise(self, start: Array, ridge: float | None) -> tuple[Linearisation, SolverReport]:
-        """Descend from the amplitudes `start`. A `ridge` fixes the prior; without one, the data choose it."""
+    def minimise(
+        self, start: Array, ridge: float | None, regularisation: float = 1.0
+    ) -> tuple[Linearisation, SolverReport]:
+        """Descend from the amplitudes `start`. A `ridge` fixes the prior; without one, the data choose it.
+
+        The fit divides the prior's variances by `regularisation`.
+        """
         prior = self.prior
         point = self._visit(start, None)
         if not point.state.constant > 0:  # negative weights can make the start's sum of weights negative
@@ -116,7 +122,7 @@ class Solver:
                 earlier = variances if turn else None
                 variances, overdispersion = prior.fitted(design, y, self.size, earlier, overdispersion)
             noise = np.sqrt(overdispersion)
-            linear = LinearFit(design / noise, variances.total)
+            linear = LinearFit(design / noise, variances.total / regularisation)
             at, settled = self._descend(
                 Linearisation(point, covariance, white / noise, jacobian, linear, overdispersion)
             )
@@ -125,7 +131,9 @@ class Solver:
                 reason = "converged" if settled else "stalled"
                 break
             point = at.point
-        return at, SolverReport(reason, turn + 1, self._evaluations, at.edm)
+        return replace(at, regularisation=regularisation), SolverReport(
+            reason, turn + 1, self._evaluations, at.edm
+        )
 
     def _visit(self, amplitudes: Array, strengths: Array | None) -> Point:
         self._evaluations += 1

@@ -1,4 +1,4 @@
-"""The Reweighting Adversarial Network: the game, then the polish."""
+"""The Reweighting Adversarial Network: the game, then rounds of the adversary and the polish."""
 
 import copy
 import threading
@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 from ran_hep import constants
+from ran_hep.adversary.rounds import Adversary
+from ran_hep.adversary.search import Finding
 from ran_hep.arrays import Array
 from ran_hep.basis.design import Basis, from_log
 from ran_hep.basis.functions import LevelFunctions
@@ -36,13 +38,12 @@ def train_networks(
     device: torch.device,
     progress: Progress,
     saved: Checkpoint,
-) -> Networks:
-    """Train `training.members` independent pairs of networks, or go on with those that are `saved`."""
+) -> tuple[Networks, list[Perceptron]]:
+    """Train independent pairs of networks, or go on with those that are `saved`. The critics come second."""
     cycles = training_length(training, problem)
-    whole = problem
     whiten = training.whiten
     draws = cycles * training.batch_size * max(training.critic_steps, training.generator_steps)
-    problem = whole.sampled(max(draws, _FEWEST_PLAYED), stream(seed, Purpose.PLAYED_EVENTS))
+    problem = problem.sampled(max(draws, _FEWEST_PLAYED), stream(seed, Purpose.PLAYED_EVENTS))
     gen = Scaler.fit(
         problem.gen, problem.weights * problem.reweighted, whiten=whiten, periods=problem.periods[0]
     )
@@ -72,53 +73,61 @@ def train_networks(
     history = {"wasserstein": distance, "penalty": penalty} | (
         {"held_out": held_out} if training.held_out else {}
     )
-    networks = Networks(gen, reco, Ensemble(generators, "F"), history)
-    if not training.polish:
-        networks.generators.cpu()
-        return networks
-    generator = networks.generators
-    logs = gather(lambda rows: generator(tensor(gen.transform(whole.gen[rows]), device)), len(whole.gen))
-    factors, _ = whole.normalised(from_log(logs))
-    for each in *generators, *critics:  # jobs take them to workers, which may have no GPU
-        each.cpu()
-    return _with_functions(whole, networks, critics, factors, training, seed)
+    return Networks(gen, reco, Ensemble(generators, "F"), history), critics
 
 
-def _with_functions(
+def ran(
     problem: Problem,
-    networks: Networks,
-    critics: list[Perceptron],
-    factors: Array,
     training: Training,
     seed: int,
-) -> Networks:
-    """The networks with the polish's basis functions, placed for the game's `factors`."""
-    gen, reco, generators = networks.gen_scaler, networks.reco_scaler, networks.generators.members
-    (gen_knots, gen_gaussians), (reco_knots, reco_gaussians) = local_functions(
-        problem, factors, stream(seed, Purpose.PLACEMENT)
-    )
-    with seeded(stream(seed, Purpose.FUNCTIONS)):
-        psi = LevelFunctions(
-            gen_knots.counts,
-            gen_gaussians,
-            HiddenUnits(generators, training.random_units, constants.GEN_SHARPNESS),
+    device: torch.device,
+    progress: Progress,
+    workers: Workers | None,
+    saved: Checkpoint,
+) -> Fit:
+    """Play the game. Then let the adversary and the polish take turns, until the adversary finds nothing."""
+    networks, critics = train_networks(problem, training, seed, device, progress, saved)
+    if training.polish:
+        inputs = networks.gen_scaler.transform
+        logs = gather(
+            lambda rows: networks.generators(tensor(inputs(problem.gen[rows]), device)), len(problem.gen)
         )
-        hidden = HiddenUnits(
-            critics, int(constants.MORE_AT_RECO * training.random_units), constants.RECO_SHARPNESS
+        factors, _ = problem.normalised(from_log(logs))
+    for each in networks.generators, *critics:  # jobs take them to workers, which may have no GPU
+        each.cpu()
+    if not training.polish:
+        return fit_with_networks(problem, networks, training, device, workers, saved)
+    # The seed is for the game. What follows is a fixed function of the events and of the game's networks.
+    with seeded(stream(0, Purpose.FUNCTIONS)):
+        hidden = (
+            HiddenUnits(networks.generators.members, training.random_units, constants.GEN_SHARPNESS),
+            HiddenUnits(
+                critics, int(constants.MORE_AT_RECO * training.random_units), constants.RECO_SHARPNESS
+            ),
         )
-    return replace(
-        networks,
-        gen_scaler=replace(gen, knots=gen_knots),
-        reco_scaler=replace(reco, knots=reco_knots),
-        functions=(psi, LevelFunctions(reco_knots.counts, reco_gaussians, hidden)),
-    )
+    adversary = Adversary(problem, factors, searches=bool(training.rounds))
+    findings: list[Finding] = []
+    for _ in range(training.rounds + 1):
+        adversary.adopt(findings)
+        levels = local_functions(problem, factors, adversary.placement, stream(0, Purpose.PLACEMENT))
+        psi, phi = (LevelFunctions(x[0].counts, x[1], own) for x, own in zip(levels, hidden, strict=True))
+        gen = replace(networks.gen_scaler, knots=levels[0][0])
+        reco = replace(networks.reco_scaler, knots=levels[1][0])
+        networks = replace(networks, gen_scaler=gen, reco_scaler=reco, functions=(psi, phi))
+        fit = fit_with_networks(problem, networks, training, device, workers, saved)
+        assert fit.response
+        findings = adversary.findings(fit.factors, fit.response) if training.rounds else []
+        if not findings:
+            break
+        networks = replace(networks, start=fit.model)
+        fit.response.forget()
+    return replace(fit, leftover=min(findings, key=lambda each: each.p_value, default=None))
 
 
 def fit_with_networks(
     problem: Problem,
     networks: Networks,
     training: Training,
-    seed: int,
     device: torch.device,
     workers: Workers | None,
     saved: Checkpoint,
@@ -132,9 +141,15 @@ def fit_with_networks(
         for each in modules:
             each.to(device)
     psi, phi, generators = modules
-    generator = LinearGenerator(problem, networks.gen_scaler, psi, stream(seed, Purpose.FUNCTIONS, 1), device)
+    generator = LinearGenerator(problem, networks.gen_scaler, psi, stream(0, Purpose.FUNCTIONS, 1), device)
     reco = Basis.on_target(networks.reco_scaler, phi, problem.target, device)
     moments = ShardedMoments(problem, generator.basis, reco, workers, saved)
-    inputs = networks.gen_scaler(generator.drawn)[:, : psi.hidden.inputs]
-    start = evaluate(generators, tensor(inputs, device))
-    return polished_fit(problem, polish(moments, generator, start, training.ridge), networks)
+    if networks.start:
+        start = np.log(networks.start.of_features(generator.drawn))
+    else:
+        start = evaluate(
+            generators, tensor(networks.gen_scaler(generator.drawn)[:, : psi.hidden.inputs], device)
+        )
+    return polished_fit(
+        problem, polish(moments, generator, start, training.ridge, training.regularisation), networks
+    )

@@ -94,7 +94,9 @@ class Training(Section):
     penalty_points: Literal["reweighted", "unweighted"] = "reweighted"
     members: int = Field(default=2, ge=1, le=16)
     polish: bool = True
+    rounds: int = Field(default=4, ge=0, le=20)
     random_units: int = Field(default=96, ge=1, le=1024)
+    regularisation: float = Field(default=1.0, ge=1e-3, le=1e3)
     ridge: float | None = Field(default=None, gt=0)
     omnifold: OmniFoldSettings = OmniFoldSettings()
     ibu: IbuSettings = IbuSettings()

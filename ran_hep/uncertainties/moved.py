@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from ran_hep.arrays import Array
 from ran_hep.compute import by_block, in_threads, own_threads
@@ -33,11 +32,16 @@ def moved_factors(
     """
     generator = response.generator
     shape = (len(problem.weights), change.coefficients.shape[1])
-    theta = generator.tensor(response.coefficients[:, None] + change.coefficients)
+    theta, changes = generator.tensor(response.coefficients), generator.tensor(change.coefficients)
 
     def unscaled(rows: slice) -> tuple[Array, Array]:
         """The counts, and their product with the generator's output."""
-        raw = torch.exp((generator.design(rows) @ theta).clamp_(-LOG_LIMIT, LOG_LIMIT)).cpu().numpy()
+        psi = generator.design(rows)
+        moved = (psi @ changes).clamp_(-LOG_LIMIT, LOG_LIMIT)
+        # This is exp(δ) to second order. The changes are solved to first order, so a large one must not grow
+        # faster: the data allow it only because the factor that it multiplies is tiny.
+        moved += moved.square().add_(1).sqrt_()
+        raw = moved.mul_((psi @ theta).clamp_(-LOG_LIMIT, LOG_LIMIT).exp_()[:, None]).cpu().numpy()
         raw = raw if further is None else (raw * further(rows)).astype(np.float32)
         raw[~problem.reweighted[rows]] = 1
         own = np.ones((len(raw), 1), np.uint8) if counts is None else counts[rows]

@@ -21,6 +21,7 @@ from ran_hep.problem.statistics import effective_size
 
 _MOST_EVENTS = 300_000
 _EVENTS_A_CELL = 2  # the least effective size of the comparison in the smallest cells
+_LIGHT = 0.2  # of a typical weight. Cells of far lighter events expect no data, and would look precise.
 _ROTATIONS = 2
 _MOST_REPEATS = 10
 
@@ -47,12 +48,14 @@ def joint_test(data: Events, model: Sequence[Response], periods: Mapping[int, fl
 def _pooled(samples: Sequence[tuple[int, Response]], rng: np.random.Generator) -> tuple[Array, Array]:
     """The features and signed weights of the events, shuffled so that no tie is broken by sample.
 
-    Of too many events, those lighter than a limit are kept with the chance |weight| / limit, and then
-    weigh that limit.
+    Events lighter than a limit are kept with the chance |weight| / limit, and then weigh that
+    limit. It is raised if the events are too many.
     """
     count = sum(np.count_nonzero(each.selected_weights) for _, each in samples)
     total = sum(np.abs(each.selected_weights).sum() for _, each in samples)
     limit = total / _MOST_EVENTS if count > _MOST_EVENTS else 0.0
+    sizes = (np.abs(each.selected_weights) for _, each in samples)
+    limit = max(limit, _LIGHT * min(each @ each / each.sum() for each in sizes if each.any()))
     features = []
     signed = []
     for sign, each in samples:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.basis.derived import extended_names
 from ran_hep.compute import own_threads
 from ran_hep.fit.fit import Fit
 from ran_hep.large import spill
@@ -93,6 +94,10 @@ def judge(
         _Test(*_differs(joint, " in all features at once"), remedy if plain else _UNLISTED),
         *(_Test(*_misses(each), _UNFITTED, decisive=False) for each in unfitted.values()),
     ]
+    if (left := fit.leftover) and fit.response and (knots := fit.response.reco.scaler.knots):
+        place = left.feature.name(extended_names(problem.reco_names, knots.derived))
+        finding = f"after its last round, the adversary still finds {left.significance:.1f}σ in {place}"
+        tests.append(_Test(left.p_value, finding, remedy if plain else f"Raise training.rounds. {_UNLISTED}"))
     warnings = [each.warning for each in tests if not each.p_value >= DOUBTFUL_BELOW]
     own, factors = (spill.take(each, problem.gen_pass) for each in (problem.weights, fit.factors))
     uncovered, _ = _coverage(problem)

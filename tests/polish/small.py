@@ -8,7 +8,7 @@ import torch
 from ran_hep.basis.design import Basis
 from ran_hep.basis.functions import LevelFunctions
 from ran_hep.basis.networks import HiddenUnits, Perceptron
-from ran_hep.basis.placement import local_functions
+from ran_hep.basis.placement import Placement, local_functions
 from ran_hep.basis.scaling import Scaler
 from ran_hep.compute import seeded, stream, tensor
 from ran_hep.polish.dense import DenseMoments
@@ -45,7 +45,7 @@ def problem(events=9000, *, awkward=True, nuisance=True):
 
 def bases(problem):
     """The generator and the detector-level basis, with untrained networks."""
-    placed = local_functions(problem, np.ones(len(problem.weights)), stream(0))
+    placed = local_functions(problem, np.ones(len(problem.weights)), Placement(), stream(0))
     samples = (problem.gen, problem.reweighted), (problem.reco.features, problem.reco.passes)
     levels = []
     for (features, real), (knots, gaussians) in zip(samples, placed, strict=True):

@@ -120,12 +120,13 @@ def test_the_noise_of_a_nuisances_slope_is_its_spread_in_pseudo_experiments():
     small = Small(problem(1500, awkward=False))
     small.theta *= 0
     root = small.rng.normal(size=(small.dense.phi.shape[2], 20))
+    weights, state = small.dense.weights, small.dense.state(small.theta, small.strengths)
 
     def measured(counts):
-        dense, state = changed(small, small.problem.with_simulation_scaled(counts))
-        return dense.nuisance_slopes(state, root)
+        small.dense.weights = weights * counts
+        return small.dense.nuisance_slopes(state, root)
 
-    draws = [measured(small.rng.poisson(1, 1500)).slopes[:, 0] @ root for _ in range(200)]
+    draws = [measured(small.rng.poisson(1, 1500)).slopes[:, 0] @ root for _ in range(1000)]
     assert measured(np.ones(1500)).slope_noise[0, 0] == pytest.approx(np.var(draws, 0).sum(), rel=0.1)
 
 

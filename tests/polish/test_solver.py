@@ -160,11 +160,11 @@ def test_a_groups_variance_ends_at_the_maximum_of_the_evidence():
     assert found == pytest.approx(optimize.minimize_scalar(cost, bounds=(1e-4, 1)).x, rel=1e-3)
 
 
-@pytest.mark.parametrize("pull", [1.5, 2, 3, 5])
+@pytest.mark.parametrize("pull", [1.5, 2, 3, 4])
 def test_a_modes_own_variance_is_penalised_as_documented(pull):
     prior, zero = Prior([Modes(slice(1), np.eye(1), "local")], np.eye(1)), np.zeros(1)
     found = settled(prior, Variances(zero, zero, zero + 0.3), np.eye(1), np.array([pull])).own
-    assert found == pytest.approx(max(pull**2 / constants.STANDS_OUT - 1, 0), abs=1e-6)
+    assert found == pytest.approx(max(pull**2 - constants.STANDS_OUT, 0), abs=1e-6)
 
 
 @pytest.mark.parametrize(("noise", "expected"), [(1, 1), (2, 4)])
