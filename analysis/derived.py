@@ -234,7 +234,8 @@ def _of_shape(
     )
 
 
-# Problems of other kinds than the adversary looks for. Nothing is tuned on them.
+# Problems of other kinds than the adversary looks for. The fit is not tuned on them. The first five have
+# served to set the limit of the warning, and the others have not.
 UNTUNED = {
     "ring": _of_shape(
         gaussians(4),
@@ -271,5 +272,40 @@ UNTUNED = {
         lambda x: 1 + 0.08 * np.cos(x),
         np.linspace(-np.pi, np.pi, 7),
         **angles(0),
+    ),
+    "shell": _of_shape(
+        gaussians(5),
+        smeared(0.12),
+        lambda z: np.linalg.norm(z, axis=1),
+        lambda r: _peak(r, 2, 0.2, 0.15),
+        [0, 1.2, 1.7, 2.3, 2.8, 8],
+    ),
+    "parabola": _of_shape(
+        gaussians(3),
+        smeared(0.08),
+        lambda z: z[:, 1] - 0.6 * z[:, 2] ** 2,
+        lambda x: _peak(x, -0.3, 0.15, 0.2),
+        [-12, -1.5, -0.6, 0, 0.8, 6],
+    ),
+    "fan": _of_shape(
+        gaussians(4),
+        smeared(0.1),
+        lambda z: np.arctan2(z[:, 0], z[:, 3]),
+        lambda x: 1 + 0.07 * np.cos(5 * x),
+        np.linspace(-np.pi, np.pi, 21)[1::2],
+    ),
+    "median of five": _of_shape(
+        gaussians(5),
+        smeared(0.1),
+        lambda z: np.median(z, axis=1),
+        lambda x: _peak(x, 0.3, 0.12, -0.2),
+        [-4, -0.5, 0.1, 0.5, 0.9, 4],
+    ),
+    "determinant": _of_shape(
+        gaussians(4),
+        smeared(0.15),
+        lambda z: z[:, 0] * z[:, 3] - z[:, 1] * z[:, 2],
+        lambda x: _peak(x, 0, 0.4, 0.15),
+        [-30, -1.5, -0.5, 0.5, 1.5, 30],
     ),
 }

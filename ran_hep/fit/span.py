@@ -70,10 +70,10 @@ class GeneratorSpan:
         return replace(self, rows=order[np.searchsorted(rows, self.rows, sorter=order)])
 
     def shares(self, bins: Array, count: int) -> Array:
-        """The representable share of each of `count` bins, from the bin of each of `rows`, or -1 for none.
+        """The shares of `count` bins that one feature and all basis functions can represent, (2, count).
 
-        It is the larger of what one feature and what all basis functions can represent. A bin with too few
-        events has NaN.
+        `bins` holds the bin of each of `rows`, or -1 for none. The second share is at least the first. A bin
+        with too few events has NaN.
         """
         bins = np.where(bins < 0, count, bins)
         sums, squares = (np.bincount(bins, each, count + 1) for each in (self.weights, self.weights**2))
@@ -83,10 +83,10 @@ class GeneratorSpan:
         judged &= np.bincount(bins, minlength=count + 1) < len(bins)
         judged[count] = False
         with np.errstate(divide="ignore", invalid="ignore"):
-            shares = self.by_one_feature(bins, count + 1)
+            single = shares = self.by_one_feature(bins, count + 1)
             if self.inputs.size and (shares[judged] < _CLEAR).any():
                 shares = np.fmax(shares, self.by_basis(bins, count + 1))
-        return np.where(judged, shares.clip(0, 1), np.nan)[:count]
+        return np.where(judged, np.clip([single, shares], 0, 1), np.nan)[:, :count]
 
     @cached_property
     def _orders(self) -> list[Array]:

@@ -13,9 +13,10 @@ from ran_hep.store.span import load_span
 from ran_hep.store.stored import HISTOGRAMS, Stored
 from ran_hep.store.summary import RepresentableShares
 
-# A quantity is out of the fit's reach if some bin's share is below this. In tests, quantities that the basis
-# lacks have bins below 0.25. One whose direction it holds to 5° stays above 0.6, even in 20 bins.
-_OUT_OF_REACH = 0.6
+# A quantity is out of the fit's reach if some bin's shares are below these: that of one feature, and that of
+# all basis functions. A feature has splines of its own, and one that is 5° off still gives 0.6 in 20 bins.
+# The other functions follow a difference only in part, so they must give more.
+_OUT_OF_REACH = np.array([[0.6], [0.85]])
 # Of such a quantity, only bins above this share are safe. Its outer bins reach 0.7 through their size alone.
 _SAFE = 0.9
 _PROBES = 6  # equally filled bins that judge a quantity whose own bins are too wide or too empty to tell
@@ -35,18 +36,19 @@ def _lacks(span: GeneratorSpan, values: Array) -> bool:
         np.unique(np.quantile(known, np.linspace(0, 1, _PROBES + 1), method="lower")) if len(known) else known
     )
     bins = np.where(np.isfinite(values), np.searchsorted(edges[1:-1], values), -1)
-    return bool((span.shares(bins, _PROBES) < _OUT_OF_REACH).any())
+    return bool((span.shares(bins, _PROBES) < _OUT_OF_REACH).all(0).any())
 
 
 def judged(span: GeneratorSpan, on: Axis, column: Array) -> RepresentableShares:
     """The share of each bin of a quantity, given every event's value, and the ranges that are unreached."""
     values = np.asarray(column[span.rows], dtype=np.float64)
     bins = binning.cell_numbers([(on, values)])
-    shares = span.shares(bins, on.extent)[1:-1]
+    both = span.shares(bins, on.extent)[:, 1:-1]
+    shares = both[1]
     counts = np.bincount(bins + 1, minlength=on.extent + 1)[2:-1]
     # Bins that are too empty to judge share the fate of their quantity. One with all events is the yield.
     doubtful = ~(shares >= _SAFE) & (counts < len(values))
-    lacks = (shares < _OUT_OF_REACH).any() or (doubtful.any() and _lacks(span, values))
+    lacks = (both < _OUT_OF_REACH).all(0).any() or (doubtful.any() and _lacks(span, values))
     unreached = ranges(on.edges, doubtful & lacks)
     return RepresentableShares(edges=on.edges.tolist(), shares=shares.tolist(), unreached=unreached)
 
