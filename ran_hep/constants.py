@@ -137,8 +137,8 @@ STRENGTH_TOLERANCE = 0.1
 # The adversary
 
 # A candidate is confirmed by so many standard deviations on the half of the events that did not choose it.
-# Of the 8 to 20 candidates in a search, chance then confirms one in about 1 search of 15.
-CONFIRMED = 2.5
+# Of the 12 to 30 candidates in a search, chance then confirms one in about 1 search of 15.
+CONFIRMED = 2.7
 # Findings from before the fit are adopted at once if all are fainter than so many standard deviations. Beside
 # a gross difference, most are its shadows: they wait for a polish, which must leave LEFT of them.
 FAINT = 10.0

@@ -5,6 +5,7 @@ Many directions are tried first, simple ones and random ones, and the best are r
 """
 
 from collections.abc import Container, Iterator
+from functools import partial
 from itertools import combinations, islice, product
 from typing import NamedTuple
 
@@ -51,13 +52,13 @@ def weighted_sum(terms: list[Term], coefficients: Array) -> Derived:
 
 
 def sums(pool: Pool, rng: np.random.Generator) -> list[Candidate]:
-    """The best combination of the features, and of their logarithms if several are positive and skewed."""
+    """Combinations of the features, and of their logarithms if several are positive and skewed."""
     plain, logs = (linear_terms(pool.typical, pool.periods, logs=each) for each in (False, True))
     bent = sum(
         np.corrcoef(a(pool.typical), b(pool.typical))[0, 1] < 0.98 for a, b in zip(plain, logs, strict=True)
     )
     spaces = [plain, logs] if bent > 1 else [plain] if len(plain) > 1 else []
-    return [_pursued(pool, terms, constants.DIRECTIONS // len(spaces), rng) for terms in spaces]
+    return [x for terms in spaces for x in _pursued(pool, terms, constants.DIRECTIONS // len(spaces), rng)]
 
 
 def _simple_directions(count: int) -> Iterator[Array]:
@@ -69,19 +70,31 @@ def _simple_directions(count: int) -> Iterator[Array]:
             yield from (np.bincount(chosen, (1, *each), count) for each in product(ratios, repeat=size - 1))
 
 
-def _pursued(pool: Pool, terms: list[Term], most: int, rng: np.random.Generator) -> Candidate:
+def _pursued(pool: Pool, terms: list[Term], most: int, rng: np.random.Generator) -> list[Candidate]:
+    """The best bump along the sum of all terms, along any simple direction, and along any direction at all.
+
+    The more is tried, the higher the best bump that noise gives. So each of the three has a candidate.
+    """
     variances, axes = np.linalg.eigh(np.cov([term(pool.typical) for term in terms]))
     white = axes / np.sqrt(np.abs(variances) + 1e-3) @ axes.T
 
     def inputs_of(events: Pool) -> Array:
         return np.asarray(white @ [term(events.features) for term in terms], np.float32)
 
-    def sharpened(events: Pool) -> Derived:
+    def sharpened(peak: _Peak, events: Pool) -> Derived:
         inputs = inputs_of(events)
         tried = (
             _refined(events, inputs, peak._replace(width=peak.width * by, pull=0)) for by in (0.6, 1, 1.6)
         )
-        return weighted_sum(terms, max(tried, key=lambda each: abs(each.pull)).direction @ white)
+        return weighted_sum(terms, max(tried, key=_strength).direction @ white)
+
+    def candidate(peak: _Peak) -> Candidate:
+        feature = weighted_sum(terms, peak.direction @ white)
+        return Candidate(
+            feature,
+            lambda x: np.sign(peak.pull) * bump((feature(x) - peak.centre) / peak.width),
+            partial(sharpened, peak),
+        )
 
     most = min(most, 4 ** len(terms), len(pool.weights) // 20)  # few events cannot show a narrow peak
     simple = np.array(list(islice(_simple_directions(len(terms)), most // 2)))
@@ -92,16 +105,22 @@ def _pursued(pool: Pool, terms: list[Term], most: int, rng: np.random.Generator)
     simple = simple * spreads if spreads.max() < 5 * spreads.min() else simple
     directions = np.vstack([simple @ np.linalg.inv(white), rng.normal(size=(most - len(simple), len(terms)))])
     inputs = inputs_of(pool)
-    starts = _screened(pool, inputs, directions / np.linalg.norm(directions, axis=1, keepdims=True))
-    peak = max((_refined(pool, inputs, each) for each in starts), key=lambda each: abs(each.pull))
-    feature = weighted_sum(terms, peak.direction @ white)
-    return Candidate(
-        feature, lambda x: np.sign(peak.pull) * bump((feature(x) - peak.centre) / peak.width), sharpened
+    peaks = list(_screened(pool, inputs, directions / np.linalg.norm(directions, axis=1, keepdims=True)))
+    starts = sorted(peaks, key=_strength, reverse=True)[: constants.REFINED_DIRECTIONS]
+    tiers = (
+        peaks[:1],
+        peaks[1 : len(simple)],
+        [_refined(pool, inputs, each._replace(pull=0)) for each in starts],
     )
+    return [candidate(max(each, key=_strength)) for each in tiers]
+
+
+def _strength(peak: _Peak) -> float:
+    return abs(peak.pull)
 
 
 def _screened(pool: Pool, inputs: Array, directions: Array) -> Iterator[_Peak]:
-    """The strongest bumps in histograms along each of some `directions`, (directions, inputs)."""
+    """The strongest bump in a histogram along each of some `directions`, (directions, inputs)."""
     scale = BINS / (2 * _REACH)
     few = len(pool.typical)
     differences, variances = np.empty((2, len(directions), BINS))
@@ -112,10 +131,12 @@ def _screened(pool: Pool, inputs: Array, directions: Array) -> Iterator[_Peak]:
     # The variances come from few events. One more in each bin keeps an empty tail from looking precise.
     variances = (variances + pool.variances.mean()) * len(pool.weights) / few
     places, tests = filters(_WIDTHS)
-    pulls = np.abs(differences @ tests.T / np.sqrt(variances @ tests.T**2))
-    for k in np.argsort(-pulls.max(1))[: constants.REFINED_DIRECTIONS]:
-        centre, width = places[pulls[k].argmax()]
-        yield _Peak(directions[k], (centre + 0.5) / scale - _REACH, width / scale)
+    for direction, pulls in zip(
+        directions, differences @ tests.T / np.sqrt(variances @ tests.T**2), strict=True
+    ):
+        best = np.abs(pulls).argmax()
+        centre, width = places[best]
+        yield _Peak(direction, (centre + 0.5) / scale - _REACH, width / scale, pulls[best])
 
 
 def _refined(pool: Pool, inputs: Array, best: _Peak) -> _Peak:

@@ -146,6 +146,6 @@ def sound(kind, rng):
     "kind", ["plain", "shifted", "few data", "signed weights", "counts", "repeated", "background"]
 )
 def test_noise_is_rarely_confirmed(kind):
-    """Six candidates at 2.5σ give 4% by chance."""
+    """A dozen candidates at 2.7σ give 4% by chance."""
     confirmed = [bool(found_in(sound(kind, np.random.default_rng(seed)), seed)) for seed in range(30)]
     assert sum(confirmed) <= 4
