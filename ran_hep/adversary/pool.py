@@ -43,45 +43,21 @@ class Pool:
 
         What each feature shows on its own is taken out of the weights: that is the splines' work.
         """
-        data, model = problem.detector_level(factors, strengths)
-        parts = []
-        for number, sample in enumerate([Response.of(data), *model]):
-            # The responses of one simulated event share their random number, and so their half.
-            own = min(number, 1) if len(sample.passes) == len(factors) else number
-            luck = stream(seed, Purpose.POOL, own).random(len(sample.passes), np.float32)
-            chance = min(constants.POOLED_EVENTS / max(int(sample.passes.sum()), 1), 1)
-            rows = np.flatnonzero(sample.passes & (luck < chance))
-            weights = sample.weights[rows] / (chance * data.weights.sum())
-            parts.append((spill.pick(sample.features, rows), weights, luck[rows] < chance / 2))
-        order = stream(seed, Purpose.POOL).permutation(sum(len(each[1]) for each in parts))
-        features, weights, first_half = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
-        is_data = order < len(parts[0][1])
-        # Copies of one event are no new evidence: they share a half, and add up their variance. Where nearly
-        # all events have copies, the features are counts or flags, and the events stay apart.
-        keys = features @ stream(0).normal(size=features.shape[1])
-        _, first, place, copies = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-        if repeats := len(first) * _MOST_COPIES > len(keys):
-            first_half = first_half[first][place]
-
+        features, weights, first_half, is_data = _drawn(problem, factors, strengths, seed)
+        original, copies = _copies(features)
         features = np.asfortranarray(extended(features, derived))
         periods = extended_periods(problem.periods[1], problem.reco.features.shape[1], derived)
         for column, period in periods.items():
             features[:, column] %= period
         edges = np.array([_edges(values[:_TYPICAL_EVENTS]) for values in features.T])
         bins = np.transpose([bin_numbers(*each) for each in zip(edges, features.T, strict=True)])
-        for own_bins in [*bins.T // (FINE // 10)] * 2:  # raking: large differences multiply, and do not add
-            wanted, held = (
-                np.bincount(own_bins, weights * side, 10).clip(min=0) for side in (is_data, ~is_data)
-            )
-            weights = np.where(is_data, weights, weights * ((wanted + 0.01) / (held + 0.01))[own_bins])
+        weights = _raked(weights, is_data, bins // (FINE // 10))
         # Each sample's variance is half counted and half predicted by the other, so that neither an empty
         # window nor one with a few data events looks precise.
         mean_weights = [np.square(weights[x]).sum() / np.abs(weights[x]).sum() for x in (~is_data, is_data)]
-        variances = (weights**2 + np.abs(weights) * np.where(is_data, *mean_weights)) / 2
-        variances *= copies[place] if repeats else 1
-        pool = cls(
-            features, np.where(is_data, weights, -weights), variances, first_half, bins, edges, periods
-        )
+        variances = copies * (weights**2 + np.abs(weights) * np.where(is_data, *mean_weights)) / 2
+        signed = np.where(is_data, weights, -weights)
+        pool = cls(features, signed, variances, first_half[original], bins, edges, periods)
         for own_bins in [*bins.T] * 3:  # three sweeps of backfitting
             pool = pool.without(own_bins)[0]
         return pool
@@ -112,6 +88,41 @@ class Pool:
         ratios = sums / (variances + 1e-300)
         excess = float(sums @ ratios - np.count_nonzero(variances))
         return replace(self, weights=self.weights - ratios[bins] * self.variances), excess
+
+
+def _drawn(problem: Problem, factors: Array, strengths: Array | None, seed: int) -> tuple[Array, ...]:
+    """Shuffled events: their features, their shares of the yield, the first half, and the data."""
+    data, model = problem.detector_level(factors, strengths)
+    parts = []
+    for number, sample in enumerate([Response.of(data), *model]):
+        # The responses of one simulated event share their random number, and so their half.
+        own = min(number, 1) if len(sample.passes) == len(factors) else number
+        luck = stream(seed, Purpose.POOL, own).random(len(sample.passes), np.float32)
+        chance = min(constants.POOLED_EVENTS / max(int(sample.passes.sum()), 1), 1)
+        rows = np.flatnonzero(sample.passes & (luck < chance))
+        weights = sample.weights[rows] / (chance * data.weights.sum())
+        parts.append((spill.pick(sample.features, rows), weights, luck[rows] < chance / 2))
+    order = stream(seed, Purpose.POOL).permutation(sum(len(each[1]) for each in parts))
+    return *(np.concatenate(each)[order] for each in zip(*parts, strict=True)), order < len(parts[0][1])
+
+
+def _copies(features: Array) -> tuple[Array | slice, Array | int]:
+    """For each event, the first one with the same features, and how many have them.
+
+    Copies are no new evidence, so they share a half and add up their variance. Where nearly all events have
+    copies, the features are counts or flags, and each event stands for itself.
+    """
+    keys = features @ stream(0).normal(size=features.shape[1])
+    _, first, place, copies = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+    return (first[place], copies[place]) if len(first) * _MOST_COPIES > len(keys) else (slice(None), 1)
+
+
+def _raked(weights: Array, is_data: Mask, bins: Array) -> Array:
+    """The weights with the model scaled to the data in each feature's bins. Large differences multiply."""
+    for own in [*bins.T] * 2:
+        wanted, held = (np.bincount(own, weights * side).clip(min=0) for side in (is_data, ~is_data))
+        weights = np.where(is_data, weights, weights * ((wanted + 0.01) / (held + 0.01))[own])
+    return weights
 
 
 def _edges(values: Array) -> Array:
