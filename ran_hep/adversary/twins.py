@@ -22,7 +22,8 @@ def twin(problem: Problem, known: DerivedPair, feature: Derived) -> Derived:
         return replace(feature, vectors=tuple(partners[tuple(each)] for each in feature.vectors))
     gen, reco = paired_events(problem, known, _EVENTS)
     periods = extended_periods(problem.periods[0], problem.gen.shape[1], known[0])
-    moved = replace(feature, terms=[_moved(term, gen, reco, periods) for term in feature.terms])
+    ranks = _centred_ranks(gen)
+    moved = replace(feature, terms=[_moved(term, gen, ranks, reco, periods) for term in feature.terms])
     if feature.kind != "sum" or feature.period:
         return moved
     # The levels may have unlike features, so a sum is also regressed on all those of the particle level.
@@ -34,8 +35,12 @@ def twin(problem: Problem, known: DerivedPair, feature: Derived) -> Derived:
     return max(options, key=lambda each: np.cov(each(gen), values)[0, 1] / (each(gen).std() + 1e-300))
 
 
-def _moved(term: Term, gen: Array, reco: Array, periods: Mapping[int, float]) -> Term:
-    """A term on the particle-level column that its own column measures best."""
+def _centred_ranks(values: Array) -> Array:
+    return np.asarray(rankdata(values, axis=0) - (len(values) + 1) / 2)
+
+
+def _moved(term: Term, gen: Array, ranks: Array, reco: Array, periods: Mapping[int, float]) -> Term:
+    """A term on the particle-level column that its own column measures best. `ranks` are those of `gen`."""
     own = reco[:, term.column]
     if term.period and periods:
         differences = {k: own / term.period - gen[:, k] / period for k, period in periods.items()}
@@ -43,11 +48,10 @@ def _moved(term: Term, gen: Array, reco: Array, periods: Mapping[int, float]) ->
         column = max(turns, key=lambda k: abs(turns[k]))
         nodes = np.asarray(term.nodes) / term.period - np.angle(turns[column]) / (2 * np.pi)
         return Term(column, nodes * periods[column], term.values, periods[column])
-    ranks = rankdata(np.c_[own, gen], axis=0) - (len(own) + 1) / 2
-    correlations = ranks[:, 0] @ ranks[:, 1:] / (np.linalg.norm(ranks[:, 1:], axis=0) + 1e-300)
+    correlations = _centred_ranks(own) @ ranks / (np.linalg.norm(ranks, axis=0) + 1e-300)
     column = int(np.abs(correlations).argmax())
     # The mean response, as a straight line through the bulk of the events.
-    bulk = np.abs(ranks[:, 1 + column]) <= 0.49 * len(own)
+    bulk = np.abs(ranks[:, column]) <= 0.49 * len(own)
     true, seen = gen[bulk, column], own[bulk]
     slope = np.cov(true, seen, ddof=0)[0, 1] / (true.var() + 1e-300)
     order = slice(None, None, 1 if slope >= 0 else -1)

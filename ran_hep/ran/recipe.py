@@ -105,7 +105,8 @@ def ran(
                 critics, int(constants.MORE_AT_RECO * training.random_units), constants.RECO_SHARPNESS
             ),
         )
-    adversary = Adversary(problem, factors, searches=bool(training.rounds))
+    searches = training.rounds > 0 and problem.reco.features.shape[1] > 1  # one feature has no combinations
+    adversary = Adversary(problem, factors, searches=searches)
     findings: list[Finding] = []
     for _ in range(training.rounds + 1):
         adversary.adopt(findings)
@@ -116,7 +117,7 @@ def ran(
         networks = replace(networks, gen_scaler=gen, reco_scaler=reco, functions=(psi, phi))
         fit = fit_with_networks(problem, networks, training, device, workers, saved)
         assert fit.response
-        findings = adversary.findings(fit.factors, fit.response) if training.rounds else []
+        findings = adversary.findings(fit.factors, fit.response) if searches else []
         if not findings:
             break
         networks = replace(networks, start=fit.model)
