@@ -1,25 +1,21 @@
 """What particles, optional features and the source `hidden` achieve. The skims need --samples.
 
-With --peer, the `omnifold` package's PET unfolds the same events on one thread. Its environment needs
-tf_keras too. Times are CPU seconds.
+Times are CPU seconds.
 """
 
 from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-import awkward as ak
 import numpy as np
-import uproot
 
 import ran_hep
 from analysis import problems
-from analysis.cases import Case, scaled_w1
+from analysis.cases import Case
 from analysis.common import Setup, by_source, mean_and_spread
-from analysis.peer import Peer
 from analysis.signals import cells, filled
+from analysis.skims import feature_case, scores, skim
 from ran_hep.arrays import Array
 from ran_hep.card.model import STANDARD
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
@@ -27,65 +23,7 @@ from ran_hep.problem.statistics import weighted_quantiles
 from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.covariances import summing
 
-FEATURES = [*STANDARD, "pt", "eta"]
-PET = {"niter": 3, "batch_size": 256, "lr": 1e-3, "epochs": 4, "early_stop": 2}
-_PET_PARTICLES, _BINS = 48, 8
-_FIELDS = {"pt": "PT", "eta": "Eta", "phi": "Phi", "mass": "Mass", "charge": "Charge", "pdgId": "PID"}
-
-
-@dataclass(frozen=True)
-class Level:
-    """One level of one skim: its lists of particles, and their jets."""
-
-    lists: ak.Array
-    jets: ak.Array
-
-    def columns(self, names: Sequence[str]) -> Array:
-        """Some of the jets' quantities."""
-        return np.column_stack([np.asarray(self.jets[name], dtype=float) for name in names])
-
-    def padded(self) -> Array:
-        """The hardest particles as PET takes them, (events, particles, features), with zeros after them."""
-        lists = self.lists[ak.argsort(-self.lists.pt)]
-        around = (lists.phi - self.jets.phi + np.pi) % (2 * np.pi) - np.pi
-        kinds = [1.0 * lists.charge, 1.0 * (lists.pdgId == 22)]
-        parts = [(lists.eta - self.jets.eta) / 0.2 + 1e-6, around / 0.2, np.log(lists.pt) / 2, *kinds]
-        parts += [lists.pt / self.jets.pt * 5, lists.eta / 2]
-        return np.stack(
-            [ak.fill_none(ak.pad_none(x, _PET_PARTICLES, clip=True), 0).to_numpy() for x in parts], -1
-        )
-
-
-def skim(setup: Setup, name: str) -> tuple[Level, Level]:
-    """Both levels of the events that have a jet at both."""
-    files, levels = sorted(setup.options.samples.glob(f"skim_{name}_*.root")), []
-    for branch in "Particle", "ParticleFlowCandidate":
-        read = uproot.concatenate(
-            dict.fromkeys(files, "Delphes"), [f"{branch}.{x}" for x in _FIELDS.values()]
-        )
-        lists = ak.zip({ours: read[f"{branch}.{theirs}"] for ours, theirs in _FIELDS.items()})
-        levels.append(Level(lists, ran_hep.jet_observables(lists)))
-    both = levels[0].jets.has_jet & levels[1].jets.has_jet
-    gen, reco = (Level(each.lists[both], each.jets[both]) for each in levels)
-    return gen, reco
-
-
-def _scores(gen: Level, truth: Level, factors: Array) -> list[float]:
-    return [
-        float(
-            np.mean(
-                [
-                    scaled_w1(x, factors, y, None)
-                    for x, y in zip(gen.columns(names).T, truth.columns(names).T, strict=True)
-                ]
-            )
-        )
-        for names in (STANDARD, CONSTITUENT_NAMES)
-    ]
-
-
-def _case(gen: Level, reco: Level, truth: Level, data: Level) -> Case:
-    return Case(*(each.columns(FEATURES) for each in (gen, reco, data, truth)), len(STANDARD))
+_BINS = 8
 
 
 def accuracy(setup: Setup) -> None:
@@ -100,24 +38,13 @@ def accuracy(setup: Setup) -> None:
             found = []
             for seed in setup.seeds:
                 start = time.process_time()
-                factors = setup.unfold(_case(*levels), seed, particles=lists).weights
-                found.append([time.process_time() - start, *_scores(gen, truth, factors)])
+                factors = setup.unfold(feature_case(*levels), seed, particles=lists).weights
+                found.append([time.process_time() - start, *scores(gen, truth, factors)])
             seconds, six, seven = np.transpose(found)
             rows.append(
                 [label, inputs, mean_and_spread(six), mean_and_spread(seven), f"{seconds.mean():.0f}"]
             )
     setup.table(["Samples", "Inputs", "Six observables", "Seven others", "Seconds"], rows, "accuracy")
-
-
-def peer(setup: Setup) -> None:
-    """PET's score after each iteration."""
-    (gen, reco), (truth, data) = skim(setup, "simulation"), skim(setup, "data")
-    case = Case(gen.padded(), reco.padded(), data.padded(), np.zeros(0), 0)
-    run = Peer(setup.options.peer, setup.options.output / "peer").run(case, PET, 0)
-    rows = [
-        [k + 1, *_scores(gen, truth, each), f"{run.seconds[k]:.0f}"] for k, each in enumerate(run.weights)
-    ]
-    setup.table(["PET's iteration", "Six observables", "Seven others", "Seconds"], rows, "peer")
 
 
 def _pulls(
@@ -141,7 +68,7 @@ def hidden(setup: Setup) -> None:
     """The eight features, with the seven others hidden."""
     levels = skim(setup, "simulation") + skim(setup, "data")
     case, quantities = (
-        _case(*levels),
+        feature_case(*levels),
         dict(zip(CONSTITUENT_NAMES, levels[0].columns(CONSTITUENT_NAMES).T, strict=True)),
     )
     result = setup.unfold(case, 0, bootstrap=40, hidden=quantities)
@@ -172,17 +99,10 @@ def optional(setup: Setup) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the parts that the options allow, or one."""
-    parts = {part.__name__: part for part in (optional, hidden, accuracy, peer)}
-    setup = Setup.parse(
-        __doc__,
-        "particles",
-        arguments,
-        only={"choices": list(parts)},
-        peer={"help": "the Python that has omnifold"},
-    )
-    possible = {"optional": True, "peer": setup.options.peer and setup.options.samples}
+    parts = {part.__name__: part for part in (optional, hidden, accuracy)}
+    setup = Setup.parse(__doc__, "particles", arguments, only={"choices": list(parts)})
     for name, part in parts.items():
-        if setup.options.only in {None, name} and possible.get(name, setup.options.samples):
+        if setup.options.only in {None, name} and (part is optional or setup.options.samples):
             part(setup)
 
 
