@@ -1,19 +1,22 @@
-"""Run the `omnifold` package in its own environment, and keep each finished run."""
+"""Run another unfolding program in its own environment, and keep each finished run."""
 
 from __future__ import annotations
 
-import hashlib
 import json
 import os
 import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import PIPE, STDOUT
+from typing import Any
 
 import numpy as np
 
 from analysis.cases import Case
+from analysis.common import CHECKOUT
 from ran_hep.arrays import Array
+from ran_hep.cache import digest_of
 
 TUNED = {"niter": 5, "batch_size": 2048, "lr": 1e-3, "early_stop": 3}
 _ONE_THREAD = ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS")
@@ -21,29 +24,32 @@ _ONE_THREAD = ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THRE
 
 @dataclass(frozen=True)
 class PeerRun:
-    """The weights and the elapsed seconds after each iteration."""
+    """The weights after each iteration, and the whole run's cost."""
 
     weights: Array
-    seconds: Array
+    seconds: float
+    cpu_seconds: float
     peak_mb: float
 
 
 @dataclass(frozen=True)
 class Peer:
-    """The package's Python, and the folder in which its runs are kept."""
+    """A program, which the module `peer_NAME` drives.
 
-    python: str
+    Attributes:
+        name: `omnifold`, `aussie` or `roounfold`.
+        store: The folder in which its runs and their logs are kept.
+        python: The Python of its environment. Without it, only kept runs are found.
+        source: Its checkout, if it is no package.
+    """
+
+    name: str
     store: Path
+    python: str | None = None
+    source: str | None = None
 
-    def run(
-        self,
-        case: Case,
-        settings: dict[str, float],
-        seed: int,
-        *,
-        timed: bool = False,
-    ) -> PeerRun:
-        """A `timed` run gets every core; any other gets one thread, and its time means nothing."""
+    def run(self, case: Case, settings: dict[str, Any], seed: int, *, timed: bool = False) -> PeerRun | None:
+        """Find a run, or make it. A `timed` run gets every core, and any other one thread."""
         ones = np.ones(len(case.data))
         arrays = {
             "gen": case.gen,
@@ -53,25 +59,35 @@ class Peer:
             "data_weights": ones if case.data_weights is None else case.data_weights,
         }
         arrays = {name: np.ascontiguousarray(each, dtype=np.float32) for name, each in arrays.items()}
-        options = json.dumps(settings | {"seed": seed})
-        key = hashlib.sha256(b"".join(each.tobytes() for each in arrays.values()) + options.encode())
-        path = self.store / f"{key.hexdigest()[:20]}{'-timed' if timed else ''}.npz"
+        options = json.dumps(settings, sort_keys=True)
+        key = digest_of(*arrays.values(), np.array([options]))[:20]
+        path = self.store / f"{self.name}-{key}-{seed}{'-timed' if timed else ''}.npz"
         if not path.exists():
+            if not self.python:
+                return None
             self.store.mkdir(parents=True, exist_ok=True)
-            threads = {} if timed else dict.fromkeys(_ONE_THREAD, "1")
-            if case.gen.ndim == 3:  # lists of particles go to PET, which is written for Keras 2
-                threads["TF_USE_LEGACY_KERAS"] = "1"
-            with tempfile.TemporaryDirectory() as scratch:
-                np.savez(problem := Path(scratch, "problem.npz"), **arrays)
-                script = Path(__file__).with_name("peer_omnifold.py")
-                try:
-                    subprocess.run(
-                        [self.python, "-P", script, problem, path, options],
-                        env=os.environ | threads,
-                        capture_output=True,
-                        check=True,
-                    )
-                except subprocess.CalledProcessError as error:
-                    raise SystemExit(f"The peer failed:\n{error.stderr.decode()[-2000:]}") from None
+            variables = {} if timed else dict.fromkeys(_ONE_THREAD, "1")
+            variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(CHECKOUT), self.source]))
+            if case.gen.ndim == 3:  # the omnifold package's PET is written for Keras 2
+                variables["TF_USE_LEGACY_KERAS"] = "1"
+            with tempfile.TemporaryDirectory(dir=self.store) as scratch:
+                problem, answer = Path(scratch, "problem.npz"), Path(scratch, "answer.npz")
+                np.savez(problem, **arrays)
+                command = [
+                    self.python,
+                    "-m",
+                    f"analysis.peer_{self.name}",
+                    problem,
+                    answer,
+                    str(seed),
+                    options,
+                ]
+                done = subprocess.run(
+                    command, env=os.environ | variables, stdout=PIPE, stderr=STDOUT, text=True
+                )
+                path.with_suffix(".log").write_text(done.stdout, "utf-8")
+                if done.returncode:
+                    raise SystemExit(f"{self.name} failed in {self.python}:\n{done.stdout[-2000:]}")
+                answer.replace(path)
         with np.load(path) as kept:
-            return PeerRun(kept["weights"], kept["seconds"], float(kept["peak_mb"]))
+            return PeerRun(kept["weights"], *(float(kept[x]) for x in ("seconds", "cpu_seconds", "peak_mb")))

@@ -74,8 +74,8 @@ def speed(setup: Setup, jets: Case, peer: Peer | None) -> None:
         rows.append(
             [
                 label,
-                f"{run.seconds[-1]:.0f}",
-                f"{run.seconds[-1] / np.mean(seconds):.1f}",
+                f"{run.seconds:.0f}",
+                f"{run.seconds / np.mean(seconds):.1f}",
                 f"{run.peak_mb:.0f}",
                 scores,
             ]
@@ -93,7 +93,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         peer_seeds={"type": int, "help": "run the peer on fewer seeds"},
         only={"choices": ["accuracy", "speed"]},
     )
-    jets, peer = setup.jets(), setup.options.peer and Peer(setup.options.peer, setup.options.output / "peer")
+    jets = setup.jets()
+    peer = setup.options.peer and Peer("omnifold", setup.options.output / "peer", setup.options.peer)
     for part in accuracy, speed:
         if setup.options.only in {None, part.__name__}:
             part(setup, jets, peer)

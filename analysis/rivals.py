@@ -1,0 +1,190 @@
+"""ran-hep and its rivals on the same events: Pythia as simulation, and Herwig as data. It needs --samples.
+
+Each rival has an environment of its own, and one thread. Its runs are kept in the output folder, and stand in
+the table whether or not its option is given again. ran-hep's are kept until its code changes.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from analysis.cases import Case
+from analysis.common import Setup, mean_and_spread
+from analysis.peer import TUNED, Peer
+from analysis.skims import FEATURES, Level, distances, feature_case, scores, skim
+from ran_hep.arrays import Array
+from ran_hep.cache import Cache, digest_of
+from ran_hep.card.model import STANDARD
+
+PARTICLES = 32
+
+
+@dataclass(frozen=True)
+class Rival:
+    """A peer with its inputs and its budget. The inputs are `features`, `particles` or `four-momenta`."""
+
+    label: str
+    peer: str
+    inputs: str
+    settings: dict[str, Any]
+    seeds: int
+
+
+def _aussie(**settings: Any) -> dict[str, Any]:
+    """Overrides of AUSSIE's `training`. Its own split and warm-up are meant for far more events than ours."""
+    training = {"optimizer.warmup_steps": 250} | settings
+    return {"data.val_frac": 0.1, "data.test_frac": 0.01} | {f"training.{k}": v for k, v in training.items()}
+
+
+_SMALL_LGATR = {
+    f"net.backbone.{key}": value
+    for key, value in {
+        "hidden_v_channels": 8,
+        "hidden_s_channels": 16,
+        "num_blocks": 2,
+        "num_heads": 1,
+        "mlp_ratio": 2,
+    }.items()
+}
+RIVALS = {
+    "aussie": Rival(
+        "AUSSIE, features", "aussie", "features", {"cls": _aussie(patience=15), "unf": _aussie(epochs=100)}, 3
+    ),
+    "trees": Rival("RooUnfold's trees, features", "roounfold", "features", {"num_iterations": 4}, 1),
+    "mlp": Rival("`omnifold` MLP, features", "omnifold", "features", TUNED, 3),
+    "pet": Rival(
+        "`omnifold` PET, particles",
+        "omnifold",
+        "particles",
+        {"niter": 3, "batch_size": 256, "lr": 3e-4, "epochs": 2},
+        1,
+    ),
+    "lgatr": Rival(
+        "AUSSIE L-GATr, particles",
+        "aussie",
+        "four-momenta",
+        {"cls": _aussie(epochs=3) | _SMALL_LGATR, "unf": _aussie(epochs=3) | _SMALL_LGATR},
+        1,
+    ),
+}
+OURS = ["features", "particles"]
+
+
+def padded(level: Level, like: Level, *, four_momenta: bool = False) -> Array:
+    """The hardest particles, (events, particles, columns), with zeros after them.
+
+    PET takes the first two columns as a particle's place, and a zero in the first as padding. The networks
+    have no input for the whole jet, so each particle also carries the features, standardised on `like`.
+    With `four_momenta`, E, px, py and pz come before all these.
+    """
+    lists, jets = level.lists[ak.argsort(-level.lists.pt)][:, :PARTICLES], level.jets
+    around = (lists.phi - jets.phi + np.pi) % (2 * np.pi) - np.pi
+    columns = [
+        (lists.eta - jets.eta) / 0.2 + 1e-6,
+        around / 0.2,
+        np.log(lists.pt) / 2,
+        lists.pt / jets.pt * 5,
+    ]
+    columns += [1.0 * lists.charge, 1.0 * (lists.pdgId == 22)]
+    if four_momenta:
+        momentum = [lists.pt * each for each in (np.cos(lists.phi), np.sin(lists.phi), np.sinh(lists.eta))]
+        columns = [np.hypot(lists.pt * np.cosh(lists.eta), lists.mass), *momentum, *columns]
+    present = np.arange(PARTICLES) < ak.num(lists).to_numpy()[:, None]
+    own = np.column_stack([ak.flatten(each).to_numpy() for each in columns])
+    reference = like.columns(FEATURES)
+    features = (level.columns(FEATURES) - reference.mean(0)) / reference.std(0)
+    table = np.zeros((*present.shape, len(columns) + len(FEATURES)), np.float32)
+    table[present] = np.hstack([own, features[present.nonzero()[0]]])
+    return table
+
+
+def rival_case(levels: Sequence[Level], inputs: str) -> Case:
+    """What a rival is given."""
+    gen, reco, _, data = levels
+    if inputs == "features":
+        return feature_case(*levels)
+    pad = partial(padded, four_momenta=inputs == "four-momenta")
+    return Case(pad(gen, gen), pad(reco, reco), pad(data, reco), np.zeros(0), 0)
+
+
+def _ours(setup: Setup, levels: Sequence[Level], inputs: str, seed: int) -> tuple[Array, float]:
+    gen, reco, _, data = levels
+    case = feature_case(*levels)
+
+    def unfold() -> dict[str, Array]:
+        lists = (gen.lists, reco.lists, data.lists) if inputs == "particles" else None
+        start = time.process_time()
+        factors = setup.unfold(case, seed, particles=lists).weights
+        return {"factors": factors, "seconds": np.array(time.process_time() - start)}
+
+    key = f"{digest_of(case.gen, case.reco, case.data)} {inputs} {seed} {setup.training()}"
+    kept = Cache(setup.options.output / "kept").remember(key, unfold)
+    return kept["factors"][None], float(kept["seconds"])
+
+
+def row(gen: Level, truth: Level, runs: Sequence[tuple[Array, float]]) -> list[Any]:
+    """The figures of some seeds, each given as its weights after every iteration, and its CPU seconds.
+
+    They are those of the last iteration. The last cell has the score of the iteration that truth shows to be
+    best, seed by seed.
+    """
+    found = np.array([[scores(gen, truth, each) for each in weights] for weights, _ in runs])
+    each = np.mean([distances(gen, truth, weights[-1], STANDARD) for weights, _ in runs], axis=0)
+    best = mean_and_spread(found[..., 0].min(1)) if found.shape[1] > 1 else ""
+    seconds = np.mean([seconds for _, seconds in runs])
+    return [
+        len(runs),
+        f"{seconds:.0f}",
+        *(f"{x:.3f}" for x in each),
+        *map(mean_and_spread, found[:, -1].T),
+        best,
+    ]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Make the runs that are missing and possible, and print the table."""
+    both = {"nargs": 2, "metavar": ("PYTHON", "SOURCE"), "default": []}
+    setup = Setup.parse(
+        __doc__,
+        "rivals",
+        arguments,
+        omnifold={
+            "nargs": 1,
+            "metavar": "PYTHON",
+            "default": [],
+            "help": "with omnifold, tensorflow and tf_keras",
+        },
+        aussie=both | {"help": "a checkout of heidelberg-hepml/aussie"},
+        roounfold=both | {"help": "the folder `python` of rymilton/unbinned_unfolding"},
+        only={"nargs": "+", "choices": [*RIVALS, *OURS], "help": "these rows; the last two are ran-hep's"},
+    )
+    options = setup.options
+    if not options.samples:
+        raise SystemExit("The rivals are compared on the skims. Give their folder with --samples.")
+    levels = skim(setup, "simulation") + skim(setup, "herwig")
+    gen, _, truth, _ = levels
+    rows = [["No unfolding", "", "", *row(gen, truth, [(np.ones((1, len(gen.jets))), 0)])[2:]]]
+    for name in options.only or [*OURS, *RIVALS]:
+        if name in OURS:
+            label, runs = f"ran-hep, {name}", [_ours(setup, levels, name, seed) for seed in setup.seeds]
+        else:
+            rival = RIVALS[name]
+            peer = Peer(rival.peer, options.output / "peer", *getattr(options, rival.peer))
+            case = rival_case(levels, rival.inputs)
+            found = [peer.run(case, rival.settings, seed) for seed in setup.seeds[: rival.seeds]]
+            label, runs = rival.label, [(run.weights, run.cpu_seconds) for run in found if run]
+        if runs:
+            rows.append([label, *row(gen, truth, runs)])
+    header = ["Method, inputs", "Seeds", "CPU seconds", *STANDARD, "Six observables", "Seven others"]
+    setup.table([*header, "Six, at the best iteration by truth"], rows)
+
+
+if __name__ == "__main__":
+    main()
