@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from subprocess import PIPE, STDOUT
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,10 @@ class Peer:
         if not path.exists():
             if not self.python:
                 return None
+            if not shutil.which(self.python):
+                raise SystemExit(
+                    f"{self.python} is no program. Give the Python of {self.name}'s environment."
+                )
             self.store.mkdir(parents=True, exist_ok=True)
             variables = {} if timed else dict.fromkeys(_ONE_THREAD, "1")
             variables["PYTHONPATH"] = os.pathsep.join(filter(None, [str(CHECKOUT), self.source]))
@@ -82,12 +86,13 @@ class Peer:
                     str(seed),
                     options,
                 ]
-                done = subprocess.run(
-                    command, env=os.environ | variables, stdout=PIPE, stderr=STDOUT, text=True
-                )
-                path.with_suffix(".log").write_text(done.stdout, "utf-8")
+                log = path.with_suffix(".log")
+                with log.open("w") as file:
+                    done = subprocess.run(command, env=os.environ | variables, stdout=file, stderr=file)
                 if done.returncode:
-                    raise SystemExit(f"{self.name} failed in {self.python}:\n{done.stdout[-2000:]}")
+                    raise SystemExit(
+                        f"{self.name} failed in {self.python}:\n{log.read_text('utf-8')[-2000:]}"
+                    )
                 answer.replace(path)
         with np.load(path) as kept:
             return PeerRun(kept["weights"], *(float(kept[x]) for x in ("seconds", "cpu_seconds", "peak_mb")))

@@ -9,7 +9,6 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import awkward as ak
@@ -28,13 +27,12 @@ PARTICLES = 32
 
 @dataclass(frozen=True)
 class Rival:
-    """A peer with its inputs and its budget. The inputs are `features`, `particles` or `four-momenta`."""
+    """A peer with its inputs and its budget. The inputs are `features` or `particles`."""
 
     label: str
     peer: str
     inputs: str
     settings: dict[str, Any]
-    seeds: int
 
 
 def _aussie(**settings: Any) -> dict[str, Any]:
@@ -43,46 +41,25 @@ def _aussie(**settings: Any) -> dict[str, Any]:
     return {"data.val_frac": 0.1, "data.test_frac": 0.01} | {f"training.{k}": v for k, v in training.items()}
 
 
-_SMALL_LGATR = {
-    f"net.backbone.{key}": value
-    for key, value in {
-        "hidden_v_channels": 8,
-        "hidden_s_channels": 16,
-        "num_blocks": 2,
-        "num_heads": 1,
-        "mlp_ratio": 2,
-    }.items()
-}
 RIVALS = {
     "aussie": Rival(
-        "AUSSIE, features", "aussie", "features", {"cls": _aussie(patience=15), "unf": _aussie(epochs=100)}, 3
+        "AUSSIE", "aussie", "features", {"cls": _aussie(patience=15), "unf": _aussie(epochs=100)}
     ),
-    "trees": Rival("RooUnfold's trees, features", "roounfold", "features", {"num_iterations": 4}, 1),
-    "mlp": Rival("`omnifold` MLP, features", "omnifold", "features", TUNED, 3),
+    "trees": Rival("RooUnfold's trees", "roounfold", "features", {"num_iterations": 5}),
+    "mlp": Rival("`omnifold` MLP", "omnifold", "features", {}),
+    "mlp-fast": Rival("`omnifold` MLP in large batches", "omnifold", "features", TUNED),
     "pet": Rival(
-        "`omnifold` PET, particles",
-        "omnifold",
-        "particles",
-        {"niter": 3, "batch_size": 256, "lr": 3e-4, "epochs": 2},
-        1,
-    ),
-    "lgatr": Rival(
-        "AUSSIE L-GATr, particles",
-        "aussie",
-        "four-momenta",
-        {"cls": _aussie(epochs=3) | _SMALL_LGATR, "unf": _aussie(epochs=3) | _SMALL_LGATR},
-        1,
+        "`omnifold` PET", "omnifold", "particles", {"niter": 3, "batch_size": 256, "lr": 3e-4, "epochs": 2}
     ),
 }
 OURS = ["features", "particles"]
 
 
-def padded(level: Level, like: Level, *, four_momenta: bool = False) -> Array:
+def padded(level: Level, like: Level) -> Array:
     """The hardest particles, (events, particles, columns), with zeros after them.
 
     PET takes the first two columns as a particle's place, and a zero in the first as padding. The networks
     have no input for the whole jet, so each particle also carries the features, standardised on `like`.
-    With `four_momenta`, E, px, py and pz come before all these.
     """
     lists, jets = level.lists[ak.argsort(-level.lists.pt)][:, :PARTICLES], level.jets
     around = (lists.phi - jets.phi + np.pi) % (2 * np.pi) - np.pi
@@ -91,11 +68,9 @@ def padded(level: Level, like: Level, *, four_momenta: bool = False) -> Array:
         around / 0.2,
         np.log(lists.pt) / 2,
         lists.pt / jets.pt * 5,
+        1.0 * lists.charge,
+        1.0 * (lists.pdgId == 22),
     ]
-    columns += [1.0 * lists.charge, 1.0 * (lists.pdgId == 22)]
-    if four_momenta:
-        momentum = [lists.pt * each for each in (np.cos(lists.phi), np.sin(lists.phi), np.sinh(lists.eta))]
-        columns = [np.hypot(lists.pt * np.cosh(lists.eta), lists.mass), *momentum, *columns]
     present = np.arange(PARTICLES) < ak.num(lists).to_numpy()[:, None]
     own = np.column_stack([ak.flatten(each).to_numpy() for each in columns])
     reference = like.columns(FEATURES)
@@ -110,8 +85,7 @@ def rival_case(levels: Sequence[Level], inputs: str) -> Case:
     gen, reco, _, data = levels
     if inputs == "features":
         return feature_case(*levels)
-    pad = partial(padded, four_momenta=inputs == "four-momenta")
-    return Case(pad(gen, gen), pad(reco, reco), pad(data, reco), np.zeros(0), 0)
+    return Case(padded(gen, gen), padded(reco, reco), padded(data, reco), np.zeros(0), 0)
 
 
 def _ours(setup: Setup, levels: Sequence[Level], inputs: str, seed: int) -> tuple[Array, float]:
@@ -161,8 +135,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             "default": [],
             "help": "with omnifold, tensorflow and tf_keras",
         },
-        aussie=both | {"help": "a checkout of heidelberg-hepml/aussie"},
-        roounfold=both | {"help": "the folder `python` of rymilton/unbinned_unfolding"},
+        aussie=both | {"help": "with what AUSSIE needs, and a checkout of heidelberg-hepml/aussie"},
+        roounfold=both | {"help": "with ROOT and scikit-learn, and `python/` of rymilton/unbinned_unfolding"},
+        peer_seeds={"type": int, "default": 1, "help": "the seeds of each rival to make, at minutes each"},
         only={"nargs": "+", "choices": [*RIVALS, *OURS], "help": "these rows; the last two are ran-hep's"},
     )
     options = setup.options
@@ -176,12 +151,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
             label, runs = f"ran-hep, {name}", [_ours(setup, levels, name, seed) for seed in setup.seeds]
         else:
             rival = RIVALS[name]
-            peer = Peer(rival.peer, options.output / "peer", *getattr(options, rival.peer))
+            kept = Peer(rival.peer, options.output / "peer")
+            peer = Peer(kept.name, kept.store, *getattr(options, rival.peer))
             case = rival_case(levels, rival.inputs)
-            found = [peer.run(case, rival.settings, seed) for seed in setup.seeds[: rival.seeds]]
-            label, runs = rival.label, [(run.weights, run.cpu_seconds) for run in found if run]
+            found = [
+                (peer if seed < options.peer_seeds else kept).run(case, rival.settings, seed)
+                for seed in setup.seeds
+            ]
+            label = f"{rival.label}, {rival.inputs}"
+            runs = [(run.weights, run.cpu_seconds) for run in found if run]
         if runs:
             rows.append([label, *row(gen, truth, runs)])
+        else:
+            print(f"{label}: no run on these events is kept. Give --{rival.peer} to make one.")
     header = ["Method, inputs", "Seeds", "CPU seconds", *STANDARD, "Six observables", "Seven others"]
     setup.table([*header, "Six, at the best iteration by truth"], rows)
 

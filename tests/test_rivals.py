@@ -31,12 +31,12 @@ def test_a_missing_skim_is_named(setup):
 
 def test_padded_particles_add_up_to_their_jet(levels):
     gen = levels[0]
-    table, count = rivals.padded(gen, gen, four_momenta=True), gen.jets.M.to_numpy()
-    whole = count <= rivals.PARTICLES
-    _, px, py, _ = table[whole, :, :4].sum(1).T
-    assert np.isclose(np.hypot(px, py), gen.jets.pt.to_numpy()[whole], rtol=1e-4).mean() > 0.95
-    assert (np.diff(np.hypot(table[..., 1], table[..., 2])) <= 1e-3).all()
-    np.testing.assert_array_equal(table[..., 4] != 0, table[..., 0] > 0)
+    table, count = rivals.padded(gen, gen), gen.jets.M.to_numpy()
+    whole, fractions = count <= rivals.PARTICLES, table[..., 3] / 5
+    along = (fractions * np.cos(0.2 * table[..., 1])).sum(1)
+    assert np.isclose(along[whole], 1, rtol=1e-4).mean() > 0.95
+    assert (np.diff(fractions) <= 0).all()
+    np.testing.assert_array_equal(table[..., 0] != 0, fractions > 0)
     np.testing.assert_allclose(table[:, 0, -len(FEATURES) :].std(0), 1, rtol=1e-3)
 
 
@@ -51,12 +51,15 @@ def test_a_failed_run_is_not_kept(levels, tmp_path):
     case = feature_case(*levels)
     with pytest.raises(SystemExit, match="No module named"):
         Peer("aussie", tmp_path, sys.executable).run(case, {}, 0)
+    with pytest.raises(SystemExit, match="nowhere/python is no program"):
+        Peer("aussie", tmp_path, "nowhere/python").run(case, {}, 0)
     assert Peer("aussie", tmp_path).run(case, {}, 0) is None
 
 
-def test_the_table_has_our_row_without_any_rival(setup, levels):
+def test_the_table_has_our_row_without_any_rival(setup, levels, capsys):
     folder = setup.options.output
     rivals.main(["--samples", str(folder), "--output", str(folder), "--quick", "--only", "features", "mlp"])
     before, ours = (line.split(" | ") for line in (folder / "rivals.md").read_text().splitlines()[2:])
+    assert "no run on these events is kept. Give --omnifold" in capsys.readouterr().out
     assert ours[0] == "| ran-hep, features"
     assert float(ours[9]) < float(before[9])
