@@ -10,9 +10,9 @@ LAST_SEED = 10**8 - 1  # Pythia takes seeds up to 9·10⁸, and each sample has 
 _PYTHIA = ("Beams:eCM = 14000.", "PhaseSpace:pTHatMin = 200.", "23:onMode = off", "23:onIfAny = 12 14 16")
 _Z_JET = ("WeakBosonAndParton:qqbar2gmZg = on", "WeakBosonAndParton:qg2gmZq = on", "WeakZ0:gmZmode = 2")
 _Z_W = ("WeakDoubleBoson:ffbar2ZW = on", "24:onMode = off", "24:onIfAny = 1 2 3 4 5")
-_TUNE_26 = ("Tune:pp = 26",)
+_TUNE_26, _MONASH = ("Tune:pp = 26",), ("Tune:pp = 14",)
 _RETUNED = (
-    "Tune:pp = 14",
+    *_MONASH,
     "TimeShower:alphaSvalue = 0.145",
     "TimeShower:pTmin = 0.7",
     "StringZ:aLund = 0.45",
@@ -87,7 +87,7 @@ SAMPLES = {
     "background": Generation(
         events=12_000,
         per_seed=2000,
-        pythia=(*_TUNE_26, *_PYTHIA, *_Z_W),
+        pythia=(*_MONASH, *_PYTHIA, *_Z_W),
         seed_offset=3 * (LAST_SEED + 1),
         flat={"jets_background.root": _GEN | _RECO},
         skims={},
