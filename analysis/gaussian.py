@@ -2,15 +2,19 @@
 
 In the paper the detector multiplies each value by the distortion. That cannot change how much data and
 simulation overlap, so a second case adds what does: a growing distance between them. With --card, the
-first observable of your own files stands in for the Gaussians.
+first observable of your own files stands in for the Gaussians. The part `causes` shows why the paper's
+recipe misses truth, by changing its penalty and its output function one at a time.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+import yaml
 from matplotlib.figure import Figure
 from scipy.stats import wasserstein_distance
 
@@ -20,12 +24,42 @@ from analysis.common import PAPER_BUDGET, Setup, mean_and_spread
 from ran_hep.arrays import Array
 from ran_hep.report.plots.colours import BLUE, RED
 
+CLOSING = yaml.safe_load(Path(__file__).with_name("paper_gaussian.yaml").read_text())["training"]
 METHODS = {"ran": ("RAN", BLUE), "paper": ("RAN, paper's recipe", "black"), "omnifold": ("OmniFold", RED)}
+CAUSES: dict[str, dict[str, Any]] = {
+    "paper_budget.yaml": PAPER_BUDGET,
+    "With exp for F": PAPER_BUDGET | {"output_function": "exp"},
+    "With a one-sided penalty": PAPER_BUDGET | {"penalty": "one_sided"},
+    "With both: paper_gaussian.yaml": CLOSING,
+}
+
+
+def _to_truth(case: Case, factors: Array) -> float:
+    return float(wasserstein_distance(case.gen[:, 0], case.truth[:, 0], factors))
+
+
+def causes(setup: Setup, cases: Sequence[Case]) -> None:
+    """Write a table of each variant of the paper's recipe, with one case for each seed."""
+    rows = []
+    for label, training in CAUSES.items():
+        figures = []
+        for seed, case in enumerate(cases):
+            run = setup.kept(case, seed, training)
+            factors, held_out = run["factors"], run["held_out"]
+            width = np.sqrt(np.cov(case.gen[:, 0], aweights=factors, ddof=0)) / case.truth[:, 0].std()
+            largest = factors.max() / factors.mean()
+            figures.append([_to_truth(case, factors), width, largest, held_out.min(), held_out[-1]])
+        _, width, largest, best, last = np.mean(figures, axis=0)
+        distance = mean_and_spread([each[0] for each in figures], 3)
+        rows.append([label, distance, f"{width:.2f}", f"{largest:.0f}", f"{best:.2f}", f"{last:.2f}"])
+    header = ["Training", "W1", "Width over truth's", "Largest factor", "Held-out W1, best", "And last"]
+    setup.table(header, rows, "causes")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run both cases."""
-    setup = Setup.parse(__doc__, "gaussian", arguments, events={"type": int, "default": 100_000})
+    """Run the parts of the study."""
+    events, only = {"type": int, "default": 100_000}, {"choices": ("causes", "scans")}
+    setup = Setup.parse(__doc__, "gaussian", arguments, events=events, only=only)
     own = setup.jets() if setup.options.card else None
 
     def undistorted(seed: int) -> Case:
@@ -47,6 +81,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         reco, data = (x + 0.5 * rng.normal(size=x.shape) for x in (gen, case.truth))
         return Case(gen, reco, data, case.truth, 1)
 
+    if setup.options.only != "scans":
+        causes(setup, [scaled(1, seed) for seed in setup.seeds])
+    if setup.options.only == "causes":
+        return
+
     scans = {
         "Distortion factor": (scaled, setup.size([1, 10], [2])),
         "Distance of the means": (apart, setup.size([1, 2, 3], [1])),
@@ -54,10 +93,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     def distance(case: Case, method: str, seed: int) -> float:
         if method == "paper":
-            factors = setup.kept(case, seed, PAPER_BUDGET)["factors"]
-        else:
-            factors = setup.unfold(case, seed, method=method).weights
-        return float(wasserstein_distance(case.gen[:, 0], case.truth[:, 0], factors))
+            return _to_truth(case, setup.kept(case, seed, PAPER_BUDGET)["factors"])
+        return _to_truth(case, setup.unfold(case, seed, method=method).weights)
 
     def pulls(case: Case, seed: int) -> tuple[Array, bool]:
         """The default recipe's pulls in eight bins of equal content, NaN if empty, and whether it warns."""

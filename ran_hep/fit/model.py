@@ -26,7 +26,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 class Ensemble(nn.Module):
-    """The mean log factor of some networks: log F(s) for generators, s for classifiers."""
+    """The mean log factor of some networks: log F(s) with the link `F`, and s itself with `exp`."""
 
     def __init__(self, networks: Sequence[Perceptron], link: str) -> None:
         super().__init__()

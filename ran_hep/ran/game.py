@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ran_hep import constants
 from ran_hep.arrays import Array
 from ran_hep.basis.networks import Perceptron, output_function
 from ran_hep.basis.scaling import Scaler
@@ -173,13 +174,20 @@ class Game:
             return 0.0
         self.generator.eval()
         rows = self.held_out.rows
-        factors = evaluate(lambda gen: output_function(self.generator(gen)), self.inputs.gen[rows])
+        factors = evaluate(self._factors, self.inputs.gen[rows])
         bare = ~self.has_gen[rows].cpu().numpy()
         distance = self.held_out.distance(np.where(bare, factors.mean(), factors))
         if distance < self._least:
             self._least = distance
             self._best = copy.deepcopy(self.generator.state_dict())
         return distance
+
+    def _factors(self, gen: Tensor) -> Tensor:
+        """g = F(s) or exp(s), from (events, features). The limit on s is that of the stored model."""
+        scores: Tensor = self.generator(gen)
+        if self.training.output_function == "F":
+            return output_function(scores)
+        return scores.clamp(-constants.LOG_LIMIT, constants.LOG_LIMIT).exp()
 
     def _draw(self, sampler: Sampler) -> Tensor:
         return torch.from_numpy(sampler.draw(self.training.batch_size, self.rng)).to(self.device)
@@ -190,7 +198,7 @@ class Game:
             torch.nn.init.zeros_(self.generator.last.weight)
             return
         while self._pretrained < self.training.pretraining_steps and not stop.is_set():
-            factors = output_function(self.generator(self.inputs.gen[self._draw(self.simulation)]))
+            factors = self._factors(self.inputs.gen[self._draw(self.simulation)])
             torch.autograd.backward((factors - 1).square().mean())
             self.optimisers[0].step(_PRETRAINING_RATE)
             self._pretrained += 1
@@ -213,7 +221,7 @@ class Game:
             self.generator.train(generator)  # the one that does not learn plays without noise
             self.critic.train(critic)
         with torch.set_grad_enabled(generator):
-            factors = output_function(self.generator(self.inputs.gen.index_select(0, rows)))
+            factors = self._factors(self.inputs.gen.index_select(0, rows))
             weights = self._weights(factors, rows)
         with torch.set_grad_enabled(critic):
             scores = self.critic(torch.cat([simulation, data]))

@@ -73,7 +73,7 @@ def train_networks(
     history = {"wasserstein": distance, "penalty": penalty} | (
         {"held_out": held_out} if training.held_out else {}
     )
-    return Networks(gen, reco, Ensemble(generators, "F"), history), critics
+    return Networks(gen, reco, Ensemble(generators, training.output_function), history), critics
 
 
 def ran(

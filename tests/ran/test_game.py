@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.stats import wasserstein_distance
 
 import ran_hep
+from analysis.common import PAPER_BUDGET
+from analysis.gaussian import CLOSING
 from ran_hep.basis.networks import output_function
 from ran_hep.ran import objective
 from ran_hep.ran.optimiser import Optimiser
@@ -100,3 +102,13 @@ def test_the_paper_recipe_has_the_papers_settings_and_moves_towards_the_data():
     later = ran_hep.unfold(gen, gen, truth, training=short | {"steps": 60}).weights
     assert np.abs(start - 1).mean() < 0.1
     assert wasserstein_distance(gen, truth, later) < 0.8 * wasserstein_distance(gen, truth)
+
+
+def test_two_departures_let_the_paper_recipe_reach_the_papers_gaussian(tmp_path):
+    assert PAPER_BUDGET | {"penalty": "one_sided", "output_function": "exp"} == CLOSING
+    gen, truth = np.random.default_rng(0).normal(size=(2, 10_000)) - np.array([[1.0], [0.0]])
+    short = {"steps": 120, "batch_size": 256, "generator_rate": 5e-4, "checkpoints": 20}
+    result = ran_hep.unfold(gen, gen, truth, training=CLOSING | short)
+    assert wasserstein_distance(gen, truth, result.weights) < 0.06  # 0.2 without the departures
+    ran_hep.save(result, tmp_path / "model.safetensors")
+    np.testing.assert_allclose(ran_hep.load(tmp_path / "model.safetensors")(gen), result.weights, rtol=1e-5)
