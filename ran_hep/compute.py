@@ -56,6 +56,7 @@ class Purpose(IntEnum):
     POOL = 16
     DIRECTIONS = 17
     ROUNDS = 18
+    EMBEDDING = 19
 
 
 def stream(seed: int, *purpose: int) -> np.random.Generator:

@@ -44,6 +44,24 @@ MORE_AT_RECO = 1.5
 # The logarithm of a factor stays within this, so that the factor is positive and finite in single precision.
 LOG_LIMIT = 30.0
 
+# The embedding of the particles
+
+# Splines of each feature that the deep set sees and predicts, so that it learns more than means.
+DESCRIBING_SPLINES = 6
+# The spread of a spline or of a sum, where a feature has 1. They are many, and would drown the features.
+BESIDE_FEATURES = 0.5
+# Units in each of the two hidden layers, and the first learning rate.
+DEEP_SET_UNITS = 96
+DEEP_SET_RATE = 4e-3
+# The length of the training. A longer one learns the simulated events' own noise.
+DEEP_SET_EPOCHS = 12
+MOST_DEEP_SET_STEPS = 3000
+# The most outputs of a deep set, and the effective events that each one needs.
+MOST_OUTPUTS = 80
+EVENTS_PER_OUTPUT = 150
+# The outputs' variances add up to this, where a feature has 1. With more, hidden units neglect the features.
+EMBEDDING_VARIANCE = 0.7
+
 # The covariance of the moments, (7) to (9)
 
 # The share of the data's variance that is predicted from the simulation, as in Pearson's χ². The rest is
@@ -78,11 +96,18 @@ EVENTS_PER_CELL = 300
 # The prior, (4) and (12) to (14)
 
 # Where the search for a group's variance begins, by kind of mode: a factor of 10%, or 2% for one bump.
-START_VARIANCE = {"trend": 0.1**2, "local": 0.02**2, "step": 0.1**2, "surface": 0.02**2, "hidden": 0.1**2}
+START_VARIANCE = {
+    "trend": 0.1**2,
+    "local": 0.02**2,
+    "step": 0.1**2,
+    "surface": 0.02**2,
+    "hidden": 0.1**2,
+    "embedding": 0.17**2,
+}
 # The least variance of a mode, in statistical variances. At 1, a signal as large as its error is halved;
 # trends get more, since means and widths are what most analyses quote. A confirmed box's step is nearly free.
 # Surfaces get enough to give back most of a corner that is too faint to be confirmed.
-FLOOR = {"trend": 10.0, "local": 1.0, "step": 300.0, "surface": 40.0, "hidden": 1.0}
+FLOOR = {"trend": 10.0, "local": 1.0, "step": 300.0, "surface": 40.0, "hidden": 1.0, "embedding": 10.0}
 # The floor fades with this power of the share of a mode that the detector resolves.
 FLOOR_FADING = 1.5
 # Where the search for a mode's own variance begins, in statistical variances.

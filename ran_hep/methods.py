@@ -98,9 +98,9 @@ class Fitter:
         report = partial(workers.report if workers else silent, "Training")
         with own_threads():
             if self.method == "ibu":
-                return ibu(problem, self.training.ibu)
+                return ibu(problem.without_particles, self.training.ibu)
             if self.method == "moments":
-                return moment_unfolding(problem, self.training.moments, device)
+                return moment_unfolding(problem.without_particles, self.training.moments, device)
             saved = Checkpoint.among(parts, f"{self!r} {digest(problem)}") if parts else Checkpoint()
             if self.method == "omnifold":
                 return omnifold(problem, self.training.omnifold, self.seed, device, report, saved)

@@ -20,6 +20,12 @@ from ran_hep.verdict.misfit import Spectator
 from ran_hep.verdict.verdict import judge
 from ran_hep.workers import Workers
 
+_NO_RESPONSE_ERROR = (
+    "One error is missing: the detector's response may depend on more than the features, and nature may "
+    "differ from the simulation in that. To get it, add a variation with a second generator's 'files', or "
+    "name other particle-level quantities under 'uncertainties.hidden'."
+)
+
 
 def solve(
     problem: Problem,
@@ -42,8 +48,11 @@ def solve(
     if problem.hidden and fit.response:
         with own_threads():
             hidden = hidden_source(problem, fit.response, fit.factors, fitter.seed)
-    verdict = judge(problem, fit, hidden.quantities if hidden else None, spectators)
-    tests = stress_functions(problem) | dict(problem.stress) if settings.closure else {}
+    verdict = judge(problem.without_particles, fit, hidden.quantities if hidden else None, spectators)
+    second_generator = any(each.gen is not problem.gen for each in problem.variations.values())
+    if not (problem.hidden or problem.sums or second_generator):
+        verdict = replace(verdict, notes=(_NO_RESPONSE_ERROR,))
+    tests = stress_functions(problem.without_particles) | dict(problem.stress) if settings.closure else {}
     job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
     model = fit.model
     with own_threads():

@@ -49,17 +49,18 @@ class Gaussians(nn.Module):
 
 
 class Splines(nn.Module):
-    """Each feature's linear B-splines, one for each knot, then the products of two inputs.
+    """Each feature's linear B-splines, one for each knot, the products of two inputs, and any embedding.
 
-    It takes what a `Scaler` with knots gives: the networks' inputs, then each feature's position.
+    It takes what a `Scaler` with knots gives: the networks' inputs, of which the last `embedded` are the
+    embedding of the particles, then each feature's position.
     """
 
-    def __init__(self, inputs: int, knots: Sequence[int]) -> None:
+    def __init__(self, inputs: int, knots: Sequence[int], embedded: int = 0) -> None:
         super().__init__()
         self.inputs = inputs
         self.knots = list(knots)
-        self._multiplied = min(inputs, constants.MOST_MULTIPLIED)
-        self.widths = [sum(knots), self._multiplied * (self._multiplied - 1) // 2]
+        self._multiplied = min(inputs - embedded, constants.MOST_MULTIPLIED)
+        self.widths = [sum(knots), self._multiplied * (self._multiplied - 1) // 2, embedded]
 
     def _touched(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The two splines of each feature that an event touches, and their values."""
@@ -79,10 +80,11 @@ class Splines(nn.Module):
         return csr_array(parts, shape=(len(inputs), self.widths[0] + 1))
 
     def beyond_splines(self, inputs: Tensor) -> list[Tensor]:
-        """The products of pairs of inputs."""
+        """The products of pairs of inputs, and the embedding."""
         pairs = torch.tril_indices(self._multiplied, self._multiplied, -1, device=inputs.device)
         by_input = inputs.T.contiguous()
-        return [(by_input.index_select(0, pairs[0]) * by_input.index_select(0, pairs[1])).T]
+        products = by_input.index_select(0, pairs[0]) * by_input.index_select(0, pairs[1])
+        return [products.T, by_input[self.inputs - self.widths[2] : self.inputs].clone().T]
 
     def dense(self, inputs: Tensor) -> Tensor:
         """The splines alone."""
@@ -98,19 +100,22 @@ class LevelFunctions(nn.Module):
     Stored models know the Gaussians as `blobs`.
     """
 
-    def __init__(self, knots: Sequence[int], blobs: Gaussians, hidden: HiddenUnits) -> None:
+    def __init__(
+        self, knots: Sequence[int], blobs: Gaussians, hidden: HiddenUnits, embedded: int = 0
+    ) -> None:
         super().__init__()
-        self.splines = Splines(hidden.inputs, knots)
+        self.splines = Splines(hidden.inputs, knots, embedded)
         self.blobs = blobs
         self.hidden = hidden
         self.widths = [sum(self.splines.widths), len(blobs.centres), sum(hidden.widths)]
         self.shape = {"knots": list(knots), "blobs": len(blobs.centres), **hidden.shape}
+        self.shape |= {"embedded": embedded} if embedded else {}
 
     @classmethod
     def empty(cls, shape: Mapping[str, Any]) -> "LevelFunctions":
         """Functions of this `shape`, to load a state into."""
         hidden = HiddenUnits([Perceptron(**each) for each in shape["networks"]], shape["random_units"], 1.0)
-        return cls(shape["knots"], Gaussians(shape["blobs"]), hidden)
+        return cls(shape["knots"], Gaussians(shape["blobs"]), hidden, shape.get("embedded", 0))
 
     def sparse(self, inputs: Tensor) -> csr_array:
         """The splines alone, and a last column of ones."""

@@ -31,9 +31,9 @@ class Knots:
     def __call__(self, features: Array) -> Array:
         """Positions, (events, features): 2.5 is halfway between the knots 2 and 3.
 
-        Beyond the outer knots a position stays the same, and so does a factor.
+        Beyond the outer knots a position stays the same, and so does a factor. Sums over particles have none.
         """
-        features = extended(features, self.derived)
+        features = extended(features[:, : len(self.values) - len(self.derived)], self.derived)
         positions = np.empty(features.shape)
         for i, (knots, period) in enumerate(zip(self.values, self.periods, strict=True)):
             values = features[:, i]

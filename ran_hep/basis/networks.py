@@ -81,9 +81,12 @@ class Perceptron(nn.Module):
 
 
 class RandomUnits(nn.Module):
-    """Untrained units that widen a last hidden layer: `count` soft steps and `count` deep ones."""
+    """Untrained units that widen a last hidden layer: `count` soft steps and `count` deep ones.
 
-    def __init__(self, inputs: int, count: int, sharpness: float) -> None:
+    The last `embedded` inputs together vary like one feature, so they do not count in the slopes.
+    """
+
+    def __init__(self, inputs: int, count: int, sharpness: float, embedded: int = 0) -> None:
         super().__init__()
         self.steps = nn.Linear(inputs, count)
         self.deep = nn.Sequential(
@@ -91,11 +94,12 @@ class RandomUnits(nn.Module):
         )
         self.requires_grad_(False)
         slopes = 2 * sharpness * torch.exp(0.4 * torch.randn(count))
-        directions = nn.functional.normalize(torch.randn(count, inputs), dim=1)
+        directions = torch.randn(count, inputs)
+        directions /= directions[:, : inputs - embedded].norm(dim=1, keepdim=True)
         self.steps.weight.copy_(directions * slopes[:, None])
         self.steps.bias.copy_(0.9 * slopes * torch.randn(count))
         first, second = cast("nn.Linear", self.deep[0]), cast("nn.Linear", self.deep[2])
-        first.weight.normal_(0, 1.6 * sharpness / math.sqrt(inputs))
+        first.weight.normal_(0, 1.6 * sharpness / math.sqrt(inputs - embedded))
         first.bias.normal_(0, 0.7)
         second.weight.normal_(0, 2 / math.sqrt(count))
         second.bias.normal_(0, 0.5).sub_(0.3 * second.weight.sum(1))
@@ -107,12 +111,14 @@ class RandomUnits(nn.Module):
 class HiddenUnits(nn.Module):
     """The last hidden layers of some trained networks, side by side with random units."""
 
-    def __init__(self, networks: Sequence[Perceptron], random_units: int, sharpness: float) -> None:
+    def __init__(
+        self, networks: Sequence[Perceptron], random_units: int, sharpness: float, embedded: int = 0
+    ) -> None:
         super().__init__()
         self.shape = {"networks": [each.shape for each in networks], "random_units": random_units}
         self.trained = nn.ModuleList(each.hidden for each in networks)
         self.inputs = cast("int", networks[0].shape["inputs"])
-        self.random = RandomUnits(self.inputs, random_units, sharpness)
+        self.random = RandomUnits(self.inputs, random_units, sharpness, embedded)
         self.widths = [each.last.in_features for each in networks] + [random_units] * 2
 
     def layers(self, inputs: Tensor) -> list[Tensor]:

@@ -7,13 +7,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ran_hep.arrays import Array
+from ran_hep.arrays import Array, under
+from ran_hep.basis.deep_set import DeepSet
 from ran_hep.basis.derived import from_bytes, to_bytes
 from ran_hep.basis.knots import Knots
 from ran_hep.compute import in_threads
 from ran_hep.large.chunks import blocks
 from ran_hep.problem.statistics import weighted_quantiles
 
+_ARRAYS = "centre", "scale", "offset", "matrix", "periods"
 _TAIL = 0.002
 _THINNEST = 1e-3  # keeps a duplicated feature from being stretched into noise
 
@@ -37,7 +39,8 @@ def _on_circles(features: Array, periods: Array) -> Array:
 class Scaler:
     """Standardises; with `soften`, also applies 2·asinh(s/2) to the tails and whitens.
 
-    An angle enters as its cosine and sine. With `knots`, each feature's position follows these inputs.
+    An angle enters as its cosine and sine. Columns beyond the features are sums over particles, which only
+    a `deep_set` takes; its outputs follow the features. With `knots`, each feature's position comes last.
     """
 
     centre: Array
@@ -47,6 +50,16 @@ class Scaler:
     soften: bool
     periods: Array = field(default_factory=lambda: np.zeros(0))
     knots: Knots | None = None
+    deep_set: DeepSet | None = None
+
+    @property
+    def embedded(self) -> int:
+        """How many of the networks' inputs come from the deep set."""
+        return self.deep_set.readout.shape[1] if self.deep_set else 0
+
+    @property
+    def _features(self) -> int:
+        return len(self.centre) - int(np.count_nonzero(self.periods))
 
     @classmethod
     def fit(
@@ -78,17 +91,28 @@ class Scaler:
         parts = in_threads(lambda rows: self.transform(features[rows]), blocks(len(features)))
         return np.concatenate(list(parts))
 
+    def standardised(self, features: Array) -> Array:
+        """The features before they are whitened."""
+        standard = (_on_circles(features[:, : self._features], self.periods) - self.centre) / self.scale
+        return np.asarray(2 * np.arcsinh(standard / 2) if self.soften else standard)
+
     def transform(self, features: Array) -> Array:
-        """The same for a few thousand rows, on this thread."""
-        standard = (_on_circles(features, self.periods) - self.centre) / self.scale
-        if self.soften:
-            standard = 2 * np.arcsinh(standard / 2)
-        inputs = (standard - self.offset) @ self.matrix
-        return np.asarray(inputs if self.knots is None else np.hstack([inputs, self.knots(features)]))
+        """The transformation of a few thousand rows, on this thread."""
+        standard = self.standardised(features)
+        parts = [(standard - self.offset) @ self.matrix]
+        if self.deep_set:
+            parts.append(self.deep_set(standard, features[:, self._features :]))
+        if self.knots:
+            parts.append(self.knots(features))
+        return np.hstack(parts)
 
     def describe(self) -> dict[str, Array]:
         """The arrays that `restore` takes back."""
-        arrays = {key: getattr(self, key) for key in ("centre", "scale", "offset", "matrix", "periods")}
+        arrays = {key: getattr(self, key) for key in _ARRAYS}
+        if self.deep_set:
+            arrays |= {
+                f"deep_set.{key}": each for key, each in vars(self.deep_set).items() if each is not None
+            }
         if self.knots:
             arrays |= {"knots": np.concatenate(self.knots.values), "counts": np.array(self.knots.counts)}
             arrays |= {"derived": to_bytes(self.knots.derived)} if self.knots.derived else {}
@@ -97,10 +121,11 @@ class Scaler:
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], *, soften: bool) -> Scaler:
         """Rebuild a scaler from `describe`'s output."""
-        plain = {key: each for key, each in arrays.items() if key not in {"knots", "counts", "derived"}}
+        plain = {key: each for key, each in arrays.items() if key in _ARRAYS}
+        learnt = under("deep_set.", arrays)
         knots = None
         if "knots" in arrays:
             derived = from_bytes(arrays["derived"]) if "derived" in arrays else ()
             periods = np.r_[arrays["periods"], [each.period for each in derived]]
             knots = Knots(np.split(arrays["knots"], np.cumsum(arrays["counts"])[:-1]), periods, derived)
-        return cls(**plain, soften=soften, knots=knots)
+        return cls(**plain, soften=soften, knots=knots, deep_set=DeepSet(**learnt) if learnt else None)

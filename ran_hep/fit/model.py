@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ran_hep.arrays import Array, Mask
+from ran_hep.arrays import Array, Mask, under
 from ran_hep.basis.design import DesignMatrix, from_log
 from ran_hep.basis.functions import LevelFunctions
 from ran_hep.basis.networks import HiddenUnits, Perceptron, Powers, output_function
@@ -99,11 +99,6 @@ def _build(shape: Mapping[str, Any]) -> Body:
         case "binned":
             return StepFunctions(shape["inputs"], shape["bins"])
     raise ValueError(f"unknown kind of model '{shape['kind']}'")
-
-
-def under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """The arrays whose names start with `prefix`, without it."""
-    return {key.removeprefix(prefix): each for key, each in arrays.items() if key.startswith(prefix)}
 
 
 def restored(build: Callable[[], Module], state: Mapping[str, Array]) -> Module:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ran_hep.arrays import Array
+from ran_hep.arrays import Array, under
 from ran_hep.basis.design import DesignMatrix
 from ran_hep.basis.functions import LevelFunctions
 from ran_hep.compute import array, by_block, in_threads, own_threads, tensor
 from ran_hep.fit.fit import Fit
-from ran_hep.fit.model import Model, Readout, restored, under
+from ran_hep.fit.model import Model, Readout, restored
 from ran_hep.polish.shard import shard_rows
 from ran_hep.polish.subsampling import Subsampler, rate_for, subsample
 from ran_hep.problem.problem import Problem

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ran_hep.arrays import Array, Mask
+from ran_hep.arrays import Array, Mask, under
 from ran_hep.basis.design import DesignMatrix
 from ran_hep.compute import gather, own_threads, tensor, total
-from ran_hep.fit.model import Model, Readout, under
+from ran_hep.fit.model import Model, Readout
 from ran_hep.large import spill
 from ran_hep.problem.problem import Problem
 

@@ -17,7 +17,7 @@ from ran_hep.basis.scaling import Scaler
 from ran_hep.compute import Sampler, array, gather, in_threads, tensor, total
 from ran_hep.large import spill
 from ran_hep.large.chunks import BLOCK, blocks
-from ran_hep.polish.prior import Modes, Prior, along_feature, principal_modes, surface
+from ran_hep.polish.prior import Kind, Modes, Prior, along_feature, principal_modes, surface
 from ran_hep.problem.problem import Problem
 
 _DRAWN = 16_384  # events that give the functions' means and covariance, to about 1%
@@ -65,11 +65,16 @@ class LinearGenerator:
             first = own.stop
         grids = functions.blobs.grids
         around_boxes = functions.widths[1] - sum(side**2 for side in grids)
-        products = functions.splines.widths[1]
+        _, products, embedded = functions.splines.widths
         few = products * constants.EVENTS_PER_FREE_MODE < self._problem.size
-        for count, free in (products, few), (around_boxes, False):
+        singles: tuple[tuple[int, Kind], ...] = (
+            (products, "trend" if few else "local"),
+            (embedded, "embedding"),
+            (around_boxes, "local"),
+        )
+        for count, own_kind in singles:
             if count:
-                yield Modes(slice(first, first + count), np.eye(count), "trend" if free else "local")
+                yield Modes(slice(first, first + count), np.eye(count), own_kind)
             first += count
         for side in grids:
             own = slice(first, first + side**2)

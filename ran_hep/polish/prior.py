@@ -17,6 +17,8 @@ from ran_hep import constants
 from ran_hep.arrays import Array
 from ran_hep.polish.linear import LinearFit
 
+Kind = Literal["trend", "local", "step", "surface", "hidden", "embedding"]
+
 
 @dataclass(frozen=True)
 class Modes:
@@ -24,7 +26,7 @@ class Modes:
 
     functions: slice
     shapes: Array
-    kind: Literal["trend", "local", "step", "surface", "hidden"]
+    kind: Kind
 
 
 def along_feature(first: int, knots: Array, period: float, shares: Array) -> Iterator[Modes]:

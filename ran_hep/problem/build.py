@@ -14,7 +14,6 @@ from ran_hep.problem.checks import check_problem
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.missing import FEWEST_REPEATS, SENTINELS, Fillers, finite_rows, holds
 from ran_hep.problem.problem import Events, Family, Nuisance, Problem, Response
-from ran_hep.problem.sums import measured_directions
 from ran_hep.problem.vectors import Vectors, with_angles
 
 # So many broken events are dropped with a warning; more are an error.
@@ -143,7 +142,11 @@ def build_problem(
     Each nuisance comes with the width of its prior. `fillers` mark absence in optional columns, as NaN does.
     """
     notes = list(notes)
-    at_gen, at_reco = encodings = _encodings(simulation.gen, simulation.reco, fillers)
+    at_gen, at_reco = (
+        Encoding.of(each.names, each.optional, each.features, each.selected, fillers)
+        for each in (simulation.gen, simulation.reco)
+    )
+    sums = simulation.gen.features.shape[1] - len(at_gen.names)
     periods = (
         with_angles(periods[0], vectors[0], at_gen.names),
         with_angles(periods[1], vectors[1], at_reco.names),
@@ -172,7 +175,9 @@ def build_problem(
         blanked = spill.where(real, at_gen(gen.features), 0.0)
         samples = blanked, real, passes, gen.weights, response(sample.reco, sample), measured, subtracted
         names = at_gen.feature_names, at_reco.feature_names
-        return Problem(*samples, {}, normalise, *names, periods, encodings=encodings, vectors=vectors)
+        return Problem(
+            *samples, {}, normalise, *names, periods, encodings=(at_gen, at_reco), vectors=vectors, sums=sums
+        )
 
     measured = events(data)
     subtracted = {name: events(rows) for name, rows in backgrounds.items()}
@@ -193,20 +198,5 @@ def build_problem(
         scaled = {k: replace(v, weights=v.weights * change.scales.get(k, 1.0)) for k, v in subtracted.items()}
         varied[name] = replace(problem, backgrounds=scaled) if change.scales else problem
     problem = replace(nominal, variations=varied, stress=stress, hidden=hidden or {}, families=families or {})
-    check_problem(problem)
+    check_problem(problem.without_particles)
     return replace(problem, notes=list(dict.fromkeys(notes)))
-
-
-def _encodings(gen: Rows, reco: Rows, fillers: Fillers) -> tuple[Encoding, Encoding]:
-    """Both levels' encodings, from the nominal simulation alone."""
-    first, second = (Encoding.of(x.names, x.optional, x.features, x.selected, fillers) for x in (gen, reco))
-    if gen.features.shape[1] == len(gen.names):  # no particle sums
-        return first, second
-    both = np.flatnonzero(gen.selected & reco.selected & ~gen.broken & ~reco.broken)
-    found = measured_directions(
-        first.with_flags(gen.features), second.with_flags(reco.features), gen.weights, both
-    )
-    first, second = (
-        replace(x, centre=c, directions=d) for x, (c, d) in zip((first, second), found, strict=True)
-    )
-    return first, second

@@ -16,9 +16,10 @@ from ran_hep.problem.missing import Fillers, is_absent
 class Encoding:
     """How one level's features are made finite and of fixed width. A model stores it.
 
-    The result has the named columns, a presence flag for each `optional` one, and the projections of the
-    particle sums. An absent value (NaN or one of `fillers`) becomes the column's `typical` value, and its
-    flag 0. The projections are ([named, flags, sums] - `centre`) @ `directions`.
+    The result has the named columns, a presence flag for each `optional` one, and the particle sums if it
+    `takes_sums`. An absent value (NaN or one of `fillers`) becomes the column's `typical` value, and its
+    flag 0. Models that were stored with particles but without a deep set replace the sums by
+    ([named, flags, sums] - `centre`) @ `directions`.
     """
 
     names: Sequence[str] = ()
@@ -27,6 +28,7 @@ class Encoding:
     centre: Array = field(default_factory=lambda: np.zeros(0))
     directions: Array = field(default_factory=lambda: np.zeros((0, 0)))
     fillers: Fillers = None
+    takes_sums: bool = False
 
     @classmethod
     def of(
@@ -36,18 +38,19 @@ class Encoding:
         columns = (given[selected, column] for column in optional)
         present = (values[~is_absent(values, fillers) & np.isfinite(values)] for values in columns)
         typical = [np.quantile(values, 0.5, method="lower") if len(values) else 0.0 for values in present]
-        return cls(tuple(names), tuple(optional), np.array(typical), fillers=fillers)
-
-    @property
-    def takes_sums(self) -> bool:
-        """Whether the particle sums must follow the named columns."""
-        return bool(len(self.centre))
+        return cls(
+            tuple(names),
+            tuple(optional),
+            np.array(typical),
+            fillers=fillers,
+            takes_sums=given.shape[1] > len(names),
+        )
 
     @property
     def feature_names(self) -> list[str]:
-        """A name for each column of the result."""
+        """A name for each column of the result but the sums."""
         flags = [f"presence of {self.names[i]}" for i in self.optional]
-        return [*self.names, *flags, *(f"particles {k + 1}" for k in range(self.directions.shape[1]))]
+        return [*self.names, *flags]
 
     def with_flags(self, given: Array) -> Array:
         """The named columns, the flags, and any sums as they are."""
@@ -63,7 +66,7 @@ class Encoding:
 
     def __call__(self, given: Array) -> Array:
         """The features of some events. A broken row stays broken."""
-        return spill.by_rows(self._with_directions, given) if self.takes_sums else self.with_flags(given)
+        return spill.by_rows(self._with_directions, given) if len(self.centre) else self.with_flags(given)
 
     def _with_directions(self, given: Array) -> Array:
         features = self.with_flags(given)
@@ -73,7 +76,7 @@ class Encoding:
 
     def describe(self) -> dict[str, Array]:
         """The arrays that `restore` takes back."""
-        keys = "typical", "centre", "directions", "fillers"
+        keys = "typical", "centre", "directions", "fillers", "takes_sums"
         arrays = {key: np.asarray(value) for key in keys if (value := getattr(self, key)) is not None}
         return arrays | {"optional": np.array(self.optional, dtype=np.int64)}
 
@@ -84,4 +87,6 @@ class Encoding:
             return cls(tuple(names))
         optional = tuple(arrays["optional"].tolist())
         fillers = arrays["fillers"].tolist() if "fillers" in arrays else None
-        return cls(tuple(names), optional, arrays["typical"], arrays["centre"], arrays["directions"], fillers)
+        takes_sums = bool(arrays.get("takes_sums", len(arrays["centre"])))
+        projection = arrays["centre"], arrays["directions"]
+        return cls(tuple(names), optional, arrays["typical"], *projection, fillers, takes_sums)

@@ -56,6 +56,9 @@ class Response:
         return Response(spill.pick(self.features, rows), self.passes[rows], self.weights[rows])
 
 
+Sample = TypeVar("Sample", Events, Response)
+
+
 @dataclass(frozen=True)
 class Nuisance:
     """A varied response. Strength 0 is the nominal one, 1 this one; `prior` is a Gaussian width."""
@@ -90,6 +93,7 @@ class Problem:
         hidden: Particle-level quantities that no network sees.
         data_scale: What a measured yield is divided by, under a change of the luminosity.
         vectors: For each level, the columns of each four-vector. Entry k of both is the same object.
+        sums: How many of each level's last columns are sums over its particles. They have no names.
     """
 
     gen: Array
@@ -113,6 +117,25 @@ class Problem:
     families: Mapping[str, Family] = field(default_factory=dict, metadata=_BEYOND_FIT)
     data_scale: float = 1.0
     vectors: tuple[Vectors, Vectors] = ((), ())
+    sums: int = 0
+
+    @property
+    def without_particles(self) -> Problem:
+        """The nominal problem in its other features. No array is copied."""
+        if not self.sums:
+            return self
+
+        def cut(sample: Sample) -> Sample:
+            return replace(sample, features=sample.features[:, : -self.sums])
+
+        return replace(
+            self._with_each_response(cut),
+            gen=self.gen[:, : -self.sums],
+            data=cut(self.data),
+            backgrounds={name: cut(each) for name, each in self.backgrounds.items()},
+            variations={},
+            sums=0,
+        )
 
     @cached_property
     def target(self) -> Events:

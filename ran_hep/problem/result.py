@@ -86,7 +86,8 @@ class Verdict:
     """The health of a result. Sizes are Kish's effective numbers of particle-level events.
 
     `goodness` tests the features one and two at a time, and `joint` all at once. `misfit` is the worst place
-    among the features, and `spectators` holds that of each spectator with a detector level.
+    among the features, and `spectators` holds that of each spectator with a detector level. `notes` say what
+    the errors leave out. They are no reason to doubt the fit.
     """
 
     status: Literal["good", "caution", "failed"]
@@ -99,6 +100,7 @@ class Verdict:
     misfit: Misfit
     joint: Goodness
     spectators: dict[str, Misfit]
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,7 +1,7 @@
 """Lists of particles as a fixed set of sums, which do not depend on the particles' order.
 
-Each sum is Σ Φ(particle) with a fixed Φ, as in Deep Sets. A particle is described by its species, its
-share z of the list's p_T, and its distance ΔR from the list's centre. So the same sums serve a narrow
+Each sum is Σ B(particle) with a fixed B, which a deep set combines. A particle is described by its species,
+its share z of the list's p_T, and its distance ΔR from the list's centre. So the same sums serve a narrow
 jet and a whole event, in any unit of momentum.
 """
 
@@ -27,10 +27,6 @@ SUM_NAMES = tuple(
     ]
 )  # fmt: skip
 _EVENTS_AT_ONCE = 5000
-_EVENTS_FOR_DIRECTIONS = 200_000
-_MOST_DIRECTIONS = 4  # further ones add more noise than they remove bias
-_LEAST_CORRELATION = 0.1
-_RIDGE = 1.0  # in units of a sum's variance: small differences of similar sums then count less
 
 
 def _spline_sums(values: Array, knots: Array, weights: Array, rows: Array, count: int) -> Array:
@@ -116,34 +112,3 @@ def of_lists(particles: Any, place: str) -> Array:
         sums[event[~sound]] = np.nan
         whole[start : start + len(sums)] = sums
     return whole
-
-
-def measured_directions(gen: Array, reco: Array, weights: Array, rows: Array) -> list[tuple[Array, Array]]:
-    """Canonical correlation analysis: the combinations of particle sums that the detector measures best.
-
-    `gen` and `reco` are (events, columns), with the sums last; only `rows` count. The sums are first
-    regressed on the level's other columns, so that the directions add to what those already say.
-    Returns, for each level, the mean of the columns and the directions, (columns, directions).
-    """
-    if len(rows) < 2 * len(SUM_NAMES):
-        raise InputError(
-            f"particles: {len(rows)} simulated events pass at both levels, and at least "
-            f"{2 * len(SUM_NAMES)} are needed. Add events, or unfold without particles."
-        )
-    rows = rows[:: len(rows) // _EVENTS_FOR_DIRECTIONS + 1]
-    shares = np.abs(weights[rows]) / np.abs(weights[rows]).sum()
-    centres, maps, whitened = [], [], []
-    for level in spill.pick(gen, rows), spill.pick(reco, rows):
-        centres.append(shares @ level)
-        centred = (level - centres[-1]) * np.sqrt(shares)[:, None]
-        named, sums = np.split(centred, [-len(SUM_NAMES)], axis=1)
-        scale = np.linalg.norm(named, axis=0) + 1e-300
-        explained = np.linalg.lstsq(named / scale, sums, rcond=1e-6)[0] / scale[:, None]
-        spread = np.linalg.norm(sums, axis=0)
-        rest = np.vstack([-explained, np.eye(len(SUM_NAMES))]) / np.where(spread > 1e-9, spread, np.inf)
-        variances, axes = np.linalg.eigh((centred @ rest).T @ (centred @ rest))
-        maps.append(rest @ axes / np.sqrt(variances + _RIDGE))
-        whitened.append(centred @ maps[-1])
-    left, correlations, right = np.linalg.svd(whitened[0].T @ whitened[1])
-    count = int(np.clip(np.sum(correlations > _LEAST_CORRELATION), 1, _MOST_DIRECTIONS))
-    return [(centres[0], maps[0] @ left[:, :count]), (centres[1], maps[1] @ right[:count].T)]

@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ran_hep.arrays import Array
+from ran_hep.arrays import Array, under
 from ran_hep.basis.networks import Dropout
-from ran_hep.fit.model import under
 
 _SQUARES_DECAY = 0.99
 _EPSILON = 1e-8

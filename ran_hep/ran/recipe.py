@@ -24,6 +24,7 @@ from ran_hep.polish.generator import LinearGenerator
 from ran_hep.polish.polishing import polish
 from ran_hep.polish.sharded import ShardedMoments
 from ran_hep.problem.problem import Problem
+from ran_hep.ran.embedding import with_embeddings
 from ran_hep.ran.game import Game, Inputs, training_length
 from ran_hep.ran.settings import Training
 from ran_hep.workers import Workers
@@ -44,12 +45,10 @@ def train_networks(
     whiten = training.whiten
     draws = cycles * training.batch_size * max(training.critic_steps, training.generator_steps)
     problem = problem.sampled(max(draws, _FEWEST_PLAYED), stream(seed, Purpose.PLAYED_EVENTS))
-    gen = Scaler.fit(
-        problem.gen, problem.weights * problem.reweighted, whiten=whiten, periods=problem.periods[0]
-    )
-    reco = Scaler.fit(
-        problem.reco.features, problem.reco.selected_weights, whiten=whiten, periods=problem.periods[1]
-    )
+    listed, periods = problem.without_particles, problem.periods
+    gen = Scaler.fit(listed.gen, listed.weights * listed.reweighted, whiten=whiten, periods=periods[0])
+    reco = Scaler.fit(listed.reco.features, listed.reco.selected_weights, whiten=whiten, periods=periods[1])
+    gen, reco = with_embeddings(problem, gen, reco, seed)
     inputs = Inputs.of(problem, gen, reco, device)
     games = [Game(problem, inputs, training, stream(seed, Purpose.GAME, k)) for k in range(training.members)]
     done = [0] * len(games)
@@ -97,21 +96,31 @@ def ran(
         each.cpu()
     if not training.polish:
         return fit_with_networks(problem, networks, training, device, workers, saved)
+    embedded = networks.gen_scaler.embedded, networks.reco_scaler.embedded
     # The seed is for the game. What follows is a fixed function of the events and of the game's networks.
     with seeded(stream(0, Purpose.FUNCTIONS)):
         hidden = (
-            HiddenUnits(networks.generators.members, training.random_units, constants.GEN_SHARPNESS),
             HiddenUnits(
-                critics, int(constants.MORE_AT_RECO * training.random_units), constants.RECO_SHARPNESS
+                networks.generators.members, training.random_units, constants.GEN_SHARPNESS, embedded[0]
+            ),
+            HiddenUnits(
+                critics,
+                int(constants.MORE_AT_RECO * training.random_units),
+                constants.RECO_SHARPNESS,
+                embedded[1],
             ),
         )
-    searches = training.rounds > 0 and problem.reco.features.shape[1] > 1  # one feature has no combinations
-    adversary = Adversary(problem, factors, searches=searches)
+    listed = problem.without_particles
+    searches = training.rounds > 0 and listed.reco.features.shape[1] > 1  # one feature has no combinations
+    adversary = Adversary(listed, factors, searches=searches)
     findings: list[Finding] = []
     for _ in range(training.rounds + 1):
         adversary.adopt(findings)
-        levels = local_functions(problem, factors, adversary.placement, stream(0, Purpose.PLACEMENT))
-        psi, phi = (LevelFunctions(x[0].counts, x[1], own) for x, own in zip(levels, hidden, strict=True))
+        levels = local_functions(listed, factors, adversary.placement, stream(0, Purpose.PLACEMENT))
+        psi, phi = (
+            LevelFunctions(knots.counts, blobs, own, count)
+            for (knots, blobs), own, count in zip(levels, hidden, embedded, strict=True)
+        )
         gen = replace(networks.gen_scaler, knots=levels[0][0])
         reco = replace(networks.reco_scaler, knots=levels[1][0])
         networks = replace(networks, gen_scaler=gen, reco_scaler=reco, functions=(psi, phi))

@@ -71,6 +71,7 @@ class Diagnostics(Record, extra="allow"):
     misfit: Misfit | None = None
     joint: Goodness | None = None
     spectators: dict[str, Misfit] = {}
+    notes: list[str] = []
     ridge: float | None
 
 

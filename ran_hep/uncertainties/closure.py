@@ -51,7 +51,9 @@ def halves(problem: Problem, nature: Array, seed: int) -> list[Problem]:
             problem.weights[own],
         )
         reco = problem.reco.take(own)
-        problems.append(Problem(*parts, reco, data, periods=problem.periods, vectors=problem.vectors))
+        problems.append(
+            Problem(*parts, reco, data, periods=problem.periods, vectors=problem.vectors, sums=problem.sums)
+        )
     return problems
 
 

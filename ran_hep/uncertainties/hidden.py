@@ -4,6 +4,10 @@ Let u be what is left of such a quantity at fixed features, with spread 1. If na
 simulation by a further factor 1 + ε·u, the features' spectra stay, but the detector level moves, and
 the fit bends the features to follow it. The detector-level data say something of ε, and its posterior
 gives the draws.
+
+No list of such quantities is complete. For the rest, u is what is left of each detector-level feature at
+fixed particle level. That is mostly the detector's noise, in which nature cannot differ, so its prior is
+narrow.
 """
 
 from dataclasses import dataclass
@@ -23,6 +27,9 @@ from ran_hep.uncertainties.moved import moved_factors
 
 _DRAWS = 20
 _LEAST_PRIOR = 0.1  # of ε: simulations rarely get a quantity right to a tenth of its spread
+# The prior of the rest, over the spread of the log factors. Between Pythia, its retuning and Herwig,
+# detector-level jet features differ by this much at fixed particle-level inputs, with or without particles.
+_UNLISTED = 0.04
 _FULLY_SEEN = 1e-4  # a quantity with no more of its variance left is a function of the features
 
 
@@ -38,12 +45,18 @@ def hidden_source(problem: Problem, response: LinearResponse, nominal: Array, se
     """Vary `problem.hidden` at fixed features, by as much as the data show or allow."""
     weights = np.abs(problem.weights) * nominal * problem.reweighted
     shares = weights / weights.sum()
-    unseen = _at_fixed_features(np.column_stack(list(problem.hidden.values())), shares, response.generator)
+    reco = problem.without_particles.reco
+    values = np.column_stack(
+        [*problem.hidden.values(), np.where(reco.passes[:, None], reco.features, np.nan)]
+    )
+    unseen = _at_fixed_features(values, shares, response.generator)
     # A hidden quantity may be as wrong as the fit found a typical feature to be.
     logs = np.log(nominal)
-    width = max(np.sqrt(shares @ (logs - shares @ logs) ** 2 / problem.gen.shape[1]), _LEAST_PRIOR)
+    spread = np.sqrt(shares @ (logs - shares @ logs) ** 2)
+    widths = np.full(values.shape[1], _UNLISTED * spread + 1e-9)
+    widths[: len(problem.hidden)] = max(spread / np.sqrt(len(problem.gen_names)), _LEAST_PRIOR)
     information, score, mistaken = response.probe(unseen)
-    covariance = np.linalg.inv(information + np.eye(len(score)) / width**2)
+    covariance = np.linalg.inv(information + np.diag(widths**-2))
     shifts = covariance @ score
     bends = -mistaken  # undoes what the fit made of ε = 1
 

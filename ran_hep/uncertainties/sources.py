@@ -211,4 +211,10 @@ def _projection(nominal: Problem, other: Problem, weights: Array) -> Problem:
     perfect = Response(nominal.gen * nominal.gen_pass[:, None], nominal.gen_pass, nominal.weights)
     result = Events(other.gen[other.gen_pass], weights[other.gen_pass])
     levels = nominal.gen, nominal.gen_pass, nominal.gen_pass, nominal.weights, perfect
-    return Problem(*levels, result, periods=(nominal.periods[0],) * 2, vectors=(nominal.vectors[0],) * 2)
+    return Problem(
+        *levels,
+        result,
+        periods=(nominal.periods[0],) * 2,
+        vectors=(nominal.vectors[0],) * 2,
+        sums=nominal.sums,
+    )

@@ -1,13 +1,16 @@
 """The keys `particles` and `hidden`, from the card to every output."""
 
+import json
+
 import numpy as np
 import pytest
+import yaml
 from coffea.nanoevents import DelphesSchema
 
 import ran_hep
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from tests.coffea.test_coffea import run
-from tests.helpers import DEMO, QUICK, SAMPLES, read
+from tests.helpers import DEMO, QUICK, REPO, SAMPLES, read
 
 FILES = {name: [DEMO / f"{name}.root"] for name in ("simulation", "data")}
 
@@ -56,6 +59,28 @@ def test_a_variation_may_be_called_hidden(plain):
     ran_hep.check(plain | {"uncertainties": {"variations": {"hidden": {"weight": "2"}}}})
 
 
-def test_init_mentions_particles_where_there_are_some(cli):
-    assert "\n# particles: true" in cli("init", *FILES["simulation"], "--data", *FILES["data"]).out
+def test_init_proposes_particles_where_there_are_some(cli):
+    card = yaml.safe_load(cli("init", *FILES["simulation"], "--data", *FILES["data"]).out)
+    assert card["particles"] is card["uncertainties"]["hidden"] is True
     assert "particles: true" not in cli("init", SAMPLES / "simulation.root").out
+
+
+def test_a_run_says_once_that_the_error_of_the_response_is_missing(cli, plain, tmp_path):
+    card = plain | {"training": QUICK, "plots": False}
+    (tmp_path / "card.json").write_text(json.dumps(card, default=str))
+    printed = cli("unfold", tmp_path / "card.json", "--output", tmp_path / "out").out
+    page = (tmp_path / "out/report.html").read_text()
+    assert printed.count("One error is missing") == page.count("One error is missing") == 1
+    assert "Warning: One error" not in printed
+    for asked in {"hidden": ["s"]}, {"variations": {"other": {"files": plain["simulation"]}}}:
+        assert not ran_hep.run(card | {"uncertainties": asked}).verdict.notes
+
+
+def test_a_result_from_before_the_deep_set_opens_and_applies():
+    folder = REPO / "tests/format_3/particles"
+    model = ran_hep.load(folder)
+    assert model.takes_particles
+    assert model.scaler.deep_set is None
+    stored = read(folder / "weights.root")["ran_weight"]
+    assert stored.std() > 0.05
+    np.testing.assert_allclose(ran_hep.apply(folder, FILES["simulation"]), stored, rtol=1e-3)

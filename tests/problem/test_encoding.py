@@ -64,6 +64,27 @@ def test_sums_ignore_order_and_padding():
         of_lists(gen[["pt", "eta"]], "gen")
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "ibu"},
+        {"method": "moments", "bootstrap": 3},
+        {"method": "omnifold", "training": {"omnifold": {"iterations": 1, "epochs": 1}}},
+        {"training": QUICK | {"polish": False}},
+        {"training": QUICK | {"rounds": 0}, "closure": True, "bootstrap": 3},
+    ],
+)
+def test_every_method_takes_particles_with_cuts_and_signed_weights(options):
+    rng = np.random.default_rng(2)
+    (gen, reco), (_, data) = events(rng, 600, 0.5), events(rng, 600, 0.6)
+    arrays = [total(each) for each in (gen, reco, data)]
+    weights = np.where((rng.random(600) < 0.1) & ("omnifold" not in options.values()), -1, 1)
+    cuts = {"gen_pass": arrays[0] > 7, "reco_pass": arrays[1] > 3, "weights": weights}
+    result = ran_hep.unfold(*arrays, particles=(gen, reco, data), **cuts, **options)
+    model, kept = Model.restore(*result.model.describe()), cuts["gen_pass"]
+    assert model(arrays[0][kept], gen[kept]) == pytest.approx(result.weights[kept], rel=1e-4)
+
+
 def test_particles_mend_a_response_that_one_feature_misses_and_hidden_covers_it():
     rng = np.random.default_rng(1)
     (gen, reco), (truth, data) = events(rng, 15_000, 0.5), events(rng, 15_000, 0.65)
@@ -73,6 +94,12 @@ def test_particles_mend_a_response_that_one_feature_misses_and_hidden_covers_it(
     assert np.average(arrays[0], weights=with_lists.weights) == pytest.approx(wanted, rel=0.012)
     model = Model.restore(*with_lists.model.describe())
     assert model(arrays[0], gen) == pytest.approx(with_lists.weights, rel=1e-4)
+    assert model(arrays[0], gen[:, ::-1]) == pytest.approx(with_lists.weights, rel=1e-4)
+    # The deep set has learnt what the response depends on: its outputs tell how much the detector loses.
+    inputs = model.scaler(np.c_[arrays[0], of_lists(gen, "gen")])[:, : 1 + model.scaler.embedded]
+    neutral = total(gen[gen.charge == 0])
+    left = [np.linalg.lstsq(np.c_[x, np.ones(len(x))], neutral)[1] for x in (inputs, inputs[:, 0])]
+    assert left[0] < 0.2 * left[1]
     with pytest.raises(ran_hep.InputError, match="trained with particles"):
         model(arrays[0])
 

@@ -34,6 +34,7 @@ class Draft:
     offers: dict[str, CardKeys] = field(default_factory=dict)
     lines: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    constituents: bool = False
 
 
 def flow(value: Any) -> str:
@@ -80,6 +81,7 @@ def _vectors(observables: Mapping[str, CardKeys]) -> Iterator[str]:
 def text(draft: Draft, *, stand_in: bool) -> str:
     """The card. `stand_in` says that the simulation plays the data."""
     name = next(iter(draft.observables))
+    hidden = "hidden: true" if draft.constituents else "# hidden: [n_tracks]"
     about = "a stand-in: put your data here" if stand_in else "detector level alone is read"
     lines = [
         *(f"# Check: {doubt}" for doubt in draft.doubts),
@@ -90,10 +92,11 @@ def text(draft: Draft, *, stand_in: bool) -> str:
         *_vectors(draft.observables),
         *([f"selection: {flow(draft.selection)}"] if draft.selection else []),
         *draft.lines,
+        *(["particles: true  # the networks see the jet's constituents too"] if draft.constituents else []),
         "uncertainties:",
         "  bootstrap: 30                # enough for error bars; use hundreds for a covariance, and 0 with a baseline",  # noqa: E501
         "  # closure: true              # a cross-check of the method's bias",
-        "  # hidden: true               # what the networks do not see; without constituents, list the quantities",  # noqa: E501
+        f"  {hidden:29}# the error from what the networks do not see",
         "  # luminosity: 0.01           # its relative error",
     ]
     if draft.variations or draft.offers:

@@ -122,7 +122,7 @@ def draft(simulated: Sequence[InputFile], measured: Sequence[InputFile], tree: s
     parts = [DraftSample(files, {"tree": tree}) for files in (simulated, measured)]
     made = Draft(first.format, parts[:1], parts[1], _observables(first))
     if _have_constituents(simulated, LEVELS) and _have_constituents(measured, ["reco"]):
-        made.lines.append("# particles: true  # for constituent quantities that are not listed above")
+        made.constituents = True
     if first.format == "flat":
         _add_weights(made)
         names = shared_names(simulated) - {f"{level}_pass" for level in LEVELS}

@@ -62,7 +62,7 @@ def page(summary: Summary, pictures: Mapping[str, bytes]) -> str:
         summary=summary,
         verdict=tables.VERDICTS[summary.diagnostics.status],
         health=tables.health(summary),
-        caveat="" if summary.bootstrapped else tables.NO_BOOTSTRAP,
+        caveats=tables.caveats(summary),
         parts=_parts(summary, pictures),
         card=yaml.safe_dump(card, sort_keys=False, allow_unicode=True, default_flow_style=None),
     )

@@ -21,7 +21,7 @@ VERDICTS = {
     "caution": "Caution: read the warnings before you use these weights.",
     "failed": "Failed: do not use these weights.",
 }
-NO_BOOTSTRAP = (
+_NO_BOOTSTRAP = (
     "This run has no bootstrap, so the unfolded spectra have no error bars, and the stored errors are not "
     "their uncertainty. Add 'uncertainties: {bootstrap: 30}' to the card."
 )
@@ -153,6 +153,11 @@ def _measured(summary: Summary) -> list[tuple[str, float, dict[str, float], str]
         ("cross-section", found.cross_section_pb, found.cross_section_errors_pb, " pb"),
     )
     return [each for each in both if each[2]]
+
+
+def caveats(summary: Summary) -> list[str]:
+    """What the run's errors leave out."""
+    return [_NO_BOOTSTRAP] * (not summary.bootstrapped) + summary.diagnostics.notes
 
 
 def health(summary: Summary) -> TextTable:

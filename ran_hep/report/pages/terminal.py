@@ -78,8 +78,8 @@ def show_run(content: dict[str, Any], folder: Path | None) -> None:
         say("\nIn ROOT", "bold")
         for line in tables.root_lines(summary, shown, MACROS / "ran_weights.C"):
             say(f"  {line}")
-    if not summary.bootstrapped:
-        say(f"\n{tables.NO_BOOTSTRAP}", "yellow")
+    for caveat in tables.caveats(summary):
+        say(f"\n{caveat}", "yellow")
     status = summary.diagnostics.status
     say(f"\n{tables.VERDICTS[status]}", _COLOURS[status])
     show_warnings(summary.diagnostics.warnings)
