@@ -56,7 +56,7 @@ class Response:
         return Response(spill.pick(self.features, rows), self.passes[rows], self.weights[rows])
 
 
-Sample = TypeVar("Sample", Events, Response)
+Detected = TypeVar("Detected", Events, Response)
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Problem:
         if not self.sums:
             return self
 
-        def cut(sample: Sample) -> Sample:
+        def cut(sample: Detected) -> Detected:
             return replace(sample, features=sample.features[:, : -self.sums])
 
         return replace(

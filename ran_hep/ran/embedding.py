@@ -28,7 +28,7 @@ _BATCH = 256
 
 
 @dataclass(frozen=True)
-class _Level:
+class _Described:
     """The softened descriptions of some events at one level, with 0 for those that are not `present`."""
 
     edges: Array
@@ -38,7 +38,7 @@ class _Level:
     own: int  # columns that do not come from the particles
 
     @classmethod
-    def of(cls, scaler: Scaler, features: Array, present: Mask, sums: int) -> "_Level":
+    def of(cls, scaler: Scaler, features: Array, present: Mask, sums: int) -> "_Described":
         standard, summed = scaler.standardised(features), features[:, -sums:]
         some = np.flatnonzero(present)
         some = some[:: len(some) // _EVENTS_FOR_AXES + 1]
@@ -79,9 +79,9 @@ def with_embeddings(problem: Problem, gen: Scaler, reco: Scaler, seed: int) -> t
         return gen, reco
     rows = np.flatnonzero(problem.active)
     rows = rows[:: len(rows) // _MOST_EVENTS + 1]
-    at_gen = _Level.of(gen, spill.pick(problem.gen, rows), problem.reweighted[rows], problem.sums)
+    at_gen = _Described.of(gen, spill.pick(problem.gen, rows), problem.reweighted[rows], problem.sums)
     passes = problem.reco.passes[rows]
-    at_reco = _Level.of(reco, spill.pick(problem.reco.features, rows), passes, problem.sums)
+    at_reco = _Described.of(reco, spill.pick(problem.reco.features, rows), passes, problem.sums)
     wanted = torch.cat([at_reco.inputs, tensor(2 * (passes[:, None] - passes.mean()))], 1)
     rng = stream(seed, Purpose.EMBEDDING)
     weights = problem.weights[rows] * problem.reweighted[rows]

@@ -185,7 +185,7 @@ class Game:
     def _factors(self, gen: Tensor) -> Tensor:
         """g = F(s) or exp(s), from (events, features). The limit on s is that of the stored model."""
         scores: Tensor = self.generator(gen)
-        if self.training.output_function == "F":
+        if self.training.output_function == "f":
             return output_function(scores)
         return scores.clamp(-constants.LOG_LIMIT, constants.LOG_LIMIT).exp()
 

@@ -72,7 +72,8 @@ def train_networks(
     history = {"wasserstein": distance, "penalty": penalty} | (
         {"held_out": held_out} if training.held_out else {}
     )
-    return Networks(gen, reco, Ensemble(generators, training.output_function), history), critics
+    link = "F" if training.output_function == "f" else "exp"
+    return Networks(gen, reco, Ensemble(generators, link), history), critics
 
 
 def ran(

@@ -67,7 +67,7 @@ class Training(Section):
     generator_layers: Layers = (64, 64)
     critic_layers: Layers = (64, 64)
     activation: Literal["silu", "leaky_relu", "gelu"] = "silu"
-    output_function: Literal["F", "exp"] = "F"
+    output_function: Literal["f", "exp"] = "f"
     normalisation_layers: bool = False
     dropout: float = Field(default=0.0, ge=0, lt=1)
     clamp: float | None = Field(default=None, gt=0)
