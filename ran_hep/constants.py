@@ -61,6 +61,8 @@ MOST_OUTPUTS = 80
 EVENTS_PER_OUTPUT = 150
 # The outputs' variances add up to this, where a feature has 1. With more, hidden units neglect the features.
 EMBEDDING_VARIANCE = 0.7
+# The generator gets so many times the random units, since they have far more inputs to cover.
+MORE_WITH_PARTICLES = 2
 
 # The covariance of the moments, (7) to (9)
 
@@ -78,6 +80,9 @@ UNREACHABLE = 1.0
 # The share of a Gaussian function's variance that is added to the diagonal of C. These functions overlap so
 # much that some of their differences rest on one or two events at their rims.
 GAUSSIAN_LOADING = 1e-3
+# With particles, the moments beyond the features' splines and products get this share more variance. No
+# weights match all details of another generator's particles, which must not stiffen the features' fit.
+PARTICLES_DOUBT = 1.0
 # Eigenvalues of the correlation matrix are known to about this, as products are made in single precision.
 ROUNDING = 1e-5
 # A sample measures one eigenvalue of C for so many effective events. The smaller ones come out too small.

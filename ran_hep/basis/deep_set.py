@@ -23,8 +23,8 @@ def description(features: Array, sums: Array, edges: Array) -> Array:
 
 
 def softened(values: Array, centre: Array, scale: Array) -> Array:
-    """4·asinh(s/4) of the standardised values s, so that no rare kind of particle gives a huge input."""
-    return np.asarray(4 * np.arcsinh((values - centre).astype(np.float32) / (4 * scale).astype(np.float32)))
+    """tanh of the standardised values, so that no rare kind of particle gives a huge input."""
+    return np.asarray(np.tanh(((values - centre) / scale).astype(np.float32)))
 
 
 def readable(inputs: Tensor, layers: Sequence[Tensor]) -> Tensor:

@@ -25,9 +25,10 @@ def polish(
     """Fit a generator, from the log factors `start` of its drawn events. A `ridge` fixes the prior."""
     problem = moments.problem
     generator.kept = moments.kept
-    loading = np.zeros(1)
+    loading, trusted = np.zeros(1), None
     if isinstance(functions := moments.reco.functions, LevelFunctions):
         loading = np.repeat([0, constants.GAUSSIAN_LOADING, 0], functions.widths)
+        trusted = sum(functions.splines.widths[:2]) if problem.sums else None
     widths = np.array([each.prior for each in problem.nuisances.values()])
     knots = moments.reco.scaler.knots
     splines = slice(sum(knots.counts) if knots else 0)
@@ -51,6 +52,6 @@ def polish(
         tail = np.abs(np.log(expected(state) / expected(earlier))).max(initial=0.0)
         return float(max(np.sqrt(np.average(change**2, weights=now)), tail))
 
-    solver = Solver(moments, generator.prior, problem.size, drift, widths, loading)
+    solver = Solver(moments, generator.prior, problem.size, drift, widths, loading, trusted)
     at, report = solver.minimise(generator.nearest(start), ridge, regularisation)
     return LinearResponse(moments, at, report, generator, moments.reco, moments.forget, moments.progress)

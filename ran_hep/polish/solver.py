@@ -87,7 +87,8 @@ class Solver:
 
     `size` is the effective number of events, and `drift` measures how far the log factors of two states
     are apart. `widths` are the prior widths of the nuisance parameters. `loading` is the share of each
-    moment's variance that is added to the diagonal of C.
+    moment's variance that is added to the diagonal of C. If only the first `trusted` moments are free of the
+    particles, what they leave open of the others counts less.
     """
 
     moments: Moments
@@ -96,6 +97,7 @@ class Solver:
     drift: Callable[[State, State], float]
     widths: Array
     loading: Array | float = 0.0
+    trusted: int | None = None
     _evaluations: int = field(default=0, init=False)
 
     def minimise(
@@ -114,7 +116,7 @@ class Solver:
         reason: Reason = "exhausted"
         for turn in range(constants.MOST_LINEARISATIONS):
             covariance = self.moments.covariance(point.state, capped=True)
-            white = whitener(covariance + np.diag(np.diag(covariance) * self.loading), self.size)
+            white = whitener(self._widened(covariance), self.size)
             jacobian = self.moments.jacobian(point.state)
             design = prior.of_modes(white @ jacobian)
             if not ridge:
@@ -134,6 +136,15 @@ class Solver:
         return replace(at, regularisation=regularisation), SolverReport(
             reason, turn + 1, self._evaluations, at.edm
         )
+
+    def _widened(self, covariance: Array) -> Array:
+        """C as the fit weighs it."""
+        widened: Array = covariance + np.diag(np.diag(covariance) * self.loading)
+        if self.trusted:
+            shared = covariance[: self.trusted]
+            explained = whitener(shared[:, : self.trusted], self.size) @ shared
+            widened += constants.PARTICLES_DOUBT * (covariance - explained.T @ explained)
+        return widened
 
     def _visit(self, amplitudes: Array, strengths: Array | None) -> Point:
         self._evaluations += 1

@@ -100,10 +100,9 @@ def ran(
     embedded = networks.gen_scaler.embedded, networks.reco_scaler.embedded
     # The seed is for the game. What follows is a fixed function of the events and of the game's networks.
     with seeded(stream(0, Purpose.FUNCTIONS)):
+        units = training.random_units * (constants.MORE_WITH_PARTICLES if problem.sums else 1)
         hidden = (
-            HiddenUnits(
-                networks.generators.members, training.random_units, constants.GEN_SHARPNESS, embedded[0]
-            ),
+            HiddenUnits(networks.generators.members, units, constants.GEN_SHARPNESS, embedded[0]),
             HiddenUnits(
                 critics,
                 int(constants.MORE_AT_RECO * training.random_units),

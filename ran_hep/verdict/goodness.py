@@ -59,8 +59,7 @@ def _tested(splines: Splines, shares: Array, size: float) -> Array:
         rows += [identity[first : first + length][bins == number].sum(0) for number in np.unique(bins)]
         first += length
     products = min(splines.widths[1], _MOST_PRODUCTS, int(size / (5 * _EVENTS_A_BIN)))
-    embedding = identity[first + splines.widths[1] : sum(splines.widths)]
-    return np.vstack([*rows, identity[first : first + products], embedding[:products]])
+    return np.vstack([*rows, identity[first : first + products]])
 
 
 def _test(chi2: float, ndf: int, calibrated: bool) -> Goodness:
