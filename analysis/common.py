@@ -138,11 +138,13 @@ class Setup:
             case.gen, case.reco, case.data, seed=seed, training=self.training(**training or {}), **options
         )
 
-    def kept(self, case: Case, seed: int, training: dict[str, Any]) -> dict[str, Array]:
+    def kept(
+        self, case: Case, seed: int, training: dict[str, Any], particles: Any = None
+    ) -> dict[str, Array]:
         """A long training's factors, history and CPU seconds. A study that is run again finds them."""
 
         def train() -> dict[str, Array]:
-            start, result = time.process_time(), self.unfold(case, seed, training)
+            start, result = time.process_time(), self.unfold(case, seed, training, particles=particles)
             return {
                 "factors": result.weights,
                 "seconds": np.array(time.process_time() - start),
@@ -150,7 +152,7 @@ class Setup:
             }
 
         events = hashlib.sha256(b"".join(each.tobytes() for each in (case.gen, case.reco, case.data)))
-        key = f"{events.hexdigest()} {seed} {sorted(self.training(**training).items())}"
+        key = f"{events.hexdigest()} {seed} {particles is None} {sorted(self.training(**training).items())}"
         return Cache(self.options.output / "kept").remember(key, train)
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]], part: str = "") -> None:

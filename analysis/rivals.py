@@ -6,7 +6,6 @@ the table whether or not its option is given again. ran-hep's are kept until its
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,9 +16,8 @@ import numpy as np
 from analysis.cases import Case
 from analysis.common import Setup, mean_and_spread
 from analysis.peer import TUNED, Peer
-from analysis.skims import FEATURES, Level, distances, feature_case, scores, skim
+from analysis.skims import FEATURES, Level, distances, feature_case, scores, skim, unfolded
 from ran_hep.arrays import Array
-from ran_hep.cache import Cache, digest_of
 from ran_hep.card.model import STANDARD
 
 PARTICLES = 32
@@ -88,21 +86,6 @@ def rival_case(levels: Sequence[Level], inputs: str) -> Case:
     return Case(padded(gen, gen), padded(reco, reco), padded(data, reco), np.zeros(0), 0)
 
 
-def _ours(setup: Setup, levels: Sequence[Level], inputs: str, seed: int) -> tuple[Array, float]:
-    gen, reco, _, data = levels
-    case = feature_case(*levels)
-
-    def unfold() -> dict[str, Array]:
-        lists = (gen.lists, reco.lists, data.lists) if inputs == "particles" else None
-        start = time.process_time()
-        factors = setup.unfold(case, seed, particles=lists).weights
-        return {"factors": factors, "seconds": np.array(time.process_time() - start)}
-
-    key = f"{digest_of(case.gen, case.reco, case.data)} {inputs} {seed} {setup.training()}"
-    kept = Cache(setup.options.output / "kept").remember(key, unfold)
-    return kept["factors"][None], float(kept["seconds"])
-
-
 def row(gen: Level, truth: Level, runs: Sequence[tuple[Array, float]]) -> list[Any]:
     """The figures of some seeds, each given as its weights after every iteration, and its CPU seconds.
 
@@ -148,7 +131,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     rows = [["No unfolding", "", "", *row(gen, truth, [(np.ones((1, len(gen.jets))), 0)])[2:]]]
     for name in options.only or [*OURS, *RIVALS]:
         if name in OURS:
-            label, runs = f"ran-hep, {name}", [_ours(setup, levels, name, seed) for seed in setup.seeds]
+            ours = [unfolded(setup, levels, seed, particles=name == "particles") for seed in setup.seeds]
+            label, runs = f"ran-hep, {name}", [(x["factors"][None], float(x["seconds"])) for x in ours]
         else:
             rival = RIVALS[name]
             kept = Peer(rival.peer, options.output / "peer")

@@ -75,6 +75,16 @@ def feature_case(gen: Level, reco: Level, truth: Level, data: Level) -> Case:
     return Case(*(each.columns(FEATURES) for each in (gen, reco, data, truth)), len(STANDARD))
 
 
+def particle_lists(gen: Level, reco: Level, _truth: Level, data: Level) -> tuple[ak.Array, ...]:
+    """The argument `particles` for two skims, the first as simulation."""
+    return gen.lists, reco.lists, data.lists
+
+
+def unfolded(setup: Setup, levels: Sequence[Level], seed: int, *, particles: bool) -> dict[str, Array]:
+    """The factors and the CPU seconds of a run at the defaults."""
+    return setup.kept(feature_case(*levels), seed, {}, particle_lists(*levels) if particles else None)
+
+
 def distances(gen: Level, truth: Level, factors: Array | None, names: Sequence[str]) -> Array:
     """W1 to truth for each quantity, in units of truth's standard deviation."""
     pairs = zip(gen.columns(names).T, truth.columns(names).T, strict=True)
