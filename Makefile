@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 OLDEST_VENV ?= .venv-oldest
 CONSTRAINTS ?= constraints.txt
+MICROMAMBA ?= micromamba
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 
@@ -10,10 +11,20 @@ ifeq ($(shell uname -s),Linux)
 TORCH_INDEX ?= $(shell nvidia-smi -L >/dev/null 2>&1 || echo https://download.pytorch.org/whl/cpu)
 endif
 
-.PHONY: demo test test-oldest lint docs
+# Programs from conda-forge that tests use. Each gets a prefix of its own, since not all install together.
+PROGRAMS = xrootd
+
+.PHONY: demo programs test test-oldest lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/ran-hep demo --overwrite
+
+programs: $(PROGRAMS:%=.programs/%/installed)
+
+.programs/%/installed:
+	rm -rf $(@D)
+	$(MICROMAMBA) create --yes --quiet --prefix "$(CURDIR)/$(@D)" --override-channels --channel conda-forge $*
+	touch $@
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal

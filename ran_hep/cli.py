@@ -2,10 +2,12 @@
 
 import atexit
 import gc
+import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -13,7 +15,7 @@ import typer
 from typer import Argument, Option
 
 import ran_hep
-from ran_hep.errors import InputError, RunError, UnfoldingWarning
+from ran_hep.errors import InputError, RunError, UnfoldingWarning, lack_of_room
 
 app = typer.Typer(
     help="Unbinned unfolding with a Reweighting Adversarial Network. Start with: ran-hep demo",
@@ -258,6 +260,28 @@ def _with_data_repeated(words: Sequence[str]) -> list[str]:
     return rewritten
 
 
+@contextmanager
+def _room_reported() -> Iterator[None]:
+    """Name a full disk that is not the output's: that of a redirected terminal, or of a library's files."""
+    try:
+        try:
+            yield
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        if not (reason := lack_of_room(error)):
+            raise
+        if sys.stdout is sys.__stdout__:  # Python would try the unwritten text again as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        what = getattr(error, "filename", None) or "the printed text or a temporary file"
+        raise RunError(
+            f"Could not write {what}: the disk is full or a quota is reached ({reason}). Free some space."
+        ) from error
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: 0 when done, 2 on bad input, 3 on a strict failure, 1 on anything else."""
 
@@ -269,7 +293,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     command = typer.main.get_command(app)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as after Ctrl-C
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _room_reported():
             warnings.showwarning = show
             command(
                 _with_data_repeated(sys.argv[1:] if arguments is None else arguments), prog_name="ran-hep"

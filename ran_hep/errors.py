@@ -1,11 +1,15 @@
 """The errors and warnings that ran-hep raises on purpose."""
 
 import difflib
+import errno
 import importlib
+import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class InputError(ValueError):
@@ -66,6 +70,26 @@ def located(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def causes(error: BaseException) -> Iterator[BaseException]:
+    """An error, and then each one that led to it."""
+    seen: list[BaseException] = []
+    cause: BaseException | None = error
+    while cause is not None and cause not in seen:
+        yield cause
+        seen.append(cause)
+        cause = cause.__cause__ or cause.__context__
+
+
+def lack_of_room(error: BaseException) -> str | None:
+    """The system's words, if a full disk, a quota or a limit on a file's size is behind an error."""
+    for cause in causes(error):
+        if isinstance(cause, OSError) and cause.errno in NO_ROOM:
+            return os.strerror(cause.errno)
+        if isinstance(cause, FileNotFoundError) and "No usable temporary directory" in str(cause):
+            return "No folder for temporary files has room; set TMPDIR"
+    return None
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import awkward as ak
 import numpy as np
+import pytest
 import uproot
 
 REPO = Path(__file__).parents[1]
@@ -62,6 +63,16 @@ def card(simulation, data, **keys):
 def save(path, content):
     Path(path).write_text(json.dumps(content, default=str))
     return Path(path)
+
+
+def program(name, package=None):
+    """A program that `make programs` installed, or else one on the path. Without it, only CI fails."""
+    own = REPO / ".programs" / (package or name) / "bin"
+    found = shutil.which(name, path=own) or shutil.which(name)
+    if not found:
+        reason = f"needs the program {name}: run 'make programs'"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return found
 
 
 def root_tool(name):

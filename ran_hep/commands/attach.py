@@ -52,7 +52,7 @@ def attach(
         output: The folder for the copies.
         files: The simulated files, if they have moved, or some of them.
         friends: Write only a small friend file for each input. That needs no ROOT.
-        overwrite: Replace files of the same names in `output`.
+        overwrite: Replace earlier copies or friends of the same names in `output`.
         progress: Is told a stage's name, how much of it is done, and how much there is.
 
     Returns:
@@ -81,6 +81,11 @@ def attach(
     names = _names(found, friends=friends)
     inputs = [*(file.path for file in found), *stored.protected]
     with staged_folder(folder, names, overwrite=overwrite, inputs=inputs) as new:
+        for file, path in zip(found, (folder / name for name in names), strict=True):
+            if path.exists() and not (copies.holds_weights(path) or copies.holds_weights(path, file.tree)):
+                raise InputError(
+                    f"output: {path} exists, and ran-hep did not write it. Choose another output."
+                )
         for done, (file, own, name) in enumerate(zip(found, rows, names, strict=True)):
             progress("Attaching", done, len(found))
             trees = {level: stored.branches(entries, level=level) for level, entries in own.items()}

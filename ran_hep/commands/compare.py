@@ -7,7 +7,7 @@ from typing import Any
 
 from ran_hep.card.loading import CardLike, load_card
 from ran_hep.card.model import Analysis, Card
-from ran_hep.commands.plot import draw
+from ran_hep.commands.plot import draw, earlier_plots
 from ran_hep.errors import InputError, warn
 from ran_hep.events.assembly import at_gen_alone
 from ran_hep.events.plan import plan_predictions
@@ -86,9 +86,10 @@ def compare(
         _extended(stored, given, overwrite=overwrite), base, given.predictions
     )
     inputs = [*stored.input_paths, *(path for each in readings for file in each.files for path in file.paths)]
+    names = HISTOGRAMS, PLOTS, REPORT, SUMMARY
     with (
         Workers(workers, report=progress) as pool,
-        staged_folder(folder, (HISTOGRAMS, PLOTS, REPORT, SUMMARY), overwrite=True, inputs=inputs) as new,
+        staged_folder(folder, names, overwrite=True, inputs=inputs, earlier=earlier_plots(folder)) as new,
     ):
         if (folder / SUMMARY).is_file() and (folder / SUMMARY).read_bytes() != stored.summary_bytes:
             raise InputError(f"{folder} was changed by another run just now. Try again.")

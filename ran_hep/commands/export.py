@@ -57,7 +57,10 @@ def export(
         )
     else:
         names = hepdata.FOLDER, hepdata.ARCHIVE
-        with staged_folder(target, names, overwrite=overwrite, inputs=stored.protected) as new:
+        earlier = hepdata.earlier_files(target)
+        with staged_folder(
+            target, names, overwrite=overwrite, inputs=stored.protected, earlier=earlier
+        ) as new:
             hepdata.write_submission(new, stored.summary, read_histograms(stored))
     warn(of_spectators(stored))
     if stored.summary.diagnostics.status == "failed":

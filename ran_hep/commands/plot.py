@@ -1,5 +1,6 @@
 """`plot`: draw the plots and the page, for a new result or again for a stored one."""
 
+import re
 from pathlib import Path
 
 from ran_hep.errors import warn
@@ -12,6 +13,14 @@ from ran_hep.store.staging import PathLike, staged_folder
 from ran_hep.store.stored import PLOTS, REPORT, Stored
 from ran_hep.store.summary import Summary
 from ran_hep.workers import Reporter, Workers, silent
+
+
+def earlier_plots(folder: Path) -> list[str] | None:
+    """The files in `plots/` that ran-hep drew: the page shows each of them. None if there is no page."""
+    if not (folder / REPORT).is_file():
+        return None
+    stems = re.findall(r'<img alt="([^"/]+)"', (folder / REPORT).read_text("utf-8", "replace"))
+    return [f"{PLOTS}/{stem}.{suffix}" for stem in stems for suffix in ("pdf", "png")]
 
 
 def draw(folder: Path, summary: Summary, histograms: Histograms | None, workers: Workers) -> None:
@@ -33,7 +42,7 @@ def plot(result: PathLike, *, workers: int | None = None, progress: Reporter = s
     """Draw a result's plots and its page again, from its histograms and its summary.
 
     Args:
-        result: The folder that a run wrote. Its `plots/` and `report.html` are replaced.
+        result: The folder that a run wrote. Its plots and `report.html` are replaced; other files stay.
         workers: The number of local processes.
         progress: Is told a stage's name, how much of it is done, and how much there is.
 
@@ -45,9 +54,12 @@ def plot(result: PathLike, *, workers: int | None = None, progress: Reporter = s
     """
     stored = Stored(result)
     histograms = read_histograms(stored)
+    earlier = earlier_plots(stored.folder)
     with (
         Workers(workers, report=progress) as pool,
-        staged_folder(stored.folder, (PLOTS, REPORT), overwrite=True, inputs=stored.input_paths) as new,
+        staged_folder(
+            stored.folder, (PLOTS, REPORT), overwrite=True, inputs=stored.input_paths, earlier=earlier
+        ) as new,
     ):
         draw(new, stored.summary, histograms, pool)
     warn(of_spectators(stored))

@@ -1,7 +1,7 @@
 """`unfold`, `closure` and `demo`: the whole job on a card. In Python it is `run`."""
 
 import json
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.cache import Cache
 from ran_hep.card.loading import CardLike
 from ran_hep.card.model import LevelName
-from ran_hep.commands.plot import draw
+from ran_hep.commands.plot import draw, earlier_plots
 from ran_hep.errors import InputError, warn
 from ran_hep.events.assembly import read_samples
 from ran_hep.events.plan import ReadingPlan, make_plan
@@ -29,9 +29,18 @@ from ran_hep.report.weighted import MOST_SORTED
 from ran_hep.solving import solve
 from ran_hep.store import stored
 from ran_hep.store.alignment import Alignment, taken
+from ran_hep.store.copies import holds_weights
 from ran_hep.store.model import save
 from ran_hep.store.sensitivity import lined_up, save_sensitivity
-from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted, parts_folder, staged_folder
+from ran_hep.store.staging import (
+    SUMMARY,
+    PathLike,
+    absolute,
+    finish_interrupted,
+    guard,
+    parts_folder,
+    staged_folder,
+)
 from ran_hep.store.summary import Summary
 from ran_hep.store.trees import ENDING, root_file, weight_branches, write_tree, write_weights
 from ran_hep.uncertainties.sources import check_uncertainties
@@ -49,11 +58,21 @@ def fitter_for(plan: ReadingPlan, device: str = "auto") -> Fitter:
     return fitter
 
 
-def _refuse_foreign(folder: Path) -> None:
+def _is_result(folder: Path) -> bool:
+    """Whether a folder has the summary of a result, or else both its weights and its model."""
+    with suppress(OSError, ValueError, TypeError):
+        return {"format_version", "method", "diagnostics"} <= set(json.loads((folder / SUMMARY).read_bytes()))
+    with suppress(OSError), (folder / stored.MODEL).open("rb") as model:
+        return b'"ran_hep"' in model.read(2**16) and holds_weights(folder / stored.WEIGHTS)
+    return False
+
+
+def _refuse_foreign(folder: Path, inputs: list[str]) -> None:
     """Overwriting replaces an earlier result, and never files that only have its names."""
     finish_interrupted(folder)
     there = [folder / name for name in stored.ENTRIES if (folder / name).exists()]
-    if there and not any((folder / name).is_file() for name in (stored.WEIGHTS, stored.MODEL)):
+    guard(there, inputs, overwrite=True)
+    if there and not _is_result(folder):
         raise InputError(
             f"output: {there[0]} exists, and is no part of a ran-hep result. Choose another output."
         )
@@ -177,10 +196,11 @@ def run(
         pool = stack.enter_context(Workers(workers, client, progress))
         if output is not None:
             folder = absolute(output)
-            _refuse_foreign(folder)
             inputs = [path for reading in plan.readings for file in reading.files for path in file.paths]
+            _refuse_foreign(folder, inputs)
+            earlier = earlier_plots(folder)
             new = stack.enter_context(
-                staged_folder(folder, stored.ENTRIES, overwrite=overwrite, inputs=inputs)
+                staged_folder(folder, stored.ENTRIES, overwrite=overwrite, inputs=inputs, earlier=earlier)
             )
             parts = Cache(parts_folder(folder), limit=float("inf"))
         # matplotlib's settings belong to a process, and Dask would share them between threads.

@@ -13,6 +13,7 @@ import uproot
 from ran_hep.errors import InputError, located, suggestion
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile
+from ran_hep.read.remote import open_root_url
 from ran_hep.read.sources import damage_reported, is_url, open_source
 
 _IN_TREES = {"Runs": ("genEventSumw", "genEventSumw_"), "sumWeights": ("totalEventsWeighted",)}
@@ -30,7 +31,7 @@ def _directory(file: InputFile | str) -> Iterator[tuple[Any, dict[str, str]]]:
     with (
         located(path),
         damage_reported(),
-        uproot.open({path: None} if is_url(path) else open(path, "rb")) as opened,  # noqa: PTH123
+        open_root_url(path) if is_url(path) else uproot.open(open(path, "rb")) as opened,  # noqa: PTH123
     ):
         yield opened, dict(opened.classnames(cycle=False))
 

@@ -16,7 +16,8 @@ from ran_hep.read.chunk import Chunk
 from ran_hep.read.containers.identity import Fingerprint
 from ran_hep.read.joined import WithFriends, check_friend, join, read_key
 from ran_hep.read.layouts import detect_format
-from ran_hep.read.sources import Columns, is_url, open_source
+from ran_hep.read.remote import expand_url
+from ran_hep.read.sources import Columns, damage_reported, is_url, open_source
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _CHUNK_BYTES = 4_000_000
@@ -134,12 +135,13 @@ class InputFile:
 
 
 def expand(patterns: Paths, base: Path) -> list[str]:
-    """Absolute paths, with each glob's matches sorted. URLs stay as they are."""
+    """Absolute paths and URLs, with each glob's matches sorted."""
     paths = []
     listed = [patterns] if isinstance(patterns, str | os.PathLike) else patterns
     for pattern in (os.fspath(each) for each in listed):
         if is_url(pattern):
-            paths.append(pattern)
+            with located(pattern), damage_reported():
+                paths += expand_url(pattern)
             continue
         own = os.path.expandvars(os.path.expanduser(pattern))  # noqa: PTH111
         literal = next((p for p in (base / pattern, base / own) if os.path.lexists(p)), None)

@@ -5,7 +5,9 @@ import resource
 import shutil
 import signal
 import subprocess
+import tarfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -37,8 +39,10 @@ def test_a_result_is_replaced_only_on_request_and_other_files_stay(plain, earlie
     assert not {"plots", ".partial"} & {path.name for path in earlier.iterdir()}
 
 
-def test_a_folder_of_the_users_own_is_never_taken_for_a_result(plain, tmp_path):
-    (tmp_path / "plots").mkdir()
+@pytest.mark.parametrize("name", ["plots/a.pdf", "weights.root", "model.safetensors", "summary.json"])
+def test_a_folder_of_the_users_own_is_never_taken_for_a_result(plain, tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("{}")
     with pytest.raises(InputError, match="no part of a ran-hep result"):
         ran_hep.run(plain, tmp_path, overwrite=True)
 
@@ -107,7 +111,83 @@ def test_a_full_disk_leaves_the_earlier_result(plain, earlier, tmp_path):
         text=True,
     )
     assert (done.returncode, "Could not write" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
-    assert contents(earlier) == before
+    assert (contents(earlier) == before, (earlier / ".partial").exists()) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        *(
+            f"export -o a/b/events{suffix}"
+            for suffix in (".h5", ".csv", ".npz", ".parquet", ".root", ".yoda", "")
+        ),
+        "attach -o a/b",
+        "attach -o a/b --friends",
+    ],
+)
+def test_a_full_disk_is_named_and_leaves_nothing(full, toys, tmp_path, monkeypatch, cli, command):
+    monkeypatch.chdir(tmp_path)
+    name, *options = command.split()
+    room = 1000
+    if command == "attach -o a/b":  # the copy and the friend fit, so it is ROOT that runs out of room
+        friend = ran_hep.attach(full.folder, "friends", friends=True)[0].stat().st_size
+        room = max((toys / "sim_0.root").stat().st_size, friend) + 1000
+        shutil.rmtree("friends")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        done = cli(name, full.folder, *options)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (done.code, done.err.count("Error"), "the disk is full" in done.err) == (1, 1, True), done.err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_disk_under_the_printed_text():
+    with Path("/dev/full").open("w") as full:
+        done = subprocess.run([*COMMAND, "--version"], stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr.count("\n"), "the disk is full" in done.stderr) == (1, 1, True)
+
+
+def test_the_users_files_among_the_plots_stay(plain, toys, tmp_path):
+    quick = plain | {"method": "ibu", "observables": ["x"]}
+    ran_hep.run(quick, out := tmp_path / "out")
+    (out / "plots" / "drafts").mkdir(parents=True)
+    for name in "figure.pdf", "02_z_particle.pdf", "drafts/weights.pdf":
+        (out / "plots" / name).write_text("mine")
+    mine = contents(out / "plots")
+    ran_hep.plot(out, workers=1)
+    assert mine.items() < contents(out / "plots").items()
+    ran_hep.run(quick, out, overwrite=True)
+    assert contents(out / "plots") == mine
+
+
+def test_an_export_replaces_only_an_export(full, tmp_path):
+    submission = tmp_path / "submission"
+    submission.mkdir()
+    (submission / "submission.yaml").write_text("mine")
+    with pytest.raises(InputError, match="ran-hep did not write it"):
+        ran_hep.export(full.folder, tmp_path, overwrite=True)
+    (submission / "submission.yaml").rename(submission / "notes.txt")
+    (submission / "submission.yaml").write_text("Unfolded without bins by ran-hep")
+    (submission / "stale.yaml").touch()
+    with tarfile.open(tmp_path / "submission.tar.gz", "w:gz") as archive:
+        for name in "submission.yaml", "stale.yaml":
+            archive.add(submission / name, name)
+    ran_hep.export(full.folder, tmp_path, overwrite=True)
+    with tarfile.open(tmp_path / "submission.tar.gz") as archive:
+        assert {path.name for path in submission.iterdir()} == {*archive.getnames(), "notes.txt"}
+    assert (submission / "notes.txt").read_text() == "mine"
+
+
+def test_attach_replaces_only_its_own_files(full, toys, tmp_path):
+    for _ in range(2):
+        first, _ = ran_hep.attach(full.folder, tmp_path, friends=True, overwrite=True)
+    shutil.copy(toys / "data.root", first)
+    with pytest.raises(InputError, match="ran-hep did not write it"):
+        ran_hep.attach(full.folder, tmp_path, friends=True, overwrite=True)
+    assert first.read_bytes() == (toys / "data.root").read_bytes()
 
 
 def test_a_kill_while_moving_in_is_finished_by_the_next_reader(plain, earlier, tmp_path):

@@ -4,7 +4,9 @@ pandas writes that layout only from memory. Its "table" layout can be appended t
 names into an attribute that overflows at a few thousand of them.
 """
 
-from collections.abc import Iterable, Sequence
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -13,6 +15,45 @@ import numpy as np
 from ran_hep.arrays import Array
 
 _CHUNK_CELLS = 2**16
+
+
+class Hdf5Output(io.FileIO):
+    """A new file for h5py that holds back a failure to write, which would crash the HDF5 library.
+
+    The failure is raised between two of the `checked` blocks, or else at the end of the `with` block.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self._failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest and not self._failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error.with_traceback(None)
+            return 0
+
+    def checked(self, blocks: Iterable[tuple[Array, Array]]) -> Iterator[tuple[Array, Array]]:
+        """The blocks, for as long as all earlier ones were written."""
+        for block in blocks:
+            yield block
+            if self._failure:
+                raise self._failure
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure
 
 
 def _describe(node: Any, **attributes: str) -> None:

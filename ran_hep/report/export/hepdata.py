@@ -6,8 +6,10 @@ HEPData takes no table beyond 10 MB. What would pass that goes into an attached 
 import contextlib
 import gzip
 import re
+import tarfile
 import tempfile
 import warnings
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.errors import RunError, optional, some, warn
+from ran_hep.errors import InputError, RunError, optional, some, warn
 from ran_hep.problem.uncertainty import TOTAL
 from ran_hep.report.binning import Histograms
 from ran_hep.report.export.published import Published
@@ -25,6 +27,8 @@ from ran_hep.store.summary import Quantity, Summary
 
 FOLDER = "submission"
 ARCHIVE = "submission.tar.gz"
+_INDEX = "submission.yaml"
+_MARK = "Unfolded without bins by ran-hep"
 _DIGITS = 7
 # Bytes: a table may have 10 MiB, less room for its headers; then YAML's own for a value, a bin and an error.
 _TABLE_BYTES = 10 * 2**20 - 2**16
@@ -169,13 +173,29 @@ class _Writer(Published):
         return notes
 
 
+def earlier_files(folder: Path) -> list[str] | None:
+    """The files of an earlier export, by its archive. None if it has lost that. Another's is refused."""
+    index, archive = folder / FOLDER / _INDEX, folder / ARCHIVE
+    with (
+        contextlib.suppress(OSError, EOFError, tarfile.TarError, zlib.error),
+        tarfile.open(archive) as packed,
+    ):
+        members = {Path(each.name).name: each for each in packed if each.isfile()}
+        text = packed.extractfile(members[_INDEX]) if _INDEX in members else None
+        if text and _MARK.encode() in text.read():
+            return [f"{FOLDER}/{name}" for name in members]
+    if index.is_file() and _MARK.encode() in index.read_bytes():
+        return None
+    if archive.exists():
+        raise InputError(f"output: {archive} exists, and ran-hep did not write it. Choose another output.")
+    return []
+
+
 def write_submission(folder: Path, summary: Summary, histograms: Histograms) -> None:
     """Write the submission's folder and its archive, which hepdata-validator has accepted."""
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         writer = _Writer(summary, histograms, Path(scratch).absolute())
-        writer.submission.comment = (
-            f"Unfolded without bins by ran-hep {summary.versions['ran-hep']}, method {summary.method}."
-        )
+        writer.submission.comment = f"{_MARK} {summary.versions['ran-hep']}, method {summary.method}."
         notes = writer.all()
         with contextlib.chdir(folder):  # the archive always goes to the working folder
             try:

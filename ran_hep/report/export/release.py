@@ -8,7 +8,7 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.problem.uncertainty import RESERVED
-from ran_hep.report.export.frame import write_frame
+from ran_hep.report.export.frame import Hdf5Output, write_frame
 from ran_hep.report.export.table import selected_events
 from ran_hep.report.quantities import Normalisation
 from ran_hep.store.span import write_span
@@ -162,7 +162,7 @@ def write_release(path: Path, stored: Stored) -> None:
             block[:, len(quantities) :] *= own[:, None]
             yield part["entry"], block
 
-    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
-        write_frame(file.create_group("df"), "entry", columns, blocks())
+    with Hdf5Output(path) as raw, h5py.File(raw, "w") as file:
+        write_frame(file.create_group("df"), "entry", columns, raw.checked(blocks()))
         file["note"] = np.bytes_(_note(summary).encode())
         write_span(file, stored)
