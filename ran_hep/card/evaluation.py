@@ -15,8 +15,8 @@ import numpy as np
 
 from ran_hep.card.expressions import Node
 from ran_hep.card.operators import DECIDING, applied
-from ran_hep.card.values import MISSING, Jagged, aligned, flattened, masked, picked, reduced
-from ran_hep.errors import InputError, located
+from ran_hep.card.values import MISSING, SOUND, Jagged, aligned, flattened, masked, picked, reduced
+from ran_hep.errors import InputError, located, some
 from ran_hep.problem.missing import Fillers, holds, is_absent
 
 _MAX_INDEX = 100_000
@@ -29,22 +29,79 @@ def evaluate(tree: Node, column: Callable[[str], Any], events: int, fillers: Fil
     Stated `fillers` are missing values in every column.
     """
     with np.errstate(all="ignore"):
-        return _values(tree, column, events, fillers).array()
+        return _numeric(_values(tree, column, events, fillers)).array()
 
 
-def _values(tree: Node, column: Callable[[str], Any], events: int, fillers: Fillers = None) -> Jagged:
+def _numeric(values: Jagged) -> Jagged:
+    if values.words:
+        raise InputError(
+            f'{values.words}. Words can only be compared, with == or != and in quotes, as in region == "EB". '
+            "Write numbers without units or thousands separators, and leave a missing value empty."
+        )
+    return values
+
+
+def _values(
+    tree: Node, column: Callable[[str], Any], events: int, fillers: Fillers = None, *, stored: bool = False
+) -> Jagged:
+    """With `stored`, the values are those that the file holds: `optional` does nothing."""
     if tree.operation == "name":
         values = Jagged.of(column(tree.name), tree.name)
         return _without(values, holds(values.doubles(), fillers)) if fillers else values
+    if tree.operation == "word":
+        return Jagged.word(tree.word, events)
     if tree.operation in {"number", "pi"}:
         return Jagged.constant(np.pi if tree.operation == "pi" else tree.value, events)
-    if _asks_for_filler(tree, fillers):
-        tree = _as_stored(tree)
-        fillers = fillers and ()
-    operands = [_values(each, column, events, fillers) for each in tree.operands]
-    names = f" of {', '.join(sorted(tree.names))}" if tree.names else ""
+    if stored and tree.operation == "optional":
+        return _values(tree.operands[0], column, events, fillers, stored=True)
+    if not stored and _asks_for_filler(tree, fillers):
+        stored, fillers = True, fillers and ()
+    fixed_index = tree.operation in {"[]", "[][]"} and not tree.operands[1].names
+    operands = [
+        _values(each, column, 1 if place and fixed_index else events, fillers, stored=stored)
+        for place, each in enumerate(tree.operands)
+    ]
+    names = f" of {some(sorted(tree.names))}" if tree.names else ""
     with located(f"in '{tree.operation}'{names}"):
+        if any(each.words for each in operands):
+            return _apply_to_words(tree, operands)
         return _apply(tree, operands, fillers)
+
+
+def _apply_to_words(tree: Node, operands: list[Jagged]) -> Jagged:
+    """Words can be compared with words, picked from lists, chosen between and counted."""
+    first = operands[0]
+    words = next(each for each in operands if each.words)
+    match tree.operation:
+        case "optional":
+            return first
+        case "present":
+            return first.holding(first.true, np.zeros_like(first.state))
+        case "len" | "Length$":
+            return _apply(tree, operands, ())
+        case "==" | "!=" | "Alt$":
+            alike = operands
+        case "where" if not first.words:
+            alike = operands[1:]
+        case "[]" | "[][]" if not operands[1].words:
+            alike = operands[:1]
+        case _:
+            return _numeric(words)
+    if any(not each.words and (each.state == SOUND).any() for each in alike):
+        quoted = any(each.operation == "word" for each in tree.operands)
+        if not quoted:
+            return _numeric(words)
+        raise InputError(f"{words.words}, and the other side holds numbers. Write a number without quotes.")
+    # A text table's column whose cells are all empty is read as NaN.
+    blank = [each for each in alike if not each.words]
+    operands = [
+        v.holding(np.zeros(len(v.data), np.int64), np.zeros_like(v.state))
+        if any(v is b for b in blank)
+        else v
+        for v in operands
+    ]
+    result = _apply(tree, operands, ())
+    return result if result.is_flag else replace(result, words=words.words)
 
 
 def _without(values: Jagged, absent: Any) -> Jagged:
@@ -64,19 +121,13 @@ def _asks_for_filler(tree: Node, fillers: Fillers) -> bool:
     )
 
 
-def _as_stored(tree: Node) -> Node:
-    if tree.operation == "optional":
-        return _as_stored(tree.operands[0])
-    return replace(tree, operands=tuple(map(_as_stored, tree.operands)))
-
-
 def _apply(tree: Node, operands: list[Jagged], fillers: Fillers) -> Jagged:
     operation = tree.operation
     first = operands[0]
     last = operands[-1]
     match operation, len(operands):
         case "[]" | "[][]", _ if not tree.operands[1].names:
-            return _element(first, last, tree.operands[1], level=int(operation == "[][]"))
+            return _element(first, last, level=int(operation == "[][]"))
         case "[]", _:
             return _indexed(first, last)
         case "sum" | "len" | "any" | "all" | "min" | "max", 1:
@@ -101,9 +152,9 @@ def _apply(tree: Node, operands: list[Jagged], fillers: Fillers) -> Jagged:
     return applied(operation, aligned(operands, spread=operation in DECIDING))
 
 
-def _element(values: Jagged, index: Jagged, written: Node, level: int) -> Jagged:
+def _element(values: Jagged, index: Jagged, level: int) -> Jagged:
     """`x[2]`, `x[-1]` and `x[][2]`, whose index is the same in every event."""
-    number = _constant(written)
+    number = float(index.doubles()[0])
     if not number.is_integer() or abs(number) > _MAX_INDEX or index.is_flag:
         shown = str(bool(number)).lower() if index.is_flag else f"{number:g}"
         raise InputError(f"[{shown}] is not an index. Use a whole number up to {_MAX_INDEX}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -50,6 +50,7 @@ _PREFIX_BINDING = {"not": 3, "!": 10, "~": 10, "-": 10, "+": 10}
 _HINTS = {
     "=": "Compare with '=='.",
     ":": "There are no slices, and no axis of events: write Jet_pt[0] for Jet_pt[:, 0].",
+    **dict.fromkeys("\"'“”‘’", 'Put a word between two plain quotation marks, as in region == "EB".'),
     ".": "Write a name whole, and the index last: Jet.pt[0]. Put an odd name in backticks.",
 }
 _TOKEN = re.compile(
@@ -57,6 +58,7 @@ _TOKEN = re.compile(
     r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?f?)"
     r"|(?P<name>[A-Za-z_]\w*(?:(?:\.|::)[A-Za-z_]\w*)*\$?)"
     r"|`(?P<quoted>[^`]+)`"
+    r"""|(?P<word>"[^"]*"|'[^']*')"""
     r"|(?P<symbol>&&|\|\||\*\*|//|<<|>>|[<>=!]=|[-+*/%^<>!~&|()\[\],?:])"
     r"|(?P<other>\S))",
     re.ASCII,
@@ -65,7 +67,7 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Node:
-    """An operator or function with its operands, a `number` with its value, or a `name`."""
+    """An operator or function with its operands, a `number` with its value, a `name`, or a `word`."""
 
     operation: str
     operands: tuple[Node, ...] = ()
@@ -73,11 +75,12 @@ class Node:
     name: str = ""
     depth: int = 1
     bracketed: bool = field(default=False, compare=False)
+    word: str = ""
 
-    @property
-    def names(self) -> set[str]:
+    @cached_property
+    def names(self) -> frozenset[str]:
         """Every name in the tree."""
-        return {self.name} if self.name else set().union(*(each.names for each in self.operands))
+        return frozenset([self.name] if self.name else ()).union(*(each.names for each in self.operands))
 
 
 class _Parser:
@@ -187,6 +190,9 @@ class _Parser:
         if self.take("("):
             node = replace(self.expression(0, depth + 1), bracketed=True)
             self.need(")")
+        elif kind == "word":
+            self.at += 1
+            node = Node("word", word=word[1:-1])
         elif kind in {"number", "name", "quoted"}:
             self.at += 1
             if kind == "quoted":
@@ -245,6 +251,12 @@ def parse(text: str) -> Node:
     return tree
 
 
+@lru_cache(maxsize=1024)
+def size(text: str) -> int:
+    """The number of names, numbers and symbols in an expression, as far as it may be long."""
+    return len(_TOKEN.findall(text[:MAX_LENGTH].rstrip()))
+
+
 def _substituted(text: str, names: Collection[str], written: Callable[[str, str], str]) -> str:
     """Replace each of `names` by `written(name, spelling)`; the spelling includes any backticks."""
 
@@ -253,7 +265,7 @@ def _substituted(text: str, names: Collection[str], written: Callable[[str, str]
         is_name = name in names and text[token.end() :].lstrip()[:1] != "("
         return f" {written(name, token[0].strip())}" if is_name else token[0]
 
-    return _TOKEN.sub(rewritten, text).strip()
+    return _TOKEN.sub(rewritten, text.rstrip()).strip()
 
 
 def with_optional(text: str, names: Collection[str]) -> str:

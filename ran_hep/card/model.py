@@ -1,6 +1,7 @@
 """The data card as immutable, checked values. docs/card.md describes each key."""
 
 import re
+import reprlib
 from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
@@ -19,14 +20,14 @@ from pydantic import (
 )
 
 from ran_hep.arrays import Array
-from ran_hep.card.expressions import parse
+from ran_hep.card.expressions import parse, size
 from ran_hep.card.jets import Jets
 from ran_hep.card.pairs import MAX_PAIRS, Pair
 from ran_hep.errors import InputError, suggestion
 from ran_hep.problem.uncertainty import RESERVED, TOTAL
 from ran_hep.problem.vectors import Vectors, columns_of, with_angles
 from ran_hep.ran.settings import Method, Training
-from ran_hep.section import Section
+from ran_hep.section import Section, charged
 from ran_hep.uncertainties.settings import Replicas
 
 MAX_BINS = 1000
@@ -49,7 +50,8 @@ def _as_text(value: Any) -> Any:
 
 
 def _parsed(text: str) -> str:
-    parse(text)
+    with charged(size(text), once_for=text):
+        parse(text)
     return text
 
 
@@ -69,7 +71,7 @@ def _named(value: Any) -> Any:
     named: dict[Any, Any] = {}
     for item in value if isinstance(value, list | tuple) else [value]:
         if not isinstance(item, str | Mapping):
-            raise ValueError(f"{item!r} is not a name. Give names, as in [m, tau21].")
+            raise ValueError(f"{reprlib.repr(item)} is not a name. Give names, as in [m, tau21].")
         for name, settings in (item if isinstance(item, Mapping) else {item: None}).items():
             if name in named:
                 raise ValueError(f"'{name}' is listed twice. Keep one.")
@@ -193,11 +195,11 @@ class Simulated(Sample):
     @field_validator("sum_of_weights")
     @classmethod
     def _number_or_record(cls, value: float | str | None) -> float | str | None:
-        if isinstance(value, str) and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
+        if isinstance(value, str) and re.fullmatch(r"[-+]?(\d++\.?\d*+|\.\d++)([eE][-+]?\d+)?", value):
             value = float(value)
         if isinstance(value, float) and not 0 < value < np.inf:
             raise ValueError(f"{value:g} is no sum of weights. Give a positive number.")
-        if isinstance(value, str) and not re.fullmatch(r".+\[\d+\]|[^\[\]]+\.[^\[\]]+", value):
+        if isinstance(value, str) and not re.fullmatch(r".+\[\d+\]|(?=.+\..)[^\[\]]++", value):
             raise ValueError(f"'{value}' names no record. Give TREE.BRANCH, 'HISTOGRAM[bin]' or a number.")
         return value
 
@@ -305,10 +307,14 @@ Quantities = Annotated[
 
 def _by_object(value: Any) -> Any:
     if value is not None and not isinstance(value, Mapping):
-        raise ValueError(f"{value!r} names no object. Write them as in {{mu1: [pt1, eta1, phi1]}}.")
+        raise ValueError(
+            f"{reprlib.repr(value)} names no object. Write them as in {{mu1: [pt1, eta1, phi1]}}."
+        )
     for name, parts in (value or {}).items():
         if not isinstance(parts, list | tuple) or not all(isinstance(part, str) for part in parts):
-            raise ValueError(f"{name} is {parts!r}. List the names of its features, as in [pt1, eta1, phi1].")
+            raise ValueError(
+                f"{name} is {reprlib.repr(parts)}. List the names of its features, as in [pt1, eta1, phi1]."
+            )
     return value or {}
 
 

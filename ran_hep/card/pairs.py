@@ -1,5 +1,6 @@
 """The pairs of quantities that get a two-dimensional spectrum."""
 
+import reprlib
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, Self
@@ -26,7 +27,9 @@ class Pair(Section):
         if isinstance(value, list | tuple) and len(value) == 2:
             return dict(zip("xy", value, strict=True))
         if not isinstance(value, Mapping | Pair):
-            raise ValueError(f"{value!r} is no pair. Give a list of pairs, as in [[m, tau21], [m, zg]].")
+            raise ValueError(
+                f"{reprlib.repr(value)} is no pair. Give a list of pairs, as in [[m, tau21], [m, zg]]."
+            )
         return value
 
     @model_validator(mode="after")

@@ -19,6 +19,28 @@ from ran_hep.errors import InputError
 # An entry is a number (SOUND), NaN (BROKEN), or not there (MISSING). An operation on two entries gives the
 # greater of their states.
 SOUND, BROKEN, MISSING = np.arange(3, dtype=np.int8)
+# The parameter by which a text table's column of words tells of its first cell that is no number.
+FIRST_WORD = "first_word"
+
+
+def holds_words(column: Any) -> bool:
+    """Whether a column holds words, or lists of them."""
+    return isinstance(column, ak.Array | np.ndarray) and (
+        column.dtype.kind in "SUT"
+        if isinstance(column, np.ndarray)
+        else _innermost(column.layout.form).parameter("__array__") in {"string", "bytestring"}
+    )
+
+
+def _innermost(form: Any) -> Any:
+    while hasattr(form, "content") and form.parameter("__array__") not in {"string", "bytestring"}:
+        form = form.content
+    return form
+
+
+def _code(word: str | bytes | None) -> int:
+    """The integer that stands for a word within this process; 0 for an empty or absent one."""
+    return hash(word.decode(errors="replace") if isinstance(word, bytes) else word or "") >> 2
 
 
 @dataclass(frozen=True)
@@ -28,12 +50,14 @@ class Jagged:
     `states[0]` has an entry for each event and `states[-1]` for each of `data`. `counts[k]` are the
     lengths of the lists whose states are `states[k]`; a missing list is empty. A flag or an integer
     that is `BROKEN` stands for NaN. `flag_like` marks integers that were computed from flags or bits.
+    Words are held as integer codes; `words` then says, for messages, where they come from.
     """
 
     data: Array
     states: tuple[Array, ...]
     counts: tuple[Array, ...] = ()
     flag_like: bool = False
+    words: str = ""
 
     @classmethod
     def of(cls, column: Any, name: str) -> Jagged:
@@ -42,7 +66,10 @@ class Jagged:
         kind = str(array.type.content)
         if array.fields:
             raise InputError(f"'{name}' is a record, not numbers. Name a field: '{name}.{array.fields[0]}'.")
-        if any(word in kind for word in ("string", "bytes", "char", "union", "complex", "time")):
+        words = holds_words(array)
+        if not words and any(
+            word in kind for word in ("string", "bytes", "char", "union", "complex", "time")
+        ):
             raise InputError(f"'{name}' holds {kind}, not numbers. Name a numeric branch.")
         states, counts = [], []
         while array.ndim > 1:
@@ -50,6 +77,13 @@ class Jagged:
             states.append(np.ma.getmaskarray(lengths) * MISSING)
             counts.append(np.ma.filled(lengths, 0).astype(np.int64))
             array = ak.flatten(array, axis=1)
+        if words:
+            first = _innermost(array.layout.form).parameter(FIRST_WORD)
+            codes = np.array([_code(word) for word in array.to_list()], np.int64)
+            said = (
+                f"'{name}' has {first}, which is no number" if first else f"'{name}' holds text, not numbers"
+            )
+            return cls(codes, (*states, np.zeros(len(codes), np.int8)), tuple(counts), words=said)
         leaves = ak.to_numpy(array)
         data = np.asarray(np.ma.filled(leaves, 0))
         if data.dtype.kind == "f" and "unknown" not in kind:
@@ -63,6 +97,11 @@ class Jagged:
         """The same number in each event."""
         one = narrowed(np.array([value], dtype=object)) if type(value) is int else np.array([value])
         return cls(one.repeat(events), (np.zeros(events, np.int8),))
+
+    @classmethod
+    def word(cls, text: str, events: int) -> Jagged:
+        """The same word in each event."""
+        return replace(cls.constant(_code(text), events), words=f"{text[:40]!r} is text, not a number")
 
     @property
     def depth(self) -> int:

@@ -90,8 +90,10 @@ class _Survey:
         self._origins: dict[InputFile, dict[tuple[LevelName, str], str | None]] = {}
         self._shadowed: dict[tuple[InputFile, LevelName, str], str] = {}
         self._weights: dict[InputFile, dict[LevelName, tuple[str, str | None]]] = {}
+        self._of_reading: dict[InputFile, Sequence[str]] = {}
         for file in {file for reading in readings for file in reading.files if file.entries}:
             with Job(file, card.jets).opened() as both:
+                self._of_reading[file] = both["gen"].chunk.columns.notes
                 self._origins[file] = {(at, name): both[at].origin(name) for at in LEVELS for name in names}
                 for at, name in product(LEVELS, names):
                     for message in shadowed(both[at], [name]):
@@ -127,6 +129,8 @@ class _Survey:
     def notes(self, card: Card, every: Sequence[Reading]) -> Iterator[str]:
         """Warnings about weights, and names with two meanings. An error where a guessed format decides."""
         for reading in every:
+            noted = [note for file in reading.files for note in self._of_reading.get(file, ())]
+            yield from (f"{reading.place}: {note}" for note in noted)
             yield from self._weight_notes(reading)
         for level in LEVELS:
             readings = [each for each in every if level in each.role.levels]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import LEVELS, Card, LevelName
+from ran_hep.card.values import holds_words
 from ran_hep.errors import InputError
 from ran_hep.events.names import names_at, names_in
 from ran_hep.events.reading import Reading, Role
@@ -51,7 +52,7 @@ def _stored(card: Card, reading: Reading, table: Table, level: LevelName) -> Ite
             view = both[level]
             exists = both[level].exists()
             for name in sorted(names_at(card, level)):
-                if view.origin(name) not in {None, BUILT_IN}:
+                if view.origin(name) not in {None, BUILT_IN} and not holds_words(view.column(name)):
                     values = ak.to_numpy(ak.flatten(view.column(name)[exists], axis=None))
                     # Run numbers and words of bits are integers, and have no unit.
                     if values.dtype.kind == "f" or name in _of_features(card, level):

@@ -18,6 +18,7 @@ from ran_hep.card.evaluation import evaluate
 from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import LevelName
+from ran_hep.card.values import holds_words
 from ran_hep.errors import InputError, located
 from ran_hep.large import spill
 from ran_hep.observables.level import BUILT_IN, Level, Remember, VariedLevel
@@ -143,6 +144,7 @@ def _with_fillers(level: Level, text: str, stated: Fillers) -> tuple[Array, Mask
         return values, missing, missing & ~level.values(text, ())[1]
     tree = parse(text)
     branches = {name: level.column(name) for name in tree.names if level.origin(name) != BUILT_IN}
+    branches = {name: column for name, column in branches.items() if not holds_words(column)}
     guessed = {k: fillers_in(ak.to_numpy(ak.flatten(v, axis=None)), stated) for k, v in branches.items()}
     if not any(guessed.values()):
         return values, missing, np.zeros_like(missing)

@@ -12,6 +12,7 @@ from ran_hep.card.evaluation import evaluate
 from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import LEVELS, Format, LevelName
+from ran_hep.card.values import holds_words
 from ran_hep.errors import InputError, suggestion
 from ran_hep.observables.formats import Group, built_in, has_constituents, lacking
 from ran_hep.observables.substructure import CONSTITUENT_NAMES, JET_NAMES
@@ -191,6 +192,8 @@ class VariedLevel(Level):
         """A replaced column. A stated filler stays one: 1.01 * -999 must not become a value."""
         self.used.add(name)
         tree = parse(self._pairs[name])
+        if tree.name and holds_words(column := self._nominal.column(tree.name)):
+            return column
         fillers = self._fillers and () if tree.name else self._fillers
         values = evaluate(tree, self._nominal.column, len(self._nominal.chunk), fillers)
         if fillers and ak.any(ak.is_none(values, axis=-1)):

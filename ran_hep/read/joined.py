@@ -25,6 +25,7 @@ class WithFriends(Columns):
                 if friend.tree:
                     self._owners.setdefault(f"{friend.tree.rpartition('/')[2]}.{name}", (friend, name))
         self.names = self._owners.keys()
+        self.notes = [note for each in (host, *friends) for note in each.notes]
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         owner, branch = self._owners[name]

@@ -140,7 +140,7 @@ def test_h5py_columns_and_records(tmp_path):
     holds(tmp_path / "a.h5", columns | {"tracks.pt": np.arange(18).reshape(9, 2)})
     holds(tmp_path / "a.h5", FRAME, "events")
     refused(tmp_path / "a.h5", "'edges' has 4 rows, and other columns 9", "edges")
-    refused(tmp_path / "a.h5", "holds no numbers", "label")
+    holds(tmp_path / "a.h5", {"label": ["a"] * 9})
     hdf5(tmp_path / "notes.h5", {"x": FRAME.x, "meta/lumi": [139.0], "meta/energy": [13.0]})
     holds(tmp_path / "notes.h5", {"x": FRAME.x})
     with h5py.File(tmp_path / "b.h5", "w") as file:
@@ -269,7 +269,6 @@ def test_missing_cells_keep_their_rows_and_integers_their_bits(tmp_path):
     [
         ("x;n\n1,234;2\n", "'1,234' in line 2, whose comma may mark decimals or thousands"),
         ("x;n\n1.234;2,5\n", "'1.234' in line 2, but the file has decimal commas"),
-        ("x,n\n1,2\n3 GeV,4\n", "'3 GeV' in line 3, which is no number"),
         ("x,n\n1,2\n3,4\n5,6,7\n1,2\n", "line 4 has 3 cells, and the header 2"),
         ("x,n\n1,2\n3,4\n5", "line 4 has 1 cells"),
         ("id,x\n1,2\n2,4\nTotal,6\n", "line 4 starts with 'Total'"),

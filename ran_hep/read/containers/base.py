@@ -1,13 +1,14 @@
 """What every container offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import IO, Any
 
 import awkward as ak
 import numpy as np
 
+from ran_hep.card.values import FIRST_WORD
 from ran_hep.errors import InputError
 from ran_hep.read.containers.identity import fingerprint
 
@@ -18,6 +19,7 @@ class Columns(ABC):
     """Named columns of events."""
 
     names: Collection[str]
+    notes: Sequence[str] = ()  # warnings about how the file was read
 
     @abstractmethod
     def read(self, name: str, start: int, stop: int) -> ak.Array:
@@ -71,8 +73,26 @@ def member(values: Any, fields: Sequence[str]) -> Any:
     return values
 
 
+def words(cells: Iterable[str | bytes], first: str = "") -> ak.Array:
+    """A column of words. `first` tells, for messages, which cell shows that it holds no numbers."""
+    encoded = [cell if isinstance(cell, bytes) else cell.encode(errors="replace") for cell in cells]
+    offsets = ak.index.Index64(np.cumsum([0, *map(len, encoded)]))
+    letters = ak.contents.NumpyArray(
+        np.frombuffer(b"".join(encoded), np.uint8), parameters={"__array__": "char"}
+    )
+    parameters = {"__array__": "string"} | ({FIRST_WORD: first} if first else {})
+    return ak.Array(ak.contents.ListOffsetArray(offsets, letters, parameters=parameters))
+
+
 def numbers(values: np.ndarray[Any, Any], name: str) -> ak.Array:
-    """Stored numbers in the byte order and at a precision that awkward takes."""
+    """Stored numbers in the byte order and at a precision that awkward takes; or words."""
+    if values.dtype.kind in "SUT" and values.ndim == 1:
+        return words(values.tolist())
+    if values.dtype.kind in "SUT":
+        layout = numbers(values.ravel(), name).layout
+        for size in reversed(values.shape[1:]):
+            layout = ak.contents.RegularArray(layout, size)
+        return ak.Array(layout)
     if values.dtype.kind not in "biuf":
         raise InputError(f"'{name}' holds no numbers (its type is {values.dtype}). Name a column of numbers.")
     native = values.dtype.newbyteorder("=")

@@ -1,5 +1,6 @@
 """One column of an HDF5 dataset."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,8 @@ import awkward as ak
 import h5py
 import numpy as np
 
-from ran_hep.errors import InputError, optional
-from ran_hep.read.containers.base import Fields, member, numbers
+from ran_hep.errors import InputError, located, optional
+from ran_hep.read.containers.base import Fields, member, numbers, words
 
 _READ_BYTES = 2**24
 
@@ -31,6 +32,7 @@ class H5Column:
     place: int | None = None
     refusal: str = ""
     levels: Any = None  # for a level of a MultiIndex: the values that `dataset` indexes, with -1 for none
+    decoded: Callable[[int, int], Sequence[str | bytes]] | None = None  # gives rows of words in pandas' forms
 
     def _rows(self, start: int, stop: int) -> Any:
         view = self.dataset.fields([self.field[0]]) if self.field else self.dataset
@@ -44,6 +46,9 @@ class H5Column:
         if self.dataset.is_virtual or self.dataset.external:
             raise InputError(f"'{name}' is stored in other files. List those, or copy its values into one.")
         readable(self.dataset)
+        if self.decoded:
+            with located(f"'{name}'"):
+                return words(self.decoded(start, stop))
         step = max(_READ_BYTES * len(self.dataset) // max(self.dataset.nbytes, 1), 1)
         parts = [self._rows(at, min(at + step, stop)) for at in range(start, stop, step) or [start]]
         values = np.concatenate(parts)
@@ -53,6 +58,8 @@ class H5Column:
         item = h5py.check_vlen_dtype(
             member(self.dataset.dtype, self.field) if values.dtype.hasobject else values.dtype
         )
+        if item is str or item is bytes:
+            return numbers(values.astype(bytes), name)
         if isinstance(item, np.dtype) and values.ndim == 1:
             flat = np.concatenate([np.zeros(0, item), *values])
             counts = np.array([len(row) for row in values], np.int64)

@@ -1,7 +1,9 @@
 """The columns of pandas' HDF5 files, found with h5py. pandas itself would unpickle parts of the file."""
 
+import math
 import pickletools
 from collections.abc import Iterator
+from functools import lru_cache, partial
 from typing import Any
 
 from ran_hep.errors import InputError
@@ -11,7 +13,7 @@ from ran_hep.read.containers.datasets import H5Column, readable
 _LIST_SYNTAX = {"PROTO", "FRAME", "MARK", "LIST", "EMPTY_LIST", "APPEND", "APPENDS", "MEMOIZE", "STOP"}
 _LITERALS = ("UNICODE", "UNICODE8", "STRING", "INT", "INT1", "INT2", "LONG", "FLOAT")
 _OBJECTS = (
-    "holds text or pickled Python objects, which are never loaded. "
+    "it holds pickled Python objects other than words, which are never loaded. "
     "Convert it to numbers before to_hdf, or write lists with to_parquet."
 )
 _CODES = "is stored as codes for categories or times. Convert it to numbers before to_hdf."
@@ -46,6 +48,57 @@ def _listed(pickled: bytes, place: str) -> list[str]:
     return names
 
 
+@lru_cache(maxsize=2)
+def _pickled_words(pickled: bytes) -> list[str]:
+    """The entries of a pickled array of words, with "" for a missing one. No opcode is run."""
+    found: list[str] | None = None
+    memo: list[Any] = []
+    last = None
+    for opcode, value, _ in pickletools.genops(pickled):
+        name = opcode.name
+        if name == "MEMOIZE" or name.endswith("PUT"):
+            memo.append(last)
+            continue
+        last = memo[value or 0] if name.endswith("GET") else value
+        if found is None:  # the array's type and shape come before its one list
+            found = [] if name == "EMPTY_LIST" else None
+        elif isinstance(last, str) and name.endswith(("UNICODE", "UNICODE8", "GET")):
+            found.append(last)
+        elif name == "NONE" or (name == "BINFLOAT" and math.isnan(value or 0)):
+            found.append("")
+        elif name == "TUPLE":
+            return found
+        elif name not in {"FRAME", "MARK", "APPEND", "APPENDS"}:
+            break
+    raise InputError(_OBJECTS)
+
+
+def _object_words(values: Any, rows: int, place: int, width: int, start: int, stop: int) -> list[str]:
+    """Some rows of one of the `width` columns in a block of objects."""
+    found = _pickled_words(values[0].tobytes()) if rows else []
+    if len(found) != rows * width:
+        raise InputError(_OBJECTS)
+    return found[start * width + place : stop * width : width]
+
+
+def _table_words(group: Any, field: str, place: int | None, start: int, stop: int) -> list[str]:
+    """Some rows of a column of words, or of codes for words, in the table format."""
+    stored = group["table"].fields(field)[start:stop]
+    stored = stored if place is None else stored[:, place]
+    code = _attribute(group, "encoding") or "utf-8"
+    if stored.dtype.kind == "S":
+        absent = (_attribute(group["table"], f"{field}_nan_rep") or _attribute(group, "nan_rep")).encode()
+        return ["" if cell == absent else cell.decode(code, "replace") for cell in stored.tolist()]
+    known = [*(cell.decode(code, "replace") for cell in readable(_categories(group, field))["values"]), ""]
+    return [known[each] for each in stored.tolist()]
+
+
+def _categories(group: Any, field: str) -> Any:
+    """The table of a column's categories, if they are words."""
+    table = group.get(f"meta/{field}/meta/table")
+    return table if table is not None and table.dtype["values"].kind == "S" else None
+
+
 def _table(group: Any) -> Iterator[tuple[str, H5Column]]:
     table = group["table"]
     for field in table.dtype.names[1:]:  # the first is the index
@@ -54,7 +107,10 @@ def _table(group: Any) -> Iterator[tuple[str, H5Column]]:
         refusal = _CODES if any(word in kind for word in ("category", "datetime", "timedelta")) else ""
         for place, name in enumerate(names):
             within = place if table.dtype[field].shape else None
-            yield name, H5Column(table, len(table), (field,), within, refusal)
+            if table.dtype[field].base.kind == "S" or _categories(group, field) is not None:
+                yield name, H5Column(table, len(table), decoded=partial(_table_words, group, field, within))
+            else:
+                yield name, H5Column(table, len(table), (field,), within, refusal)
 
 
 def _length(dataset: Any) -> int:
@@ -75,11 +131,16 @@ def _labels(group: Any, key: str) -> list[str]:
     return [dotted(*map(_text, parts)) for parts in zip(*levels, strict=True)]
 
 
-def _refusal(values: Any) -> str:
-    """Why a dataset of the fixed format cannot be read as numbers; empty if it can."""
+def _block_column(values: Any, rows: int, place: int = 0, width: int = 1) -> H5Column:
+    """One of the `width` columns in a dataset of the fixed format."""
+    refusal = _CODES if _attribute(values, "value_type").startswith(("datetime", "timedelta")) else ""
+    if rows and (width > 1 or values.ndim > 1) and not values.attrs.get("transposed"):
+        refusal = refusal or "is stored as an early pandas did. Write it again with to_hdf."
     if _attribute(values, "CLASS") == "VLARRAY":
-        return _OBJECTS
-    return _CODES if _attribute(values, "value_type").startswith(("datetime", "timedelta")) else ""
+        return H5Column(
+            values, rows, refusal=refusal, decoded=partial(_object_words, values, rows, place, width)
+        )
+    return H5Column(values, rows, (), None if values.ndim == 1 else place if rows else 0, refusal)
 
 
 def _fixed(group: Any) -> Iterator[tuple[str, H5Column]]:
@@ -92,12 +153,9 @@ def _fixed(group: Any) -> Iterator[tuple[str, H5Column]]:
             columns[name] = H5Column(codes, rows, levels=None if codes is values else values)
     for block in range(group.attrs["nblocks"]):  # a column takes the place of an index of its name
         values = group[f"block{block}_values"]
-        refusal = _refusal(values)
-        if rows and not refusal and not values.attrs.get("transposed"):
-            refusal = "is stored as an early pandas did. Write it again with to_hdf."
-        for place, name in enumerate(_labels(group, f"block{block}_items")):
-            within = None if values.ndim == 1 else place if rows else 0
-            columns[name] = H5Column(values, rows, (), within, refusal)
+        names = _labels(group, f"block{block}_items")
+        for place, name in enumerate(names):
+            columns[name] = _block_column(values, rows, place, len(names))
     yield from columns.items()
 
 
@@ -110,4 +168,4 @@ def frame_columns(group: Any) -> Iterator[tuple[str, H5Column]]:
     else:
         values = group["values"]
         name = _attribute(group, "name") or "values"
-        yield name, H5Column(values, _length(values), refusal=_refusal(values))
+        yield name, _block_column(values, _length(group.get("index_label0", group.get("index", values))))

@@ -36,6 +36,9 @@ class Parquet(OpenFile):
         self._file = optional("pyarrow.parquet", "parquet").ParquetFile(file, buffer_size=_BUFFER_BYTES)
         metadata = self._file.metadata
         self._schema = self._file.schema_arrow
+        for place, field in enumerate(self._schema):  # awkward fails on pandas' categories
+            if self._arrow.types.is_dictionary(field.type):
+                self._schema = self._schema.set(place, field.with_type(field.type.value_type))
         rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
         self._starts = np.cumsum([0, *rows])
         self.entries = metadata.num_rows
@@ -60,6 +63,8 @@ class Parquet(OpenFile):
                 if at >= stop:
                     break
         whole = self._arrow.Table.from_batches(kept).select([top])
+        if self._arrow.types.is_dictionary(whole.schema[0].type):
+            whole = whole.cast(self._arrow.schema([self._schema.field(top)]))
         return ak.from_arrow(whole.take(np.arange(stop - start)))  # without the slices' offsets
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:

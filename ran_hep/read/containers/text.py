@@ -6,6 +6,7 @@ import re
 import threading
 import weakref
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import IO, Any
@@ -15,18 +16,19 @@ import numpy as np
 
 from ran_hep.errors import InputError
 from ran_hep.large.scratch import scratch_file
-from ran_hep.read.containers.base import OpenFile
-from ran_hep.read.containers.dialect import MISSING, Dialect, Row, find_dialect, rows
+from ran_hep.read.containers.base import OpenFile, words
+from ran_hep.read.containers.dialect import MISSING, Dialect, find_dialect
 from ran_hep.read.containers.identity import made_uuid
 from ran_hep.read.containers.kinds import HEAD_BYTES, encoding, unpacked
+from ran_hep.read.containers.rows import TableRows
 
 _BLOCK_CELLS = 2**18
 _FIRST_ROWS = 200
+_FIRST_LINES = 20_000
 _KEPT_TABLES = 8
 _WORDS = dict.fromkeys(MISSING, "nan") | {"true": "1", "false": "0"}
 _SPELLING = str.maketrans({",": ".", "−": "-", "d": "e"})
 _GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[,.]\d{3}\s*")
-_SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|summe|mean|average)\s*:?\s*", re.I)
 
 
 def _exact(cells: Sequence[str]) -> np.ndarray[Any, Any]:
@@ -45,11 +47,14 @@ def _exact(cells: Sequence[str]) -> np.ndarray[Any, Any]:
 class _TextColumn:
     """The offset and type of each of a column's blocks in the scratch file, and its decimal marks.
 
-    `refusal` is raised only when the column is read, so that unused columns may hold text.
+    `refusal` is raised only when the column is read. A column with a cell that is no number holds words:
+    `word` tells of that cell, and the blocks, once the column is asked for, are places in `vocabulary`.
     """
 
     blocks: list[tuple[int, np.dtype[Any]]] = field(default_factory=list)
     refusal: str = ""
+    word: str = ""
+    vocabulary: list[str] | None = None
     point: str = ""  # the first value with a point, and its line
     comma: str = ""
     decimal_point: bool = False  # whether a point was seen that cannot be a thousands separator
@@ -72,31 +77,29 @@ class _TextColumn:
             try:
                 float(number)
             except ValueError:
-                self.refusal = (
-                    f"has {cell[:40]!r} in line {line}, which is no number. Write it without units or "
-                    "thousands separators, and leave a missing value empty."
-                )
+                self.word = f"{cell[:40]!r} in line {line}"
                 return None
         self.comma = self.comma or first(",")
         self.decimal_comma |= decimal(",")
         return _exact(spelt)
 
 
-def _events(lines: Iterator[str], dialect: Dialect) -> Iterator[Row]:
-    width = len(dialect.names)
-    named = max(i for i, name in enumerate(dialect.names) if name) + 1
-    for line, cells in rows(lines, dialect.separator, dialect.header_end):
-        if len(cells) < named or any(map(str.strip, cells[width:])):
-            raise InputError(
-                f"line {line} has {len(cells)} cells, and the header {width}: "
-                f"{dialect.separator.join(cells)[:60]!r}. Mend the line, or put # before it."
-            )
-        if cells[0][-1:].isdigit():
-            yield line, cells
-        elif _SUMMARY.fullmatch(cells[0]):
-            raise InputError(f"line {line} starts with {cells[0]!r}, so it is no event. Put # before it.")
-        elif [cell.strip("\ufeff ") for cell in cells] != dialect.names:  # as in files joined by cat
-            yield line, cells
+@contextmanager
+def _lines(file: IO[bytes]) -> Iterator[IO[str]]:
+    code = encoding(unpacked(file).read(HEAD_BYTES))
+    text = io.TextIOWrapper(unpacked(file), code, errors="replace")
+    try:
+        yield text
+    finally:
+        text.detach()
+
+
+def _blocks(events: TableRows, dialect: Dialect) -> Iterator[tuple[Sequence[int], dict[str, Sequence[str]]]]:
+    """Some rows at a time: their lines, and their cells by column."""
+    remaining = iter(events)
+    while block := list(islice(remaining, _BLOCK_CELLS // len(dialect.names) + 1)):
+        lines, table = zip(*block, strict=True)
+        yield lines, dict(zip(dialect.names, zip(*table, strict=False), strict=False))
 
 
 class _ParsedText:
@@ -106,37 +109,55 @@ class _ParsedText:
         weakref.finalize(self, self._store.close)
         self.columns: dict[str, _TextColumn] = {}
         self.starts = [0]
-        code = encoding(unpacked(file).read(HEAD_BYTES))
-        text = io.TextIOWrapper(unpacked(file), code, errors="replace")
-        try:
+        with _lines(file) as text:
             head: list[str] = []
             wanted = _FIRST_ROWS
-            while wanted and (line := text.readline()):
+            while wanted and len(head) < _FIRST_LINES and (line := text.readline()):
                 head.append(line)
-                wanted -= bool(line.strip()) and not line.startswith("#")
-            self._parse(chain(head, text), find_dialect(head))
-        finally:
-            text.detach()
-        self._store.flush()
+                wanted -= any(map(str.isdigit, line)) and not line.startswith("#")
+            self._dialect = find_dialect(head)
+            events = TableRows(chain(head, text), self._dialect)
+            self._parse(events)
+        self.notes = events.notes
         self._check_marks()
 
-    def _parse(self, lines: Iterator[str], dialect: Dialect) -> None:
-        for name in filter(None, dialect.names):
+    def _keep(self, values: np.ndarray[Any, Any]) -> tuple[int, np.dtype[Any]]:
+        offset = self._store.tell()
+        self._store.write(values.tobytes())
+        self._store.flush()
+        return offset, values.dtype
+
+    def _parse(self, events: TableRows) -> None:
+        for name in filter(None, self._dialect.names):
             twice = "names two columns. Rename one." if name in self.columns else ""
             self.columns[name] = _TextColumn(refusal=twice)
-        events = _events(lines, dialect)
-        while block := list(islice(events, _BLOCK_CELLS // len(dialect.names) + 1)):
-            numbers, table = zip(*block, strict=True)
-            for name, cells in zip(dialect.names, zip(*table, strict=False), strict=False):
-                column = self.columns.get(name)
-                if column and not column.refusal and (values := column.parse(cells, numbers)) is not None:
-                    column.blocks.append((self._store.tell(), values.dtype))
-                    self._store.write(values.tobytes())
-            self.starts.append(self.starts[-1] + len(block))
+        for lines, cells in _blocks(events, self._dialect):
+            for name, column in self.columns.items():
+                if (
+                    not (column.refusal or column.word)
+                    and (values := column.parse(cells[name], lines)) is not None
+                ):
+                    column.blocks.append(self._keep(values))
+            self.starts.append(self.starts[-1] + len(lines))
+
+    def vocabulary(self, name: str, file: IO[bytes]) -> list[str]:
+        """A column's distinct words. Few such columns are ever read, so each takes a pass of its own."""
+        column = self.columns[name]
+        if column.vocabulary is None:
+            places: dict[str, int] = {}
+            with _lines(file) as text:
+                column.blocks = [
+                    self._keep(
+                        np.array([places.setdefault(c.strip(), len(places)) for c in cells[name]], np.int64)
+                    )
+                    for _, cells in _blocks(TableRows(text, self._dialect), self._dialect)
+                ]
+            column.vocabulary = list(places)
+        return column.vocabulary
 
     def _check_marks(self) -> None:
         """Refuse a comma or a point that may separate thousands."""
-        sound = [column for column in self.columns.values() if not column.refusal]
+        sound = [column for column in self.columns.values() if not (column.refusal or column.word)]
         commas = next((column.comma for column in sound if column.decimal_comma), None)
         for column in sound:
             if commas and column.point and (column.comma or not column.decimal_point):
@@ -187,6 +208,13 @@ class TextFile(OpenFile):
                 del _parsed[next(iter(_parsed))]
         self.names = self._table.columns.keys()
         self.entries = self._table.starts[-1]
+        self.notes = [f"{path}: {note}" for note in self._table.notes]
+        self._file = file
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
-        return ak.Array(self._table.read(name, start, stop))
+        if not (word := self._table.columns[name].word):
+            return ak.Array(self._table.read(name, start, stop))
+        with _lock:
+            known = self._table.vocabulary(name, self._file) if stop > start else []
+        places = self._table.read(name, start, stop).tolist()
+        return words([known[place] for place in places], word)
