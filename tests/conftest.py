@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import namedtuple
 from pathlib import Path
@@ -13,6 +14,10 @@ from tests.helpers import CUTS, DEMO, QUICK, REPO, SIX, card, detector_only, toy
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 Done = namedtuple("Done", "code out err")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection goes through the million objects of torch, ROOT and coffea
 
 
 @pytest.fixture(scope="session", autouse=True)

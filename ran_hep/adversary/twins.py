@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.stats import rankdata
 
 from ran_hep.adversary.pursuit import linear_terms, weighted_sum
 from ran_hep.arrays import Array
@@ -36,6 +35,8 @@ def twin(problem: Problem, known: DerivedPair, feature: Derived) -> Derived:
 
 
 def _centred_ranks(values: Array) -> Array:
+    from scipy.stats import rankdata  # takes a tenth of the time that a run needs to start
+
     return np.asarray(rankdata(values, axis=0) - (len(values) + 1) / 2)
 
 

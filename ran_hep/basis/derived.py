@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-import vector
 
 from ran_hep.arrays import Array
 from ran_hep.shards import added
@@ -30,6 +29,8 @@ OF_PAIRS: dict[str, Callable[..., Array]] = {
 
 def four_vector(features: Array, columns: Sequence[int]) -> Any:
     """The four-vectors whose pT, η, φ and perhaps mass are these columns."""
+    import vector  # loads awkward and SymPy, which most fits do not need
+
     pt, eta, phi, *mass = (features[:, k].astype(float) for k in columns)
     return vector.array({"pt": pt, "eta": eta, "phi": phi, "mass": mass[0] if mass else 0 * pt})
 
