@@ -26,8 +26,13 @@ programs: $(PROGRAMS:%=.programs/%/installed)
 	$(MICROMAMBA) create --yes --quiet --prefix "$(CURDIR)/$(@D)" --override-channels --channel conda-forge $*
 	touch $@
 
+# Two test processes share the cores, so idle threads must not spin. Freed arrays are kept for the next ones.
+TEST_SETTINGS = OMP_WAIT_POLICY=passive OPENBLAS_THREAD_TIMEOUT=4 \
+	MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=500000000
+
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m compileall -q ran_hep
+	$(TEST_SETTINGS) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 test-oldest: $(OLDEST_VENV)/oldest.txt
 	$(MAKE) test VENV=$(OLDEST_VENV) CONSTRAINTS=$<
