@@ -11,7 +11,6 @@ import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -29,13 +28,16 @@ _WORTH_SAVING = 0.1  # a part is saved if it took this share of the interval bet
 _visited: set[Path] = set()
 
 
-@cache
 def _code_version() -> str:
     """A digest of the package's source. It is part of every key, so edited code never gets stale values."""
     digest = hashlib.sha256(version("fastjet").encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+# Taken on import, so that it describes the code that runs even if the files change later.
+CODE_VERSION = _code_version()
 
 
 def digest_of(*arrays: Array) -> str:
@@ -48,7 +50,8 @@ def digest_of(*arrays: Array) -> str:
     return digest.hexdigest()
 
 
-def _setting(name: str, unit: str, default: float) -> float:
+def setting(name: str, unit: str, default: float) -> float:
+    """The number in the environment variable `name`."""
     text = os.environ.get(name) or default
     with contextlib.suppress(ValueError):
         if float(text) >= 0:
@@ -65,7 +68,7 @@ class Cache:
     """
 
     folder: Path
-    limit: float = field(default_factory=lambda: 1e9 * _setting("RAN_HEP_CACHE_GB", "gigabytes", 20))
+    limit: float = field(default_factory=lambda: 1e9 * setting("RAN_HEP_CACHE_GB", "gigabytes", 20))
 
     def remember(self, key: str, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
         """What is kept under `key`; if nothing is, compute it and keep it."""
@@ -82,7 +85,7 @@ class Cache:
         shutil.rmtree(steps.folder, ignore_errors=True)
 
     def _path(self, key: str) -> Path:
-        return self.folder / f"{hashlib.sha256((_code_version() + key).encode()).hexdigest()[:40]}.npz"
+        return self.folder / f"{hashlib.sha256((CODE_VERSION + key).encode()).hexdigest()[:40]}.npz"
 
     def find(self, key: str) -> dict[str, Array] | None:
         """What is kept under `key`, if anything is."""
@@ -147,7 +150,7 @@ class Checkpoint:
 
     parts: Cache | None = None
     key: str = ""
-    _every: float = field(default_factory=lambda: _setting("RAN_HEP_SAVE_SECONDS", "seconds", 30))
+    _every: float = field(default_factory=lambda: setting("RAN_HEP_SAVE_SECONDS", "seconds", 30))
     _last: float = field(default_factory=time.monotonic, init=False)
 
     @classmethod

@@ -26,6 +26,9 @@ DEVICES = ("auto", "cpu", "cuda", "mps")
 # torch's thread count and its global generator belong to the process, and Dask runs tasks in threads.
 _TORCH_STATE = threading.RLock()
 _threads: list[int] = []
+# Metal ends the process if two threads use it at once. A result may use its device long after the fit, to
+# make replicas, so a process that has once picked `mps` stays on one thread.
+_uses_metal = threading.Event()
 
 
 def pick_device(name: str) -> torch.device:
@@ -37,6 +40,8 @@ def pick_device(name: str) -> torch.device:
         raise InputError(f"device: '{name}' is unknown. {suggestion(name, DEVICES)}")
     if not present[name]:
         raise InputError(f"device: torch finds no '{name}' device on this machine. Use 'cpu'.")
+    if name == "mps":
+        _uses_metal.set()
     return torch.device(name)
 
 
@@ -94,7 +99,7 @@ def in_threads(function: Callable[[Input], Output], items: Iterable[Input]) -> I
     """Map in order. Inside `own_threads`, on as many threads as torch would have used; else on this one."""
     work = list(items)
     count = min(_threads[0] if _threads else 1, len(work), os.cpu_count() or 1)
-    if count <= 1:
+    if count <= 1 or _uses_metal.is_set():
         yield from map(function, work)
         return
     pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))

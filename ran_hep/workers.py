@@ -4,7 +4,6 @@ import operator
 import os
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
@@ -13,6 +12,7 @@ from typing import Any, Self, TypeVar
 
 import loky
 
+from ran_hep.cluster import Cluster
 from ran_hep.errors import InputError, RunError, optional
 
 Value = TypeVar("Value")
@@ -49,12 +49,12 @@ class Workers:
         self.report = report
         self._asked_for = count is not None
         self._scheduler = scheduler
-        self.client: Any = None
+        self.cluster: Cluster | None = None
         self._pool: Any = None
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
-        self.client = self._scheduler
+        client = self._scheduler
         if isinstance(self._scheduler, str):
             distributed = optional("distributed", "dask")
             try:
@@ -63,7 +63,10 @@ class Workers:
                 raise InputError(
                     f"scheduler: cannot reach '{self._scheduler}' ({error}). Check the address."
                 ) from None
-            self.client = self._stack.enter_context(client)
+            self._stack.enter_context(client)
+        if client is not None:
+            self.cluster = Cluster(client, self.report)
+            self._stack.callback(self.cluster.close)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -78,7 +81,7 @@ class Workers:
 
     def start(self, prepare: Callable[[], None]) -> None:
         """Have the local processes start and `prepare`, unless they run already. It does not wait."""
-        if self._pool is None and self.client is None and self.count > 1:
+        if self._pool is None and self.cluster is None and self.count > 1:
             for _ in range(self.count):
                 self._submit(prepare)
 
@@ -90,7 +93,10 @@ class Workers:
         `light` work is not worth starting local processes for, unless their number was given.
         """
         alone = self.count == 1 or total < 2 or (light and not self._asked_for)
-        results = map(operator.call, jobs) if alone and self.client is None else self._spread(jobs)
+        if self.cluster:
+            results = self.cluster.map((job, None) for job in jobs)
+        else:
+            results = map(operator.call, jobs) if alone else self._spread(jobs)
         if total:
             self.report(stage, 0, total)
         for done, result in enumerate(results, 1):
@@ -98,28 +104,18 @@ class Workers:
             yield result
 
     def _submit(self, job: Callable[[], object]) -> Any:
-        if self.client is not None:
-            with warnings.catch_warnings():
-                # Arrays travel with their job, and not ahead of it, so that a lost worker loses none.
-                warnings.filterwarnings("ignore", "Sending large graph")
-                return self.client.submit(operator.call, job, pure=False)
         if self._pool is None:
             self._pool = loky.ProcessPoolExecutor(
                 self.count, initializer=_follow_parent, initargs=(os.getpid(),), env=_ONE_THREAD
             )
         return self._pool.submit(operator.call, job)
 
-    def _window(self) -> int:
-        if self.client is None:
-            return 2 * self.count
-        return max(2 * sum(self.client.nthreads().values()), 16)
-
     def _spread(self, jobs: Iterable[Callable[[], Value]]) -> Iterator[Value]:
         pending: deque[Future[Value]] = deque()
         try:
             for job in jobs:
                 pending.append(self._submit(job))
-                if len(pending) >= self._window():
+                if len(pending) >= 2 * self.count:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()

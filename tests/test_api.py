@@ -18,7 +18,7 @@ from ran_hep.ran import settings
 from ran_hep.section import Section
 from tests.helpers import REPO
 
-ORDER = """errors arrays constants section large cache workers shards compute problem basis polish
+ORDER = """errors arrays constants section large cache cluster workers shards compute problem basis polish
 adversary fit ran baselines methods
 verdict uncertainties solving card unfolding read observables events store report commands coffea cli
 __main__""".split()  # noqa: SIM905

@@ -6,6 +6,7 @@ from typing import cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 from torch.nn.utils.parametrizations import spectral_norm
 
 _ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
@@ -73,6 +74,12 @@ class Perceptron(nn.Module):
                 self.hidden.append(Dropout(dropout))
         self.last = linear(layers[-1], 1)
         self.clamp = clamp
+
+    def settle(self) -> None:
+        """End the training: normalised weights become plain ones, which can be pickled and stored."""
+        for layer in list(self.eval().modules()):
+            if parametrize.is_parametrized(layer):
+                parametrize.remove_parametrizations(layer, "weight")
 
     def forward(self, inputs: Tensor) -> Tensor:
         # As a product with a vector, the last layer and its gradient cost far less than as a matrix.

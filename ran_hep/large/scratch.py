@@ -1,5 +1,6 @@
 """Where data that are too large for memory wait on disk."""
 
+import contextlib
 import errno
 import mmap
 import os
@@ -14,7 +15,10 @@ from ran_hep.errors import RunError
 def default_folder() -> Path:
     """`RAN_HEP_CACHE`, or `ran-hep` in the user's cache folder."""
     base = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return Path(os.environ.get("RAN_HEP_CACHE") or Path(base, "ran-hep")).expanduser().absolute()
+    folder = Path(os.environ.get("RAN_HEP_CACHE") or Path(base, "ran-hep"))
+    with contextlib.suppress(RuntimeError):  # a batch job may have no home
+        return folder.expanduser().absolute()
+    return Path(tempfile.gettempdir(), "ran-hep")
 
 
 def scratch_file(size: int) -> IO[bytes]:

@@ -9,6 +9,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,6 +44,10 @@ class _Evaluator:
         self.real = real
         self.subsampler = subsampler
         self.kept: dict[int, DesignMatrix] | None = {} if keep else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A shard moves between workers without its functions' values, which are far larger than it."""
+        return vars(self) | {"kept": None if self.kept is None else {}}
 
     @cached_property
     def least_chances(self) -> Array:

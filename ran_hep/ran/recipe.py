@@ -95,6 +95,8 @@ def ran(
         factors, _ = problem.normalised(from_log(logs))
     for each in networks.generators, *critics:  # jobs take them to workers, which may have no GPU
         each.cpu()
+    for critic in critics:
+        critic.settle()
     if not training.polish:
         return fit_with_networks(problem, networks, training, device, workers, saved)
     embedded = networks.gen_scaler.embedded, networks.reco_scaler.embedded

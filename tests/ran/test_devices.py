@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 import ran_hep
-from ran_hep import methods
+from ran_hep import compute, methods
 from ran_hep.basis.design import DesignMatrix
 from ran_hep.basis.functions import Gaussians, LevelFunctions
 from ran_hep.basis.networks import HiddenUnits, Perceptron
@@ -96,6 +97,17 @@ def test_the_pretended_device_refuses_what_cuda_does(gpu):
                 wrong()
 
 
+def test_metal_is_driven_from_one_thread(monkeypatch):
+    monkeypatch.setattr(torch.mps, "is_available", lambda: True)
+    monkeypatch.setattr(compute, "_uses_metal", threading.Event())
+    monkeypatch.setattr(compute, "_threads", [2])
+    monkeypatch.setattr(compute.os, "cpu_count", lambda: 2)
+    for device in "cpu", "mps":
+        compute.pick_device(device)
+        used = set(compute.in_threads(lambda _: threading.get_ident(), range(8)))
+        assert (used == {threading.get_ident()}) == (device == "mps")
+
+
 def arrays():
     rng = np.random.default_rng(0)
     gen, truth = rng.normal(size=(2, 1000, 2))
@@ -148,7 +160,7 @@ def test_a_card_resumes_and_is_written_from_another_device(plain, gpu, tmp_path,
 
 def test_no_job_takes_a_gpus_memory_to_a_worker(gpu, monkeypatch):
     gen, reco, data = arrays()
-    compute, travelled = FitJob.__call__, []
+    call, travelled = FitJob.__call__, []
 
     class Packer(pickle.Pickler):
         def persistent_id(self, thing):
@@ -159,7 +171,7 @@ def test_no_job_takes_a_gpus_memory_to_a_worker(gpu, monkeypatch):
 
     def packed(job):
         Packer(io.BytesIO()).dump(job)
-        return compute(job)
+        return call(job)
 
     monkeypatch.setattr(FitJob, "__call__", packed)
     with gpu:

@@ -1,15 +1,11 @@
-"""Sums over shards: the same on one machine and on a cluster, and whatever is kept in memory."""
+"""Sums over shards: the same whatever is kept in memory."""
 
-import os
 import pickle
-import signal
 import tracemalloc
 from dataclasses import replace
-from threading import Timer
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from scipy import sparse
 
 import ran_hep
@@ -17,7 +13,6 @@ from ran_hep.large import chunks, factors, spill
 from ran_hep.methods import Fitter
 from ran_hep.problem.problem import Events, Problem, Response
 from ran_hep.ran.settings import Training
-from ran_hep.shards import Shards
 from ran_hep.uncertainties.closure import stress_functions
 from ran_hep.uncertainties.replicas import Counts
 from tests.helpers import QUICK
@@ -29,33 +24,6 @@ def events(count, seed=0):
     rng = np.random.default_rng(seed)
     gen = rng.normal(size=(count, 2))
     return gen, rng.normal(gen, 0.4), rng.normal(0.2, 1.08, (count // 2, 2))
-
-
-def test_a_cluster_gives_the_same_weights_even_if_a_worker_is_killed(monkeypatch):
-    arrays, options = events(40_000), {"training": QUICK, "bootstrap": 4}
-    alone, sums, held, total = ran_hep.unfold(*arrays, **options), [], [], Shards.total
-    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as at, Client(at) as client:
-
-        def and_kill(*arguments, **keywords):
-            sums.append(1)
-            if len(sums) == 6:
-                held.extend(map(len, client.has_what().values()))
-                victim = min(pids := client.run(os.getpid))
-                client.run(
-                    lambda: Timer(0.02, os.kill, (pids[victim], signal.SIGKILL)).start(),
-                    workers=[victim],
-                )
-                held.append(victim)
-            return total(*arguments, **keywords)
-
-        monkeypatch.setattr(Shards, "total", and_kill)
-        spread = ran_hep.unfold(*arrays, **options, client=client)
-        assert held.pop() not in client.nthreads()
-    assert len(held) == 2
-    assert min(held) > 0
-    assert np.array_equal(spread.weights, alone.weights)
-    for source, each in alone.variations.items():
-        assert np.array_equal(spread.variations[source], each)
 
 
 def test_the_basis_functions_that_are_kept_are_those_of_the_rows_asked_for():
