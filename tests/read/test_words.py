@@ -4,6 +4,8 @@ import awkward as ak
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import uproot
 
@@ -37,11 +39,15 @@ WRITERS = {
     "tsv": lambda path: FRAME.to_csv(path, sep="\t"),
     "parquet": FRAME.to_parquet,
     "parquet-categories": CATEGORIES.to_parquet,
+    "parquet-views": lambda path: pq.write_table(
+        pa.table({"region": pa.array(WORDS, pa.string_view())}), path
+    ),
     "npz": lambda path: np.savez(path, region=WORDS, **NUMBERS),
     "h5py-fixed": lambda path: hdf5(path, "S4"),
     "h5py-varying": lambda path: hdf5(path, h5py.string_dtype()),
     "pandas-fixed": lambda path: FRAME.to_hdf(path, key="df"),
     "pandas-objects": lambda path: OBJECTS.to_hdf(path, key="df"),
+    "pandas-na": lambda path: FRAME.astype({"region": "string"}).to_hdf(path, key="df"),
     "pandas-table": lambda path: FRAME.to_hdf(path, key="df", format="table"),
     "pandas-categories": lambda path: CATEGORIES.to_hdf(path, key="df", format="table"),
     "ttree": lambda path: root(path, "mktree"),

@@ -66,6 +66,8 @@ def _pickled_words(pickled: bytes) -> list[str]:
             found.append(last)
         elif name == "NONE" or (name == "BINFLOAT" and math.isnan(value or 0)):
             found.append("")
+        elif name == "STACK_GLOBAL" and found[-2:] in (["pandas", "NA"], ["pandas._libs.missing", "NA"]):
+            found[-2:] = [last := ""]
         elif name == "TUPLE":
             return found
         elif name not in {"FRAME", "MARK", "APPEND", "APPENDS"}:

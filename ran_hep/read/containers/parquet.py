@@ -36,9 +36,11 @@ class Parquet(OpenFile):
         self._file = optional("pyarrow.parquet", "parquet").ParquetFile(file, buffer_size=_BUFFER_BYTES)
         metadata = self._file.metadata
         self._schema = self._file.schema_arrow
-        for place, field in enumerate(self._schema):  # awkward fails on pandas' categories
+        for place, field in enumerate(self._schema):  # awkward fails on pandas' categories, and on views
             if self._arrow.types.is_dictionary(field.type):
                 self._schema = self._schema.set(place, field.with_type(field.type.value_type))
+            elif str(field.type) == "string_view":
+                self._schema = self._schema.set(place, field.with_type(self._arrow.large_string()))
         rows = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
         self._starts = np.cumsum([0, *rows])
         self.entries = metadata.num_rows
@@ -63,7 +65,7 @@ class Parquet(OpenFile):
                 if at >= stop:
                     break
         whole = self._arrow.Table.from_batches(kept).select([top])
-        if self._arrow.types.is_dictionary(whole.schema[0].type):
+        if str(whole.schema[0].type).startswith(("dictionary", "string_view")):
             whole = whole.cast(self._arrow.schema([self._schema.field(top)]))
         return ak.from_arrow(whole.take(np.arange(stop - start)))  # without the slices' offsets
 

@@ -23,6 +23,7 @@ _TLATEX = re.compile(
     r"|upsilon|phi|chi|psi|omega|ell|geq|leq)(?![a-z]))",
     re.I,
 )
+_DIGIT = re.compile(r"\d")
 _LAST_ROWS = 200
 _FIXED_FORMAT_ROWS = 10
 _HASHED = "skipped {} behind #{}. If one is an event, put its label in double quotes"
@@ -111,10 +112,19 @@ class TableRows:
         dialect = self._dialect
         blank = 0
         named = [name for name in dialect.names if name]
-        # Only lines without a digit, or with one of the names, can be headers.
-        suspect = re.compile("|".join([r"^\D*+$", *(re.escape(n) for n in named if re.search(r"\d", n))]))
-        numbered = "|" in suspect.pattern
+        # Only lines without a digit, or with a name that has one, can be headers.
+        numbered = [name for name in named if _DIGIT.search(name)]
+        starts = set("-0123456789") - {name[0] for name in named}
         for number, raw in enumerate(self._lines, 1):
+            if (
+                self._started
+                and not blank
+                and raw[0] in starts
+                and raw[-1] == "\n"
+                and raw.strip() not in self._above
+            ):
+                yield raw
+                continue
             text = raw.lstrip("\ufeff").replace("\x1a", "")
             if text[-1:] != "\n":
                 self._unended = number
@@ -136,10 +146,8 @@ class TableRows:
             comment = "#" in text and bool(COMMENT.match(text)) and not self._is_labelled(number, text)
             stripped = text.strip()
             repeated = stripped in self._above and stripped.strip(dialect.separator)
-            if (
-                (comment or (suspect.search if numbered else suspect.match)(text))
-                and self._is_header(number, text, comment=comment)
-            ) or repeated:
+            suspect = comment or not _DIGIT.search(text) or any(name in text for name in numbered)
+            if (suspect and self._is_header(number, text, comment=comment)) or repeated:
                 self._count(_REPEATED, number, text)
                 yield ""
             elif comment:
