@@ -204,6 +204,7 @@ def write_observables(
     jobs = [job for reading in readings for job in reading.jobs(settings.jets, cache=cache)]
     apart = any(_SECOND in reading.requests for reading in readings)
     inputs = [*paths, *(path for reading in readings for path in reading.files[0].paths)]
+    inputs += [str(absolute(card))] if isinstance(card, str | Path) else []
     with (
         staged_file(absolute(output), overwrite=overwrite, inputs=inputs) as partial,
         Workers(workers, client, progress) as pool,

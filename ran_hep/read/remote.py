@@ -1,9 +1,12 @@
 """Files on servers: how long to wait for one, which files a glob means, and what a failure was."""
 
+import atexit
 import fnmatch
 import glob
 import re
+import warnings
 from collections.abc import Iterator
+from functools import cache
 from typing import IO, Any
 
 import fsspec
@@ -36,13 +39,20 @@ def is_url(path: str) -> bool:
     return re.match(r"[A-Za-z][\w+]+://", path) is not None
 
 
+@cache
+def _prepare_xrootd() -> None:
+    optional("fsspec_xrootd", "remote")
+    for name, value in _XROOTD_SETTINGS.items():
+        optional("XRootD.client", "remote").EnvPutInt(name, value)  # the user's XRD_ variables win
+    # At exit, XRootD inspects every object of the process, and torch's deprecated ones warn.
+    atexit.register(warnings.filterwarnings, "ignore", module=r"XRootD\.client\.finalize")
+
+
 def _prepare(url: str) -> dict[str, Any]:
     """Limit the wait for a URL's server, and give the options for fsspec."""
     scheme = url.partition(":")[0]
     if scheme == "root":
-        optional("fsspec_xrootd", "remote")
-        for name, value in _XROOTD_SETTINGS.items():
-            optional("XRootD.client", "remote").EnvPutInt(name, value)  # the user's XRD_ variables win
+        _prepare_xrootd()
         return {"locate_all_sources": False}  # the server that the URL names decides where to read
     if scheme in {"http", "https"}:
         limits = {"total": None, "sock_connect": _CONNECT_SECONDS, "sock_read": _SILENT_SECONDS}

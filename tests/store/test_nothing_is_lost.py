@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import pickle
@@ -20,6 +21,17 @@ from tests.helpers import COMMAND, QUICK, SAMPLES, read, save, toy, write
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file() and ".partial" not in path.parts)
     return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+@contextlib.contextmanager
+def room(size):
+    """No file may grow beyond this size."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 @pytest.fixture
@@ -52,11 +64,13 @@ def test_no_command_writes_to_an_input(plain, toys, tmp_path, cli):
     simulation = shutil.copy(toys / "sim_0.root", tmp_path / "weights.root")
     (tmp_path / "link.root").symlink_to(flat)
     card = save(tmp_path / "card.json", plain | {"simulation": simulation})
+    jets = save(tmp_path / "jets.json", {"observables": ["m"]})
     ran_hep.run(card, out := tmp_path / "out")
     before = contents(tmp_path)
     for arguments in [
         ["observables", flat, "-o", flat],
         ["observables", tmp_path / "link.root", "-o", flat],
+        ["observables", flat, "--card", jets, "-o", jets],
         ["unfold", card, "-o", tmp_path],
         ["apply", out, simulation, "-o", simulation],
         ["apply", out, simulation, "-o", out / "weights.root"],
@@ -128,19 +142,23 @@ def test_a_full_disk_leaves_the_earlier_result(plain, earlier, tmp_path):
 def test_a_full_disk_is_named_and_leaves_nothing(full, toys, tmp_path, monkeypatch, cli, command):
     monkeypatch.chdir(tmp_path)
     name, *options = command.split()
-    room = 1000
+    size = 1000
     if command == "attach -o a/b":  # the copy and the friend fit, so it is ROOT that runs out of room
         friend = ran_hep.attach(full.folder, "friends", friends=True)[0].stat().st_size
-        room = max((toys / "sim_0.root").stat().st_size, friend) + 1000
+        size = max((toys / "sim_0.root").stat().st_size, friend) + 1000
         shutil.rmtree("friends")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
-    try:
+    with room(size):
         done = cli(name, full.folder, *options)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (done.code, done.err.count("Error"), "the disk is full" in done.err) == (1, 1, True), done.err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_full_disk_spares_the_trainings_of_an_earlier_attempt(plain, tmp_path):
+    (part := tmp_path / ".partial" / "parts" / "finished").parent.mkdir(parents=True)
+    part.touch()
+    with pytest.raises(ran_hep.RunError, match="finished trainings wait"), room(1000):
+        ran_hep.run(plain | {"method": "ibu", "observables": ["x"]}, tmp_path, workers=1)
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == [part]
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
