@@ -157,6 +157,7 @@ class Sample(Section):
     match: Names = ()
     friends: Annotated[tuple[Friend, ...], BeforeValidator(_listed)] = ()
     weight: Weight | None = None
+    ignore: Names = ()
 
     @classmethod
     def expand(cls, value: Any) -> Any:

@@ -1,13 +1,14 @@
 """coffea's events as the columns that ran-hep's readers know."""
 
 import copy
+from functools import lru_cache
 from typing import Any
 
 import awkward as ak
 from coffea import nanoevents
 
 from ran_hep.errors import InputError
-from ran_hep.read.sources import Columns
+from ran_hep.read.sources import Columns, open_source
 
 
 def metadata_of(events: Any, *keys: str) -> dict[str, Any]:
@@ -21,6 +22,22 @@ def metadata_of(events: Any, *keys: str) -> dict[str, Any]:
                 f"events.metadata has no '{key}'. Use a Runner, or give metadata={{'{key}': ...}}."
             )
     return dict(metadata)
+
+
+@lru_cache(maxsize=1024)
+def _stored_weight(path: str, tree: str, _uuid: str) -> float:
+    try:
+        with open_source(path, tree) as source:
+            return source.weight
+    except InputError:  # the user's own metadata need not name a file
+        return 1.0
+
+
+def tree_weight(metadata: dict[str, Any]) -> float:
+    """The own weight of the tree that a Runner's chunk comes from. coffea does not pass it on."""
+    if "treename" not in metadata:
+        return 1.0
+    return _stored_weight(str(metadata["filename"]), metadata["treename"], str(metadata.get("fileuuid")))
 
 
 class EventColumns(Columns):

@@ -15,13 +15,15 @@ from ran_hep.card.model import (
     BackgroundSample,
     LevelWeights,
     Sample,
+    weight_at,
 )
-from ran_hep.coffea.events import EventColumns, metadata_of
-from ran_hep.errors import InputError, located, suggestion, warn
+from ran_hep.coffea.events import EventColumns, metadata_of, tree_weight
+from ran_hep.errors import InputError, located, some, suggestion, warn
 from ran_hep.events import requests
 from ran_hep.events.assembly import SampleEvents
-from ran_hep.events.names import names_at, shadowed
+from ran_hep.events.names import names_at, names_in, shadowed
 from ran_hep.events.reading import Reading, Role
+from ran_hep.events.unused import unused_columns
 from ran_hep.observables.extract import Table, TableKey, Tables, answer
 from ran_hep.observables.level import Level
 from ran_hep.problem.arguments import Background
@@ -123,6 +125,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         """
         metadata = metadata_of(events, "dataset", "filename", "entrystart")
         columns = EventColumns(events)
+        columns.weight = tree_weight(metadata)
         self._check_dataset(dataset := metadata["dataset"])
         sample = self._samples[dataset]
         chunk = Chunk(columns, 0, columns.count)
@@ -134,6 +137,16 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         for level in (key.level for key in asked if key.kind == "quantities"):
             notes = shadowed(both[level], names_at(self.card, level))
             warn(f"Observables: {dataset}: {each} The built-in is used." for each in notes)
+        if not metadata["entrystart"]:
+            views = {key.level: both[key.level] for key in asked}
+            read = names_in([weight_at(sample.weight, at) for at in LEVELS])
+            read = read.union(*(names_at(self.card, at) for at in LEVELS))
+            if unused := unused_columns(self.card, sample, views, dict.fromkeys(views, len(chunk)), read):
+                note = (
+                    f"Observables: {dataset}: nothing reads {some(list(unused))}, which may be a weight or a "
+                    "pass flag. Put what applies in 'weights' or 'selection'."
+                )
+                warn([note])
         is_cut = columns.count < max(len(events), metadata.get("entrystop", 0) - metadata["entrystart"])
         tables = {key: answer(both, request) for key, request in asked.items()}
         return {dataset: {(str(metadata["filename"]), metadata["entrystart"], is_cut): tables}}

@@ -6,7 +6,7 @@ from pathlib import Path
 from urllib.parse import urlparse
 
 from ran_hep.card.model import LEVELS
-from ran_hep.errors import InputError
+from ran_hep.errors import InputError, warn
 from ran_hep.read.files import InputFile, Paths, inspect, refuse_repeats, same_events
 from ran_hep.read.sources import is_url
 from ran_hep.store import copies
@@ -78,6 +78,12 @@ def attach(
         for file in found:
             for part in file.parts or (file,):
                 copies.check_attachable(part)
+    if weighted := [file.path for file in found if any(each.weight != 1 for each in file.parts or (file,))]:
+        note = (
+            f"ran_own_weight holds the tree's own weight (TTree::SetWeight) of {weighted[0]}, and Draw "
+            'would apply it again. First call SetWeight(1) on the tree, or SetWeight(1, "global") on a chain.'
+        )
+        warn([note])
     names = _names(found, friends=friends)
     inputs = [*(file.path for file in found), *stored.protected]
     with staged_folder(folder, names, overwrite=overwrite, inputs=inputs) as new:

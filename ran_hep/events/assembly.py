@@ -47,6 +47,7 @@ class SampleEvents:
         }
         self.varied_columns: dict[str, Mapping[str, Array]] = {}
         self._notes = [note for each in self.levels.values() for note in each.lacking_notes()]
+        self._notes += [note for each in self.levels.values() for note in each.flag_notes()]
 
     def _table(self, key: TableKey) -> Table:
         """A table of all slices. A slice that a change leaves alone gives its nominal table."""
@@ -125,6 +126,7 @@ class SampleEvents:
             origin = replace(self.origin, place=f"uncertainties: {name}")
             reco = Selected(self._card, "reco", self._table(key), origin)
             reco.refuse_empty()
+            self._notes += [] if nominal.flag_notes() else reco.flag_notes()
             both = reco.passes & nominal.passes
             if self._card.particles and np.array_equal(reco.sums[both], nominal.sums[both]):
                 self._notes.append(

@@ -24,14 +24,14 @@ from ran_hep.errors import InputError, located
 from ran_hep.events import requests
 from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
 from ran_hep.events.reading import Reading, Role
+from ran_hep.events.unused import Kind, unused_columns, unused_notes
 from ran_hep.events.variations import Changes, matching_suffixes, matching_trees, variation_notes, written_out
+from ran_hep.events.weights import tree_notes
 from ran_hep.observables.extract import Job
-from ran_hep.observables.level import BUILT_IN, Level
+from ran_hep.observables.level import BUILT_IN
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
 from ran_hep.read.files import InputFile, expand, find_files, refuse_repeats
 from ran_hep.read.sources import kept_open
-
-_LIKE_WEIGHTS = ("weight_mc_NOSYS", "weight_mc", "mcEventWeight", "mcWeight", "gen_weight", "reco_weight")
 
 
 @dataclass(frozen=True)
@@ -63,12 +63,6 @@ class ReadingPlan:
         return [file for reading in self.of("simulation") for file in reading.files]
 
 
-def _default_weight(view: Level) -> tuple[str, str | None]:
-    """The default weight, and if there is none, a branch that looks like one."""
-    weight = view.default_weight()
-    return weight, view.chunk.first_of(*_LIKE_WEIGHTS) if weight == "1" else None
-
-
 def _names(card: Card, readings: Sequence[Reading], level: LevelName) -> set[str]:
     """Every name that the card's expressions read from `readings` at a level."""
     given = card.uncertainties
@@ -89,16 +83,27 @@ class _Survey:
         names = {*DEFAULT_AUXILIARY, *CONSTITUENT_NAMES}.union(*(_names(card, readings, at) for at in LEVELS))
         self._origins: dict[InputFile, dict[tuple[LevelName, str], str | None]] = {}
         self._shadowed: dict[tuple[InputFile, LevelName, str], str] = {}
-        self._weights: dict[InputFile, dict[LevelName, tuple[str, str | None]]] = {}
         self._of_reading: dict[InputFile, Sequence[str]] = {}
-        for file in {file for reading in readings for file in reading.files if file.entries}:
+        self._weights: dict[InputFile, dict[LevelName, str]] = {}
+        self._unused: dict[str, dict[str, Kind]] = {reading.place: {} for reading in readings}
+        read = {each.place: set().union(*(_names(card, [each], at) for at in LEVELS)) for each in readings}
+        readers: dict[InputFile, list[Reading]] = {}
+        for reading in readings:
+            for file in (each for each in reading.files if each.entries):
+                readers.setdefault(file, []).append(reading)
+        for file, own in readers.items():
             with Job(file, card.jets).opened() as both:
                 self._of_reading[file] = both["gen"].chunk.columns.notes
                 self._origins[file] = {(at, name): both[at].origin(name) for at in LEVELS for name in names}
                 for at, name in product(LEVELS, names):
                     for message in shadowed(both[at], [name]):
                         self._shadowed[file, at, name] = message
-                self._weights[file] = {at: _default_weight(view) for at, view in both.items()}
+                self._weights[file] = {at: view.default_weight() for at, view in both.items()}
+                entries = {at: file.part(at).entries for at in LEVELS}
+                for each in own:
+                    views = {at: both[at] for at in each.role.levels}
+                    known = self._unused[each.place]
+                    known |= unused_columns(card, each.sample, views, entries, read[each.place], known)
 
     def origins(self, readings: Sequence[Reading], level: LevelName, text: str | None) -> set[str | None]:
         """The branches that an expression reads in these samples; None among them if one is absent."""
@@ -107,24 +112,19 @@ class _Survey:
         return {self._origins[file][level, name] for file in files for name in names}
 
     def _weight_notes(self, reading: Reading) -> Iterator[str]:
-        """A warning if one sample does not find its weights in one way, or overlooks them."""
-        if reading.sample.weight:
-            return
+        """Warnings if one sample does not find its weights in one way, or overlooks a weight or a flag."""
         files = [file for file in reading.files if file.entries]
         found = {
             weight: f"'{file.part(at).tree}' of {file.path}" if file.two_trees else file.path
             for file in files
-            for at, (weight, _) in self._weights[file].items()
+            for at, weight in self._weights[file].items()
         }
-        if len(found) > 1:
+        if len(found) > 1 and not reading.sample.weight:
             listed = ", ".join(f"'{weight}' in {path}" for weight, path in found.items())
             yield f"{reading.place}: the default weight is {listed}. If that is not meant, set 'weight'."
-        unused = [branch for file in files for _, branch in self._weights[file].values() if branch]
-        if unused and reading.role.section != "data":
-            yield (
-                f"{reading.place}: every event has the weight 1, though there is a branch '{unused[0]}'. "
-                "Set 'weight' to that, or to 1."
-            )
+        weight = weight_at(reading.sample.weight, reading.role.levels[-1]) or next(iter(found), "1")
+        yield from unused_notes(reading.place, self._unused[reading.place], weight)
+        yield from tree_notes(reading)
 
     def notes(self, card: Card, every: Sequence[Reading]) -> Iterator[str]:
         """Warnings about weights, and names with two meanings. An error where a guessed format decides."""

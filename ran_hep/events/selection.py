@@ -134,6 +134,24 @@ class Selected:
         lost: Mask = table.exists & ~self.exists & filled
         return lost | (self.exists & ~self.broken & ~self.has_values) if self.level == "gen" else lost
 
+    def flag_notes(self) -> list[str]:
+        """Warnings about pass flags, in the file or as the cut, that are neither true nor false."""
+        notes = []
+        place, locate = self.origin.place, self.origin.locate
+        if (unclear := self._table.unclear).any():
+            notes.append(
+                f"{place}: the pass flag ({self.level}_pass) of {unclear.sum()} events is empty, NaN or "
+                f"negative (first: {locate(int(unclear.argmax()))}). They count as not existing at "
+                f"{self.level} level. If that is meant, write 0 there."
+            )
+        if (negative := self.passes & (self._cut < 0)).any():
+            notes.append(
+                f"{place}: selection.{self.level} is {self._cut[negative.argmax()]:g} in {negative.sum()} "
+                f"events (first: {locate(int(negative.argmax()))}), and they pass, as in ROOT. If that is a "
+                "flag's filler, write 'FLAG > 0'."
+            )
+        return notes
+
     def lacking_notes(self) -> list[str]:
         """A warning if a feature that is not optional removes many events that have other features."""
         missing = {name: self._table.missing[self._keys[name]] for name in self.names}

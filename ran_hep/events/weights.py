@@ -107,6 +107,8 @@ class SampleWeights:
             return total
         with located(f"{reading.place}: sum_of_weights"):
             recorded = recorded_sum(reading.files, given) if isinstance(given, str) else given
+            if not isinstance(given, str):
+                recorded *= _common_weight(reading)
         if total > _EXCESS * recorded:
             self.notes.append(
                 f"{reading.place}: sum_of_weights is {recorded:.6g}, but the entries alone add up to "
@@ -128,6 +130,49 @@ class SampleWeights:
             return self.own[level]
         self._check(table, used, place)
         return self._scaled(table, self.own[level])
+
+
+def _common_weight(reading: Reading) -> float:
+    """The weight that all trees of a sample have, by which a stated sum of weights is multiplied."""
+    weights = sorted({file.weight for file in reading.files if file.entries})
+    if len(weights) > 1:
+        raise InputError(
+            f"one number cannot serve trees whose own weights (TTree::SetWeight) range from {weights[0]:g} "
+            f"to {weights[-1]:g}. Give the files of each weight a sample of their own."
+        )
+    return weights[0]
+
+
+def tree_notes(reading: Reading) -> Iterator[str]:
+    """Warnings about what a sample's trees say of themselves: their own weight, and their order."""
+    found: dict[str, str] = {}
+    for file in reading.files:
+        parts = [part for part in file.parts or (file,) if part.entries]
+        for part in parts:
+            own = (
+                f"the tree's own weight (TTree::SetWeight) is {part.weight:g} in '{part.tree}' of {file.path}"
+            )
+            if part.weight != parts[0].weight:
+                found["levels"] = (
+                    f"{own}, but {parts[0].weight:g} in '{parts[0].tree}'. Each multiplies its own "
+                    "entries, so their ratio acts as an efficiency. If that is not meant, set both alike."
+                )
+            if part.weight != 1 and reading.sample.weight:
+                found["twice"] = f"{own}, and multiplies 'weight'. Check that 'weight' does not hold it too."
+            for friend in part.friends:
+                if friend.weight not in {1, part.weight}:
+                    found["friend"] = (
+                        f"the tree's own weight (TTree::SetWeight) is {friend.weight:g} in the friend "
+                        f"'{friend.tree}' of {friend.path}. As in ROOT, only its host's counts. If it "
+                        "applies, put it in 'weight'."
+                    )
+                if part.reshuffled and friend.matched is None:
+                    found["order"] = (
+                        f"ROOT has marked the entries of {file.path} as reshuffled, and its friend "
+                        f"{friend.path} is joined by position. That is right only if the friend was made "
+                        "from this very file. Keep the event number in both, and their order is checked."
+                    )
+    return (f"{reading.place}: {each}" for each in found.values())
 
 
 def _skim_notes(reading: Reading, total: float) -> Iterator[str]:

@@ -103,14 +103,24 @@ void ran_add_friend(TChain &chain, const char *weights)
    if (!ran_same_trees(files, inputs))
       throw std::runtime_error(std::string(weights) + " does not follow the tree " + chain.GetName() +
                                ", but " + inputs[0].tree);
+   bool weighted = chain.TestBit(TChain::kGlobalWeight) && chain.GetWeight() != 1;
    for (std::size_t i = 0; i < inputs.size(); ++i) {
       const auto file = ran_open(files[i]->GetTitle());
       const auto *tree = file->Get<TTree>(files[i]->GetName());
       if (!tree || ran_uuid(*file) != inputs[i].uuid || std::to_string(tree->GetEntries()) != inputs[i].entries)
          throw std::runtime_error(std::string(files[i]->GetTitle()) + " is not the file that " + weights +
                                   " expects in its place: " + inputs[i].path);
+      if (tree->TestBit(TTree::kEntriesReshuffled))
+         throw std::runtime_error(std::string(files[i]->GetTitle()) + " is marked as reshuffled, so ROOT gives it " +
+                                  "no friends: use the copies that 'ran-hep attach' writes");
+      weighted |= tree->GetWeight() != 1;
    }
-   chain.AddFriend(reco ? "RAN_reco" : "RAN", weights);
+   const char *name = reco ? "RAN_reco" : "RAN";
+   if (weighted && ran_open(weights)->Get<TTree>(name)->GetBranch("ran_own_weight")) {
+      Info("ran_add_friend", "ran_own_weight holds the weights of the trees, so Draw no longer multiplies by them");
+      chain.SetWeight(1, "global");
+   }
+   chain.AddFriend(name, weights);
 }
 
 TChain *ran_chain(const char *weights, const std::string &level = "gen")

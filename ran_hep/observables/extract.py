@@ -61,6 +61,7 @@ class Request:
 class Table:
     """The answer to a request, with a row for each event. `exists` is the file's own pass flag.
 
+    Where that flag is `unclear`, being NaN or a filler, the event does not exist.
     For each expression, `values` is 0 where it is `missing`, and `filled` marks where a filler went into
     it. A stated filler makes the value missing too; a guessed one leaves it as the file gives it.
     """
@@ -69,10 +70,11 @@ class Table:
     missing: dict[str, Mask]
     filled: dict[str, Mask]
     exists: Mask
+    unclear: Mask
 
     def arrays(self) -> dict[tuple[int, str], Array]:
         """Every array, by the position of its field and by its expression."""
-        fields = self.values, self.missing, self.filled, {"": self.exists}
+        fields = self.values, self.missing, self.filled, {"": self.exists, "unclear": self.unclear}
         return {(number, key): each for number, own in enumerate(fields) for key, each in own.items()}
 
     @classmethod
@@ -82,7 +84,9 @@ class Table:
         found: dict[Any, list[dict[str, Array]]] = defaultdict(lambda: [{}, {}, {}, {}])
         for (name, (number, key)), column in spill.collect(flat, rows).items():
             found[name][number][key] = column
-        return {name: cls(own[0], own[1], own[2], own[3][""]) for name, own in found.items()}
+        return {
+            name: cls(own[0], own[1], own[2], own[3][""], own[3]["unclear"]) for name, own in found.items()
+        }
 
     @classmethod
     def join(cls, parts: Sequence[Table]) -> Table:
@@ -96,14 +100,14 @@ class Table:
         """The answer of a tree without entries."""
         values = np.zeros((0, request.members) if request.members else 0)
         marks = dict.fromkeys(request.expressions, np.zeros(0, dtype=bool))
-        return cls(dict.fromkeys(marks, values), marks, marks, np.zeros(0, dtype=bool))
+        return cls(dict.fromkeys(marks, values), marks, marks, np.zeros(0, bool), np.zeros(0, bool))
 
     def only(self, keys: Collection[str]) -> Table:
         """The table with these expressions alone."""
         values, missing, filled = (
             {k: own[k] for k in keys} for own in (self.values, self.missing, self.filled)
         )
-        return Table(values, missing, filled, self.exists)
+        return Table(values, missing, filled, self.exists, self.unclear)
 
     def spread(self, rows: Array, count: int) -> Table:
         """A table of `count` rows with these entries at `rows`. In the other rows nothing exists."""
@@ -119,6 +123,7 @@ class Table:
             {key: placed(each, absent=True) for key, each in self.missing.items()},
             {key: placed(each) for key, each in self.filled.items()},
             placed(self.exists),
+            placed(self.unclear),
         )
 
     def present(self, keys: Iterable[str]) -> Mask:
@@ -187,9 +192,11 @@ def answer(both: Mapping[LevelName, Level], request: Request) -> Table:
                 values[key], missing[key], filled[key] = _members(level, text, stated, request.members)
             else:
                 values[key], missing[key], filled[key] = _with_fillers(level, text, stated)
+        if key == WEIGHT and (own := level.chunk.columns.weight) != 1:
+            values[key] = own * values[key]
     if isinstance(level, VariedLevel):
         level.check_used()
-    return Table(values, missing, filled, level.exists())
+    return Table(values, missing, filled, *level.flagged())
 
 
 @dataclass(frozen=True)

@@ -148,10 +148,21 @@ class Level:
         missing = np.asarray(ak.is_none(result), dtype=bool)
         return np.asarray(ak.fill_none(result, 0.0), dtype=np.float64), missing
 
+    def flag(self) -> str | None:
+        """The branch in which the file itself says which events exist at this level."""
+        return self.chunk.first_of(f"{self.name}_pass")
+
+    def flagged(self) -> tuple[Mask, Mask]:
+        """Which events exist, and which do not because their flag is empty, not finite or negative."""
+        if (flag := self.flag()) is None:
+            return np.ones(len(self.chunk), bool), np.zeros(len(self.chunk), bool)
+        values, missing = self.values(f"`{flag}`")
+        unclear = missing | ~np.isfinite(values) | (values < 0)
+        return (values != 0) & ~unclear, unclear
+
     def exists(self) -> Mask:
         """Which events the file itself says exist at this level."""
-        flag = f"{self.name}_pass"
-        return self.values(flag)[0] != 0 if flag in self.chunk else np.ones(len(self.chunk), bool)
+        return self.flagged()[0]
 
     def default_weight(self) -> str:
         """The expression for the event weight if the card gives none."""
@@ -205,8 +216,8 @@ class VariedLevel(Level):
             return self._replacement(name)
         return super().column(name)
 
-    def exists(self) -> Mask:
-        return self.values(self._flag)[0] != 0 if self._flag else super().exists()
+    def flag(self) -> str | None:
+        return self._flag or super().flag()
 
     def check_used(self) -> None:
         """Refuse a change that the card's quantities do not depend on: it would show as no effect."""

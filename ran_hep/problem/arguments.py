@@ -107,4 +107,10 @@ def vector(values: ArrayLike | None, name: str, rows: int) -> Array:
 
 def flags(values: ArrayLike | None, name: str, rows: int) -> Mask:
     """One truth value an event; true by default."""
-    return np.asarray(vector(values, name, rows) != 0)
+    numbers = vector(values, name, rows)
+    if len(bad := np.flatnonzero(numbers < 0)):
+        raise InputError(
+            f"{name}: {len(bad)} of {rows} are negative; the first is {numbers[bad[0]]:g} at entry {bad[0]}. "
+            "Give true or false for each event."
+        )
+    return np.asarray(numbers != 0)

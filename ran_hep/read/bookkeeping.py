@@ -82,8 +82,11 @@ def _in_file(file: InputFile, record: str) -> float:
 
 
 def recorded_sum(files: Sequence[InputFile], record: str) -> float:
-    """`TREE.BRANCH` or `HISTOGRAM[bin]`, added over all files: also those that a skim has left empty."""
-    total = sum(_in_file(file, record) for file in files)
+    """`TREE.BRANCH` or `HISTOGRAM[bin]`, added over all files: also those that a skim has left empty.
+
+    Each file's record is multiplied by its tree's own weight, as its events are.
+    """
+    total = sum(file.weight * _in_file(file, record) for file in files)
     if total <= 0:
         raise InputError(f"'{record}' adds up to {total:g}. Name a positive sum of weights.")
     return total

@@ -31,6 +31,8 @@ class InputFile:
     A joined file has `parts`, one for each tree: the gen tree, then `reco_tree` unless it is the same, then
     any other detector-level trees. It looks like one file whose `entries` are rows: the gen tree's entries
     in order, then those of each further tree that no earlier one has. `matched` rows have both levels.
+    Of a friend, they are the entries that event numbers show to be lined up with its host.
+    `weight` is the tree's own, and `reshuffled` is ROOT's mark on a tree that several threads wrote.
     """
 
     path: str
@@ -46,6 +48,8 @@ class InputFile:
     reco_tree: str | None = None
     match: tuple[str, ...] = ()
     matched: int | None = None
+    weight: float = 1.0
+    reshuffled: bool = False
 
     @property
     def two_trees(self) -> bool:
@@ -171,6 +175,8 @@ def inspect(path: str, tree: str | None = None, kind: Format | None = None) -> I
             source.size,
             source.uuid,
             source.fingerprint,
+            weight=source.weight,
+            reshuffled=source.reshuffled,
         )
 
 
@@ -179,7 +185,8 @@ def _befriend(file: InputFile, friend: InputFile, match: Sequence[str]) -> Input
     if (friend.uuid, friend.tree) == (file.uuid, file.tree):
         raise InputError(f"friends: {file.path} would be its own friend. Name another tree or file.")
     with open_source(file.path, file.tree) as host, open_source(friend.path, friend.tree) as source:
-        check_friend(host, source, match)
+        if check_friend(host, source, match):
+            friend = replace(friend, matched=friend.entries)
     return replace(file, friends=(*file.friends, friend))
 
 

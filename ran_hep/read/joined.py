@@ -1,5 +1,6 @@
 """Several trees as one: joined by exact integer keys, or lined up entry by entry as friends."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import awkward as ak
@@ -11,7 +12,8 @@ from ran_hep.read.chunk import Chunk
 from ran_hep.read.sources import Columns, OpenFile, damage_reported
 
 KeysByTree = Mapping[str | None, Sequence[Array]]  # by tree, a column for each key
-_EVENT_NUMBERS = ("eventNumber", "event", "Event.Number")
+_EVENT_NUMBER = re.compile(r"(\w+\.)?(event|evt|evnt)[_.]?(number|num|no|nr|id|index|idx)?", re.IGNORECASE)
+_DISTINCT = 0.9  # the share of entries that keys must tell apart to show their order
 
 
 class WithFriends(Columns):
@@ -26,31 +28,47 @@ class WithFriends(Columns):
                     self._owners.setdefault(f"{friend.tree.rpartition('/')[2]}.{name}", (friend, name))
         self.names = self._owners.keys()
         self.notes = [note for each in (host, *friends) for note in each.notes]
+        self.weight = host.weight
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         owner, branch = self._owners[name]
         return owner.read(branch, start, stop)
 
 
-def check_friend(host: OpenFile, friend: OpenFile, match: Sequence[str]) -> None:
-    """Refuse a friend of another length, or one whose own event numbers are not its host's."""
+def check_friend(host: OpenFile, friend: OpenFile, match: Sequence[str]) -> bool:
+    """Refuse a friend of another length or order. Returns whether event numbers show that it is lined up."""
     of = f"'{host.tree}'" if host.tree else "its host"
     if friend.entries != host.entries:
         raise InputError(
             f"as a friend it has {friend.entries} entries, and {of} has {host.entries}. A friend needs one "
             "entry for each; list friend files in the order of their hosts, and join other trees by 'match'."
         )
-    for key in dict.fromkeys([*match, *_EVENT_NUMBERS]):
+    with damage_reported():
+        numbers = [*filter(_EVENT_NUMBER.fullmatch, friend.names), *friend.index()]
+    compared = []
+    for key in dict.fromkeys([*match, *numbers]):
         if key in host.names and key in friend.names and host.entries:
-            with damage_reported():
-                ours, theirs = (
-                    ak.to_numpy(ak.ravel(each.read(key, 0, each.entries))) for each in (host, friend)
-                )
-            if len(ours) == len(theirs) == host.entries and len(other := np.flatnonzero(ours != theirs)):
+            ours, theirs = (
+                np.asarray(ak.ravel(Chunk(each, 0, each.entries)[key])) for each in (host, friend)
+            )
+            if not len(ours) == len(theirs) == host.entries:
+                continue
+            if len(other := np.flatnonzero(ours != theirs)):
                 raise InputError(
                     f"as a friend it is not lined up with {of}: entry {other[0]} has {key} = "
-                    f"{theirs[other[0]]}, not {ours[other[0]]}. Give the friend that was made from this file."
+                    f"{theirs[other[0]]}, not {ours[other[0]]}. Give the friend that was made from this "
+                    "file, in the same order."
                 )
+            compared.append(np.unique(ours, return_inverse=True)[1])
+    distinct = _numbered([compared])[0].max() + 1 if compared else 0
+    shown = host.entries < 2 or bool(distinct > _DISTINCT * host.entries)
+    if friend.reshuffled and not shown:
+        raise InputError(
+            f"as a friend it cannot be lined up with {of}: ROOT has marked its entries as reshuffled "
+            "(kEntriesReshuffled), as a Snapshot on several threads does. Write it on one thread, or keep "
+            "the event number in both trees so that their order can be checked."
+        )
+    return shown
 
 
 def read_key(tree: Chunk, name: str) -> Array:

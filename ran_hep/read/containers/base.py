@@ -16,10 +16,11 @@ Fields = tuple[str, ...]  # the path to a member of nested records, as ("muon", 
 
 
 class Columns(ABC):
-    """Named columns of events."""
+    """Named columns of events. `weight` multiplies that of every event, as `TTree::SetWeight` does."""
 
     names: Collection[str]
     notes: Sequence[str] = ()  # warnings about how the file was read
+    weight = 1.0
 
     @abstractmethod
     def read(self, name: str, start: int, stop: int) -> ak.Array:
@@ -32,6 +33,7 @@ class OpenFile(Columns):
     container: str
     tree: str | None = None
     entries: int
+    reshuffled = False  # whether ROOT has marked the entries as out of their source's order
 
     def __init__(self, file: IO[bytes] | None, size: int, uuid: str) -> None:
         self._raw = file  # None for a remote ROOT file, which uproot opens itself
@@ -42,6 +44,10 @@ class OpenFile(Columns):
     def fingerprint(self) -> str:
         """A `Fingerprint`, which changes with the events. By default it takes a pass over the whole file."""
         return fingerprint(self.uuid, self._raw, [(0, self.size)])
+
+    def index(self) -> list[str]:
+        """The columns by which ROOT would look up an entry, if this were a friend."""
+        return []
 
 
 def dotted(*parts: str) -> str:

@@ -54,7 +54,9 @@ class Parquet(OpenFile):
     def _column(self, top: str, start: int, stop: int) -> ak.Array:
         groups = np.flatnonzero((self._starts[:-1] < stop) & (self._starts[1:] > start))
         if start == stop or not len(groups):
-            return ak.from_arrow(self._schema.empty_table().select([top]))
+            schema = self._arrow.schema([self._schema.field(top)], self._schema.metadata)
+            empty = self._arrow.nulls(0, schema[0].type)  # `empty_table` cannot make extension types
+            return ak.from_arrow(self._arrow.Table.from_arrays([empty], schema=schema))
         at = int(self._starts[groups[0]])
         kept = []
         for group in groups.tolist():  # one at a time: pyarrow cannot join nested types across groups

@@ -20,7 +20,9 @@ _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
 _DIGESTED_BYTES = 2**26
 _SAMPLES = 32
 _BASIC_TYPES = range(1, 60)  # TVirtualStreamerInfo's codes for numbers and arrays of them
+_INDEX_TAG = b"\xff\xff\xff\xffTTreeIndex\0"
 _RECORD = 2  # an RNTuple field's structural role
+_RESHUFFLED = 1 << 19  # TTree::kEntriesReshuffled
 _UNREADABLE = (
     uproot.DeserializationError,
     uproot.interpretation.identify.UnknownInterpretation,
@@ -131,11 +133,38 @@ class _TTree(_Root):
     def __init__(self, directory: Any, tree: str, file: IO[bytes] | None) -> None:
         super().__init__(directory, tree, file)
         self.names = self._branches = _BranchNames(self._tree)
+        self._directory = directory
+        self.weight = float(self._tree.member("fWeight"))
+        self.reshuffled = bool((self._tree.member("@fBits", none_if_missing=True) or 0) & _RESHUFFLED)
+        self._lengths = {int(branch.num_entries) for branch in self._branches.ends}
+        if not self.entries and any(self._lengths):
+            raise InputError(
+                f"the tree '{tree}' counts no entries, but its branches have {max(self._lengths)}. "
+                "Call TTree::SetEntries() before writing a tree that is filled branch by branch."
+            )
+
+    def index(self) -> list[str]:
+        # uproot skips a TTreeIndex. It starts with a header and a base class; its two expressions follow.
+        chunk, _ = self._directory.key(self.tree).get_uncompressed_chunk_cursor()
+        if (start := bytes(chunk.raw_data).rfind(_INDEX_TAG)) < 0:
+            return []
+        cursor = uproot.Cursor(chunk.start + start + len(_INDEX_TAG) + 6)
+        cursor.skip(int.from_bytes(bytes(cursor.bytes(chunk, 4, {}))[1:]))
+        text = f"{cursor.string(chunk, {})} {cursor.string(chunk, {})}"
+        return [name for name in re.findall(r"[A-Za-z_][\w.]*", text) if name in self.names]
 
     def read(self, name: str, start: int, stop: int) -> ak.Array:
         found = self._branches.find(name)
         if found is None:
             raise KeyError(name)
+        # All branches may be longer than their tree: TTree::SetEntries has then cut it short.
+        own = found[0].num_entries
+        if own < self.entries or (own > self.entries and self.entries in self._lengths):
+            raise InputError(
+                f"the branch '{name}' has {own} entries, and its tree has {self.entries}, so their "
+                "events cannot be lined up. Fill the branch once for each entry, with a filler such as "
+                "-999 where it has no value."
+            )
         try:
             return self._values(name, *found, start, stop)
         except _UNREADABLE as error:
@@ -228,6 +257,12 @@ def open_root(directory: Any, tree: str | None, size: int, file: IO[bytes] | Non
     # Without cycles, each tree is listed once and means its newest cycle.
     classes = {key.rpartition(";")[0]: kind for key, kind in directory.classnames().items()}
     trees = [name for name, kind in classes.items() if kind in _TREES]
+    chains = [name for name, kind in classes.items() if kind == "TChain"]
+    if chains and (tree in chains or not (tree or set(trees) - _BOOKKEEPING)):
+        raise InputError(
+            f"'{tree or chains[0]}' is a TChain, which only names other files. List those under 'files', and "
+            "put any weight of the chain in 'weight'."
+        )
     if tree is None:
         meant = [name for name in trees if name not in _BOOKKEEPING]
         if len(meant) > 1 and "RAN" in meant:

@@ -258,14 +258,24 @@ def root_lines(summary: Summary, folder: Path, macro: Path) -> list[str]:
     files = summary.inputs["simulation"]
     weights = json.dumps(str(folder / WEIGHTS), ensure_ascii=False)
     two = any(file.two_trees for file in files)
-    if any(file.container != "ttree" for file in files):
-        return [f'ROOT::RDataFrame frame("RAN", {weights});']
+    trees = [part for file in files for part in file.parts[: 1 + file.two_trees] or [file]]
+    unfolded = "ran_selected * ran_own_weight * ran_weight"
+    draw = f'Draw("1", "{unfolded}"); // for a spectrum, replace 1 by a particle-level branch'
+    if any(each.container != "ttree" or each.reshuffled for each in trees):
+        hint = "// ROOT gives a reshuffled tree no friends: 'ran-hep attach' writes copies with the weights"
+        return [
+            f'ROOT::RDataFrame frame("RAN", {weights});',
+            f'auto events = frame.Define("unfolded", "{unfolded}");',
+            *[hint] * any(each.reshuffled for each in trees),
+        ]
     if two or len(files) > 3 or len({file.tree for file in files}) > 1:
         reco = [f'TChain *reco = ran_chain({weights}, "reco");'] * two
-        return [f'#include "{macro}"', f"TChain *chain = ran_chain({weights});", *reco]
+        return [f'#include "{macro}"', f"TChain *chain = ran_chain({weights});", *reco, f"chain->{draw}"]
+    once = 'chain.SetWeight(1, "global"); // ran_own_weight holds the weights of the trees already'
     return [
         f"TChain chain({json.dumps(files[0].tree)});",
         *(f"chain.AddFile({json.dumps(file.path, ensure_ascii=False)});" for file in files),
         f'chain.AddFriend("RAN", {weights});',
-        'chain.Draw("ran_weight", "ran_selected");',
+        *[once] * any(each.weight != 1 for each in trees),
+        f"chain.{draw}",
     ]
