@@ -24,7 +24,7 @@ from ran_hep.errors import InputError, located
 from ran_hep.events import requests
 from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
 from ran_hep.events.reading import Reading, Role
-from ran_hep.events.unused import Kind, unused_columns, unused_notes
+from ran_hep.events.unused import Likeness, unused_columns, unused_notes
 from ran_hep.events.variations import Changes, matching_suffixes, matching_trees, variation_notes, written_out
 from ran_hep.events.weights import tree_notes
 from ran_hep.observables.extract import Job
@@ -85,7 +85,7 @@ class _Survey:
         self._shadowed: dict[tuple[InputFile, LevelName, str], str] = {}
         self._of_reading: dict[InputFile, Sequence[str]] = {}
         self._weights: dict[InputFile, dict[LevelName, str]] = {}
-        self._unused: dict[str, dict[str, Kind]] = {reading.place: {} for reading in readings}
+        self._unused: dict[str, dict[str, Likeness]] = {reading.place: {} for reading in readings}
         read = {each.place: set().union(*(_names(card, [each], at) for at in LEVELS)) for each in readings}
         readers: dict[InputFile, list[Reading]] = {}
         for reading in readings:

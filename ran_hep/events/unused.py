@@ -17,8 +17,9 @@ from ran_hep.observables.level import Level
 from ran_hep.read.chunk import Chunk
 
 # An "event weight" is the whole weight or the generator's; a "factor" corrects one, as for pile-up.
-Kind = Literal["event weight", "factor", "flag"]
+Likeness = Literal["event weight", "factor", "flag"]
 _BLOCKS = (0, 1000), (1000, 500_000)  # the entries that are looked at, until one shows that a column matters
+_NO = {"no", "n", "false", "f", "fail", "failed"}
 _MARKS: dict[LevelName, str] = {
     "gen": "gen|generator|generated|truth|true|particle|part|pl|fid|fiducial",
     "reco": "reco|rec|reconstructed|det|detector|sim",
@@ -56,7 +57,7 @@ def _words(name: str) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=2**14)
-def looks_like(name: str) -> Kind | None:
+def looks_like(name: str) -> Likeness | None:
     """What a column's name suggests, in any case and with any separators. Variations suggest nothing."""
     spaced, joined = "_".join(_words(name)), "".join(_words(name))
     if _NOT_NOMINAL.search(spaced) or len(joined) > 100:
@@ -82,15 +83,17 @@ def _of_variation(name: str, names: Collection[str], used: Collection[str | None
     return any(each in names for each in twins) and twins.isdisjoint(used)
 
 
-def _matters(view: Level, name: str, kind: Kind, entries: int, *, as_list: bool) -> bool:
+def _matters(view: Level, name: str, kind: Likeness, entries: int, *, as_list: bool) -> bool:
     """Whether using a column would change anything: a weight that is not 1, or a flag that some fail."""
     for start, stop in ((0, 0), *(each for each in _BLOCKS if each[0] < entries)):
         try:
             column = Chunk(view.chunk.columns, start, min(stop, entries))[name]
-            if column.fields or column.layout.purelist_parameter("__array__") == "string":
+            if column.fields or (column.ndim > 1 and not as_list):
                 return False
-            if column.ndim > 1 and not as_list:
-                return False
+            if column.layout.purelist_parameter("__array__") == "string":
+                if kind == "flag" and _NO & {str(word).lower() for word in column.to_list()}:
+                    return True
+                continue
             values = np.asarray(ak.fill_none(ak.ravel(ak.values_astype(column, np.float64)), np.nan))
         except (InputError, TypeError, ValueError):  # it holds no numbers
             return False
@@ -111,7 +114,7 @@ def unused_columns(
     entries: Mapping[LevelName, int],
     read: Collection[str],
     known: Collection[str] = (),
-) -> dict[str, Kind]:
+) -> dict[str, Likeness]:
     """The columns of one file that would change its events, and that nothing reads.
 
     `views` are the levels that the sample has, `read` the names in the card's expressions, and `known` the
@@ -120,7 +123,7 @@ def unused_columns(
     """
     used = {view.origin(name) for view in views.values() for name in (*read, view.default_weight())}
     used |= {f"{level}_pass" for level in LEVELS}
-    wanted: dict[LevelName, set[Kind]] = {}
+    wanted: dict[LevelName, set[Likeness]] = {}
     for level, view in views.items():
         wanted[level] = set()
         if (text := weight_at(sample.weight, level)) is None:
@@ -130,7 +133,7 @@ def unused_columns(
             used -= {view.origin(view.default_weight())} - set(map(view.origin, read))
         if "flag" not in map(looks_like, names_in([getattr(card.selection, level)])):
             wanted[level].add("flag")
-    found: dict[str, Kind] = {}
+    found: dict[str, Likeness] = {}
     for level, view in views.items():
         names = view.chunk.columns.names
         sharing = {at for at, each in views.items() if each.chunk is view.chunk}
@@ -155,7 +158,7 @@ def unused_columns(
     return found
 
 
-def unused_notes(place: str, found: Mapping[str, Kind], weight: str) -> Iterator[str]:
+def unused_notes(place: str, found: Mapping[str, Likeness], weight: str) -> Iterator[str]:
     """A warning for the unused weights of a sample whose events have `weight`, and one for its flags."""
     if weights := [f"'{name}'" for name, kind in found.items() if kind != "flag"]:
         yield (

@@ -144,6 +144,13 @@ def test_a_cut_on_a_flag_with_fillers_is_pointed_out(tmp_path):
     assert "selection.gen is -999 in 50 events" in found.notes[0]
 
 
+def test_an_unused_flag_of_words(tmp_path):
+    rows = (f"{x},{x},{'yes' if passes else 'no'}" for x, passes in zip(X, SOME, strict=True))
+    (tmp_path / "mc.csv").write_text("\n".join(["gen_x,reco_x,Passed", *rows, ""]))
+    notes = problem(tmp_path / "mc.csv", write(tmp_path / "data.root", {"x": X})).notes
+    assert any("the pass flag 'Passed'" in note for note in notes)
+
+
 def test_spellings():
     kinds = {
         "event weight": "Weight WEIGHT weights evtWeight EventWeight event_wgt mcEventWeight w wt mc.w "
