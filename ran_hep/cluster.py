@@ -17,7 +17,7 @@ from importlib import import_module
 from typing import Any
 
 from ran_hep.cache import CODE_VERSION, setting
-from ran_hep.errors import RunError, optional
+from ran_hep.errors import InputError, RunError, optional
 
 _MOST_LOSSES = 6  # workers that one job may lose before the job itself is blamed
 _POLL = 0.5  # seconds between two looks at the cluster
@@ -100,6 +100,7 @@ class Cluster:
         self._patience = setting("RAN_HEP_WAIT_SECONDS", "seconds", 3600)
         self._killed = optional("distributed", "dask").KilledWorker
         self._threads = 0
+        self._warned = False
         self._checks: dict[str, Any] = {}  # an empty job for each worker, which tests its code
         self._call: Any = None  # an empty job for any worker: an adaptive cluster starts none without work
 
@@ -172,7 +173,7 @@ class Cluster:
                     return result
             elif future.status == "error" and not self._loss(future):
                 self._refuse(future)
-                future.result()
+                return self._here(pending.popleft())
             for task in pending:
                 if error := self._loss(task.future):
                     self._count_loss(task, error)
@@ -180,6 +181,21 @@ class Cluster:
                         task.resident.future = None
                     self._start(task, patience)
             self._wait_for_worker(patience)
+
+    def _here(self, task: _Task) -> Any:
+        """Raise a failed job's error, unless its input is at fault only as the worker sees it."""
+        error = task.future.exception()
+        if task.resident or not isinstance(error, InputError | OSError):
+            return task.future.result()
+        result = task.job()
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"A Dask worker cannot read what this machine can ({error}). Such jobs run here instead, "
+                "one at a time. To be faster, put the files where the workers see them under the same path.",
+                stacklevel=2,
+            )
+        return result
 
     def _loss(self, future: Any) -> BaseException | None:
         """Why Dask gave a task up, unless it was the job's own error."""

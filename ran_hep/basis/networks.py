@@ -1,7 +1,7 @@
 """The networks: perceptrons for the generator and the critic, and fixed random units."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import torch
@@ -85,6 +85,16 @@ class Perceptron(nn.Module):
         # As a product with a vector, the last layer and its gradient cost far less than as a matrix.
         score: Tensor = self.hidden(inputs) @ self.last.weight[0] + self.last.bias
         return score if self.clamp is None else score.clamp(-self.clamp, self.clamp)
+
+
+def settled(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A stored state as `Perceptron.settle` leaves it. Some results hold spectral norms in three parts."""
+    plain = {key: each for key, each in state.items() if ".parametrizations." not in key}
+    for key, weight in state.items():
+        if (layer := key.removesuffix(".parametrizations.weight.original")) != key:
+            left, right = (state[f"{layer}.parametrizations.weight.0.{name}"] for name in ("_u", "_v"))
+            plain[f"{layer}.weight"] = weight / (left @ (weight @ right))
+    return plain
 
 
 class RandomUnits(nn.Module):

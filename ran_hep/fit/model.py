@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ran_hep.arrays import Array, Mask, under
 from ran_hep.basis.design import DesignMatrix, from_log
 from ran_hep.basis.functions import LevelFunctions
-from ran_hep.basis.networks import HiddenUnits, Perceptron, Powers, output_function
+from ran_hep.basis.networks import HiddenUnits, Perceptron, Powers, output_function, settled
 from ran_hep.basis.scaling import Scaler
 from ran_hep.compute import gather, own_threads, seeded, stream, tensor
 from ran_hep.errors import InputError
@@ -105,7 +105,7 @@ def restored(build: Callable[[], Module], state: Mapping[str, Array]) -> Module:
     """A module with a stored state. It takes no memory until the arrays have proved its shapes right."""
     with seeded(stream(0)), torch.device("meta"):
         module = build()
-    module.load_state_dict({key: torch.tensor(each) for key, each in state.items()}, assign=True)
+    module.load_state_dict(settled({key: torch.tensor(each) for key, each in state.items()}), assign=True)
     return module.eval()
 
 

@@ -1,10 +1,12 @@
 """Dask as batch systems run it: workers come late, are retired or killed, and have disks of their own."""
 
 import os
+import pickle
 import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
@@ -13,10 +15,13 @@ from threading import Timer
 import dask
 import numpy as np
 import pytest
+import torch
 from distributed import Client, LocalCluster
 
 import ran_hep
 from ran_hep import shards
+from ran_hep.basis.networks import Perceptron
+from ran_hep.fit.model import restored
 from ran_hep.large import spill
 from ran_hep.large.scratch import default_folder
 from ran_hep.shards import Shards, Totals
@@ -64,6 +69,13 @@ def test_clustering_and_apply_through_an_address(delphes, client, cli, tmp_path)
     assert cli(*arguments, "--scheduler", client.scheduler.address).code == 0
     np.testing.assert_allclose(read(tmp_path / "new.root")["ran_weight"], delphes.weights, rtol=1e-5)
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 2
+
+
+def test_what_the_workers_cannot_read_is_read_here(client, private):
+    (private / "input").write_text("events")
+    with Workers(scheduler=client) as workers, pytest.warns(UserWarning, match="cannot read") as said:
+        assert list(workers.map("", [(private / "input").read_text] * 3, 3)) == ["events"] * 3
+    assert len(said) == 1
 
 
 def test_the_polish_outlives_a_worker_and_needs_no_shared_disk(client, private, monkeypatch):
@@ -121,9 +133,22 @@ def test_an_adaptive_cluster_starts_from_nothing_and_gets_critics_with_spectral_
     np.testing.assert_equal(spread.variations, alone.variations)
 
 
+def test_a_critic_with_spectral_norm_scores_the_same_when_stored_or_pickled():
+    critic, inputs = Perceptron(2, [5, 4], "silu", spectral=True).eval(), torch.linspace(-1, 1, 8).view(4, 2)
+    scores, state = critic(inputs), {key: each.numpy().copy() for key, each in critic.state_dict().items()}
+    torch.testing.assert_close(restored(lambda: Perceptron(**critic.shape), state)(inputs), scores)
+    critic.settle()
+    assert torch.equal(pickle.loads(pickle.dumps(critic))(inputs), scores)
+
+
 def slow(shard):
     time.sleep(0.02)
     return Totals(sum=shard)
+
+
+def test_a_job_without_a_home_has_a_scratch_folder(monkeypatch):
+    monkeypatch.setenv("RAN_HEP_CACHE", "~nobody-of-this-name/cache")
+    assert default_folder() == Path(tempfile.gettempdir(), "ran-hep")
 
 
 def end_worker(client, how):
@@ -172,7 +197,7 @@ def test_jobs_wait_for_the_next_worker_but_not_for_ever(empty, monkeypatch):
             list(workers.map("", jobs, 20))
 
 
-def test_a_job_that_ends_every_worker_is_given_up_and_its_own_errors_are_not_retried(empty, tmp_path):
+def test_a_job_that_ends_every_worker_is_given_up_and_its_own_errors_are_raised(empty, tmp_path):
     def fatal():
         from distributed import get_worker
 
