@@ -86,11 +86,22 @@ def test_the_advice_for_root_counts_each_weight_once(trees, monkeypatch, tmp_pat
     given = card(["low.root", "high.root"], "data.root", observables=["x"], method="ibu")
     result = ran_hep.run(given, output=out, workers=1, cache=False)
     assert np.array_equal(result.own_weights, np.repeat([2, 0.5], N))
-    lines = [line.partition(" //")[0] for line in root_lines(Stored(out).summary, out, MACROS)]
+    lines = root_lines(Stored(out).summary, out, MACROS)
     total = 'printf("%.9g ", ((TH1 *)gPad->GetPrimitive("htemp"))->Integral());'
     other = lines[-1].replace("chain.", f'ran_chain("{out}/weights.root")->')
     printed = in_root(" ".join([*lines, total, other, total]), MACROS / "ran_weights.C").split()[-2:]
     assert list(map(float, printed)) == pytest.approx([result.own_weights @ result.weights] * 2, rel=1e-4)
+
+
+def test_coffea_applies_a_trees_own_weight(trees):
+    from coffea import nanoevents, processor
+
+    observables = ran_hep.coffea.Observables(["x"], auxiliary=[])
+    runner = processor.Runner(processor.IterativeExecutor(status=False), schema=nanoevents.BaseSchema)
+    fileset = {"simulation": [f"{trees}/high.root", f"{trees}/low.root"], "data": [f"{trees}/heavy.root"]}
+    arrays = observables.arrays(runner(fileset, processor_instance=observables, treename="t"))
+    assert np.array_equal(arrays["weights"], np.repeat([0.5, 2], N))
+    assert np.array_equal(arrays["data_weights"], np.full(N, 7))
 
 
 def test_a_friends_order_and_weight(trees, monkeypatch):

@@ -260,9 +260,11 @@ def root_lines(summary: Summary, folder: Path, macro: Path) -> list[str]:
     two = any(file.two_trees for file in files)
     trees = [part for file in files for part in file.parts[: 1 + file.two_trees] or [file]]
     unfolded = "ran_selected * ran_own_weight * ran_weight"
-    draw = f'Draw("1", "{unfolded}"); // for a spectrum, replace 1 by a particle-level branch'
+    draw = f'Draw("1", "{unfolded}"); /* for a spectrum, replace 1 by a particle-level branch */'
     if any(each.container != "ttree" or each.reshuffled for each in trees):
-        hint = "// ROOT gives a reshuffled tree no friends: 'ran-hep attach' writes copies with the weights"
+        hint = (
+            "/* ROOT gives a reshuffled tree no friends: 'ran-hep attach' writes copies with the weights */"
+        )
         return [
             f'ROOT::RDataFrame frame("RAN", {weights});',
             f'auto events = frame.Define("unfolded", "{unfolded}");',
@@ -271,7 +273,7 @@ def root_lines(summary: Summary, folder: Path, macro: Path) -> list[str]:
     if two or len(files) > 3 or len({file.tree for file in files}) > 1:
         reco = [f'TChain *reco = ran_chain({weights}, "reco");'] * two
         return [f'#include "{macro}"', f"TChain *chain = ran_chain({weights});", *reco, f"chain->{draw}"]
-    once = 'chain.SetWeight(1, "global"); // ran_own_weight holds the weights of the trees already'
+    once = 'chain.SetWeight(1, "global"); /* ran_own_weight holds the weights of the trees already */'
     return [
         f"TChain chain({json.dumps(files[0].tree)});",
         *(f"chain.AddFile({json.dumps(file.path, ensure_ascii=False)});" for file in files),
