@@ -12,6 +12,7 @@ from ran_hep.errors import InputError
 from ran_hep.large import spill
 from ran_hep.problem.checks import check_problem
 from ran_hep.problem.encoding import Encoding
+from ran_hep.problem.groups import numbered, picked
 from ran_hep.problem.missing import FEWEST_REPEATS, SENTINELS, Fillers, finite_rows, holds
 from ran_hep.problem.problem import Events, Family, Nuisance, Problem, Response
 from ran_hep.problem.vectors import Vectors, with_angles
@@ -32,6 +33,7 @@ class Rows:
         filled: For each named column, the values that are made from a guessed filler.
         locate: Says in which file a row lies.
         culprit: The cut, if it is what breaks the most rows.
+        groups: An integer for each row. Rows with the same one are one event, and are resampled together.
     """
 
     place: str
@@ -43,6 +45,7 @@ class Rows:
     filled: Sequence[Mask] = ()
     locate: Callable[[int], str] | None = None
     culprit: str = ""
+    groups: Array | None = None
 
     @cached_property
     def broken(self) -> Mask:
@@ -106,6 +109,11 @@ class Paired:
         """The events that are dropped, because either level is broken."""
         return self.gen.broken | self.reco.broken
 
+    @cached_property
+    def groups(self) -> Array | None:
+        """The event of each row, which either level may give."""
+        return numbered(self.reco.groups if self.gen.groups is None else self.gen.groups)
+
 
 @dataclass(frozen=True)
 class Systematic:
@@ -157,13 +165,14 @@ def build_problem(
     def events(rows: Rows) -> Events:
         notes.extend(rows.tolerate(rows.broken, rows.selected) + rows.filler_notes("reco"))
         kept = rows.selected & ~rows.broken
-        return Events(spill.take(at_reco(rows.features), kept), spill.take(rows.weights, kept))
+        groups = numbered(picked(rows.groups, kept))
+        return Events(spill.take(at_reco(rows.features), kept), spill.take(rows.weights, kept), groups)
 
     def response(rows: Rows, of: Paired) -> Response:
         notes.extend(rows.tolerate(rows.broken & ~of.broken, rows.selected))
         notes.extend(nominal_fillers or rows.filler_notes("reco"))  # not again for each variation
         passes = rows.selected & ~rows.broken & ~of.broken
-        return Response(spill.where(passes, at_reco(rows.features), 0.0), passes, rows.weights)
+        return Response(spill.where(passes, at_reco(rows.features), 0.0), passes, rows.weights, of.groups)
 
     def posed(sample: Paired) -> Problem:
         gen = sample.gen

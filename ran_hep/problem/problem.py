@@ -12,6 +12,7 @@ import numpy as np
 from ran_hep.arrays import Array, Mask
 from ran_hep.large import spill
 from ran_hep.problem.encoding import Encoding
+from ran_hep.problem.groups import end_to_end, picked
 from ran_hep.problem.statistics import effective_size, extremes
 from ran_hep.problem.vectors import Vectors
 
@@ -22,10 +23,11 @@ _BEYOND_FIT = {"fit": False}
 
 @dataclass(frozen=True)
 class Events:
-    """Selected detector-level events, (events, features), with their weights."""
+    """Selected detector-level events, (events, features), with their weights and any `groups`."""
 
     features: Array
     weights: Array
+    groups: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,12 @@ class Response:
     features: Array
     passes: Mask
     weights: Array
+    groups: Array | None = None
 
     @classmethod
     def of(cls, events: Events) -> Response:
         """Events that all pass."""
-        return cls(events.features, np.ones(len(events.weights), dtype=bool), events.weights)
+        return cls(events.features, np.ones(len(events.weights), dtype=bool), events.weights, events.groups)
 
     @cached_property
     def selected_weights(self) -> Array:
@@ -53,7 +56,8 @@ class Response:
 
     def take(self, rows: Array | slice) -> Response:
         """The response of some of the events."""
-        return Response(spill.pick(self.features, rows), self.passes[rows], self.weights[rows])
+        features = spill.pick(self.features, rows)
+        return Response(features, self.passes[rows], self.weights[rows], picked(self.groups, rows))
 
 
 Detected = TypeVar("Detected", Events, Response)
@@ -94,6 +98,8 @@ class Problem:
         data_scale: What a measured yield is divided by, under a change of the luminosity.
         vectors: For each level, the columns of each four-vector. Entry k of both is the same object.
         sums: How many of each level's last columns are sums over its particles. They have no names.
+        design_effect: How many times the variance of a comparison with the data may exceed that of
+            independent rows, because rows share an event.
     """
 
     gen: Array
@@ -118,6 +124,7 @@ class Problem:
     data_scale: float = 1.0
     vectors: tuple[Vectors, Vectors] = ((), ())
     sums: int = 0
+    design_effect: float = 1.0
 
     @property
     def without_particles(self) -> Problem:
@@ -143,9 +150,11 @@ class Problem:
         others = self.backgrounds.values()
         if not others:
             return self.data
+        samples = [self.data, *others]
         return Events(
             spill.concatenate([self.data.features, *(sample.features for sample in others)]),
             spill.concatenate([self.data.weights, *(-sample.weights for sample in others)]),
+            end_to_end([each.groups for each in samples], [len(each.weights) for each in samples]),
         )
 
     @property
@@ -168,7 +177,7 @@ class Problem:
     def size(self) -> float:
         """The effective number of events in a comparison of the simulation with the data."""
         sizes = effective_size(self.reco.selected_weights), effective_size(self.target.weights)
-        return sizes[0] * sizes[1] / sum(sizes)
+        return sizes[0] * sizes[1] / sum(sizes) / self.design_effect
 
     def mixture(self, strengths: Array | None) -> Array:
         """The share of each of `responses` in the detector model at these nuisance strengths."""

@@ -8,6 +8,7 @@ from ran_hep.arrays import Array
 from ran_hep.compute import Purpose, stream
 from ran_hep.large import spill
 from ran_hep.large.chunks import chunks
+from ran_hep.problem.groups import picked, uniform
 from ran_hep.problem.problem import Events, Problem
 
 _STRESS = 0.2  # the spread of a stress function's logarithm
@@ -39,11 +40,13 @@ def injected(problem: Problem, factors: Array, stress: Array) -> Array:
 
 def halves(problem: Problem, nature: Array, seed: int) -> list[Problem]:
     """Two problems: each half of the simulation unfolds the other, reweighted by `nature`."""
-    first = stream(seed, Purpose.CLOSURE).random(len(nature)) < 0.5
+    groups = problem.reco.groups
+    first = uniform(stream(seed, Purpose.CLOSURE), groups, len(nature)) < 0.5
     problems = []
     for own in (first, ~first):
         other = ~own & problem.reco.passes
-        data = Events(spill.take(problem.reco.features, other), (problem.reco.weights * nature)[other])
+        weights = (problem.reco.weights * nature)[other]
+        data = Events(spill.take(problem.reco.features, other), weights, picked(groups, other))
         parts = (
             spill.take(problem.gen, own),
             problem.has_gen[own],
@@ -51,9 +54,8 @@ def halves(problem: Problem, nature: Array, seed: int) -> list[Problem]:
             problem.weights[own],
         )
         reco = problem.reco.take(own)
-        problems.append(
-            Problem(*parts, reco, data, periods=problem.periods, vectors=problem.vectors, sums=problem.sums)
-        )
+        half = Problem(*parts, reco, data, periods=problem.periods, vectors=problem.vectors)
+        problems.append(replace(half, sums=problem.sums, design_effect=problem.design_effect))
     return problems
 
 

@@ -29,25 +29,40 @@ _POISSON = np.searchsorted(pdtr(np.arange(12), 1), (np.arange(2**16) + 0.5) / 2*
 class Counts:
     """How often each event counts in each of some `replicas`: a Poisson number within `drawn`, else 1.
 
-    Any slice of the events can be made on its own, on any machine, so counts are never stored.
+    Any slice of the events can be made on its own, on any machine, so counts are never stored. Rows of
+    one of the `groups` get the same counts, wherever they lie.
     """
 
     seed: int
     purpose: tuple[int, ...]
     replicas: range
     drawn: range
+    groups: Array | None = None
 
     def __getitem__(self, rows: slice) -> Array:
+        counts = self._by_row(rows) if self.groups is None else self._by_group(self.groups[rows])
+        counts[:, : max(self.drawn.start - rows.start, 0)] = 1
+        counts[:, max(self.drawn.stop - rows.start, 0) :] = 1
+        return np.ascontiguousarray(counts.T)
+
+    def _by_group(self, groups: Array) -> Array:
+        """(replicas, rows). Each replica is a SplitMix64 sequence, whose n-th number needs no other."""
+        keys = stream(self.seed, *self.purpose).bit_generator.random_raw(self.replicas.stop)
+        bits = keys[self.replicas.start :, None] + groups.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+            bits ^= bits >> np.uint64(shift)
+            bits *= np.uint64(factor)
+        return np.asarray(_POISSON[(bits >> np.uint64(48)).astype(np.uint16)])
+
+    def _by_row(self, rows: slice) -> Array:
+        """(replicas, rows), from one stream for each block of rows."""
         blocks = []
         for block in range(rows.start // BLOCK, -(-rows.stop // BLOCK)):
             bits = stream(self.seed, *self.purpose, block).bit_generator
             assert isinstance(bits, np.random.PCG64)
             raw = bits.advance(self.replicas.start * BLOCK // 4).random_raw(len(self.replicas) * BLOCK // 4)
             blocks.append(_POISSON[raw.astype("<u8", copy=False).view("<u2")].reshape(-1, BLOCK))
-        counts = np.hstack(blocks)[:, rows.start % BLOCK :][:, : rows.stop - rows.start]
-        counts[:, : max(self.drawn.start - rows.start, 0)] = 1
-        counts[:, max(self.drawn.stop - rows.start, 0) :] = 1
-        return np.ascontiguousarray(counts.T)
+        return np.hstack(blocks)[:, rows.start % BLOCK :][:, : rows.stop - rows.start]
 
     @classmethod
     def of(cls, problem: Problem, source: Resampled, seed: int, replicas: range) -> tuple[Counts, Counts]:
@@ -56,7 +71,10 @@ class Counts:
         purpose = (Purpose.BOOTSTRAP, SOURCES.index(source))
         simulation = range(0 if source == "stat_data" else len(problem.weights))
         target = range(data) if source == "stat_data" else range(data, len(problem.target.weights))
-        return cls(seed, (*purpose, 0), replicas, simulation), cls(seed, (*purpose, 1), replicas, target)
+        return (
+            cls(seed, (*purpose, 0), replicas, simulation, problem.reco.groups),
+            cls(seed, (*purpose, 1), replicas, target, problem.target.groups),
+        )
 
 
 @dataclass(frozen=True)
