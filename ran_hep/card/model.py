@@ -3,10 +3,10 @@
 import re
 import reprlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from os import PathLike, fspath
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -188,9 +188,13 @@ class Sample(Section):
 
 
 class Simulated(Sample):
-    """A simulated sample, with its cross-section in pb and its sum of weights before any skim."""
+    """A simulated sample, with its cross-section in pb and its sum of weights before any skim.
+
+    A campaign has the `luminosity`, in fb^-1, of the part of the data that it stands for.
+    """
 
     cross_section: float | None = Field(default=None, gt=0)
+    luminosity: float | None = Field(default=None, gt=0)
     sum_of_weights: float | str | None = None
 
     @field_validator("sum_of_weights")
@@ -208,6 +212,8 @@ class Simulated(Sample):
     def _sum_with_cross_section(self) -> Self:
         if self.sum_of_weights is not None and self.cross_section is None:
             raise ValueError("'sum_of_weights' divides a 'cross_section', and there is none. Give both.")
+        if self.luminosity and self.cross_section is None:
+            raise ValueError("'luminosity' multiplies a 'cross_section', and there is none. Give both.")
         return self
 
 
@@ -243,7 +249,28 @@ def _samples(value: Any) -> Any:
     return value if several else [value]
 
 
+def _one_or_several(value: Any) -> Any:
+    found = _samples(value)
+    return found[0] if len(found) == 1 else tuple(found)
+
+
+def _sample_or_slices(value: Any) -> str:
+    return "[slices]" if isinstance(value, tuple) and len(_samples(value)) > 1 else "[sample]"
+
+
+Slice = TypeVar("Slice", bound=Sample)
 Simulation = Annotated[tuple[Simulated, ...], BeforeValidator(_samples)]
+# One sample, or a tuple of two or more. `slices_of` makes a tuple of either.
+Sliced = Annotated[
+    Annotated[Slice, Tag("[sample]")] | Annotated[tuple[Slice, ...], Tag("[slices]")],
+    Discriminator(_sample_or_slices),
+    BeforeValidator(_one_or_several),
+]
+
+
+def slices_of(sample: Slice | tuple[Slice, ...] | None) -> tuple[Slice, ...]:
+    """The slices of a sample: itself if it is not sliced, and none if it is left out."""
+    return sample if isinstance(sample, tuple) else (sample,) if sample else ()
 
 
 class Observable(_AtLevels):
@@ -431,9 +458,9 @@ class Analysis(Section):
     """A card whose samples and observables may be left out, as for `observables`, `unfold` and coffea."""
 
     simulation: Simulation = ()
-    data: Sample | None = None
-    truth: Sample | None = None
-    backgrounds: dict[Text, BackgroundSample] = Field(default={}, max_length=100)
+    data: Sliced[Sample] | None = None
+    truth: Sliced[Simulated] | None = None
+    backgrounds: dict[Text, Sliced[BackgroundSample]] = Field(default={}, max_length=100)
     observables: Quantities = {}
     auxiliary: Quantities | None = None
     spectators: Quantities = {}
@@ -450,7 +477,9 @@ class Analysis(Section):
     plots: bool = True
     hatch: bool = False
     particles: bool = False
-    predictions: dict[Annotated[Text, Field(min_length=1)], Prediction] = Field(default={}, max_length=100)
+    predictions: dict[Annotated[Text, Field(min_length=1)], Sliced[Prediction]] = Field(
+        default={}, max_length=100
+    )
     pairs: tuple[Pair, ...] | None = Field(default=None, max_length=MAX_PAIRS)
     vectors: Annotated[dict[Text, tuple[str, ...]], BeforeValidator(_by_object)] = {}
 
@@ -470,12 +499,22 @@ class Analysis(Section):
         seen = {**self.observables, **(self.auxiliary or {})}
         return [name for name, each in seen.items() if getattr(each, level)]
 
+    def simulated(self) -> Iterator[tuple[str, tuple[Simulated, ...]]]:
+        """The slices of every sample but the data, with its place in the card."""
+        yield "simulation", self.simulation
+        yield "truth", slices_of(self.truth)
+        yield from ((f"backgrounds.{name}", slices_of(each)) for name, each in self.backgrounds.items())
+        yield from ((f"predictions.{name}", slices_of(each)) for name, each in self.predictions.items())
+        for name, variation in self.uncertainties.variations.items():
+            yield f"uncertainties.variations.{name}.files", variation.files or ()
+
     def expected_yield(self, sample: Sample) -> float | None:
         """A sample's yield before any selection, if the card gives one."""
         if isinstance(sample, BackgroundSample | Prediction) and sample.events is not None:
             return sample.events
         if isinstance(sample, Simulated) and sample.cross_section:
-            return sample.cross_section * (PB_TIMES_INVERSE_FB * self.luminosity if self.luminosity else 1.0)
+            luminosity = sample.luminosity or self.luminosity
+            return sample.cross_section * (PB_TIMES_INVERSE_FB * luminosity if luminosity else 1.0)
         return None
 
     def _by_column(self, level: LevelName, key: str) -> dict[int, Any]:
@@ -519,8 +558,32 @@ class Card(Analysis):
     """A card for an unfolding: it has a simulation, data and observables that agree with each other."""
 
     simulation: Simulation = Field()
-    data: Sample = Field()
+    data: Sliced[Sample] = Field()
     observables: Quantities = Field()
+
+    def _check_yields(self, place: str, slices: tuple[Simulated, ...]) -> None:
+        """The slices of a sample are scaled in one way, and to a luminosity that the card has."""
+        if len({each.cross_section is None for each in slices}) > 1:
+            raise ValueError(f"{place}: only some samples have a cross_section. Give each its own.")
+        if len({self.expected_yield(each) is None for each in slices}) > 1:
+            raise ValueError(f"{place}: only some samples have 'events'. Give each its own.")
+        for each in slices:
+            compared = self.normalise == "data" and place.startswith(("predictions", "truth"))
+            if each.luminosity and each.luminosity > (self.luminosity or 0):
+                raise ValueError(
+                    f"{place}: a campaign's luminosity, {each.luminosity:g}, is a part of the card's, which "
+                    f"is {self.luminosity or 'missing'}. Give the card the 'luminosity' of all the data."
+                )
+            if (
+                each.cross_section
+                and not self.luminosity
+                and (compared or isinstance(each, BackgroundSample))
+            ):
+                other = " Without one, give 'events', the expected yield before the selection."
+                raise ValueError(
+                    f"{place}: a cross_section needs the card's 'luminosity', in fb^-1."
+                    + other * isinstance(each, BackgroundSample | Prediction)
+                )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -532,19 +595,8 @@ class Card(Analysis):
         for level in LEVELS:
             if not any(getattr(each, level) for each in self.observables.values()):
                 raise ValueError(f"observables: none exists at {level} level. List at least one.")
-        if len({sample.cross_section is None for sample in self.simulation}) > 1:
-            raise ValueError("simulation: only some samples have a cross_section. Give each its own.")
-        for name, sample in self.backgrounds.items():
-            if sample.cross_section and not self.luminosity:
-                raise ValueError(
-                    f"backgrounds.{name}: a cross_section needs the card's 'luminosity', in fb^-1."
-                )
-        for name, prediction in self.predictions.items():
-            if prediction.cross_section and self.normalise == "data" and not self.luminosity:
-                raise ValueError(
-                    f"predictions.{name}: a cross_section needs the card's 'luminosity', in fb^-1. "
-                    "Without one, give 'events', the expected yield before the selection."
-                )
+        for place, slices in self.simulated():
+            self._check_yields(place, slices)
         if self.predictions and ALL in self.observables:
             raise ValueError(f"observables: with predictions, '{ALL}' stands for all together. Rename it.")
         if self.uncertainties.luminosity and not self.luminosity:

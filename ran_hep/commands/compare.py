@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ran_hep.card.loading import CardLike, load_card
-from ran_hep.card.model import Analysis, Card
+from ran_hep.card.model import Analysis, Card, slices_of
 from ran_hep.commands.plot import draw, earlier_plots
 from ran_hep.errors import InputError, warn
 from ran_hep.events.assembly import at_gen_alone
@@ -98,14 +98,20 @@ def compare(
         tables = read(readings, card.jets, pool, cache=cache)
         samples = {}
         cut_flow = dict(summary.cut_flow)
-        for name, reading in zip(given.predictions, readings, strict=True):
-            samples[name], cut_flow[reading.place] = at_gen_alone(card, reading, tables[reading.place])
+        places = set()  # of the samples that are added or replaced, and of their slices before and now
+        for name in given.predictions:
+            slices = [each for each in readings if each.role.name == name]
+            place = slices[0].role.place
+            samples[name], cut_flow[place] = at_gen_alone(card, slices, tables)
             notes += samples[name].notes
-        files = summary.inputs | {each.place: list(each.files) for each in readings}
+            before = slices_of(summary.card.predictions.get(name))
+            places |= {place, *(f"{place}.{i}" for i in range(len(before)) if len(before) > 1)}
+        files = {place: each for place, each in summary.inputs.items() if place not in places}
+        files |= {each.place: list(each.files) for each in readings}
         extended = summary.card.model_copy(update={"predictions": card.predictions})
         summary = summary.model_copy(update={"card": extended, "inputs": files, "cut_flow": cut_flow})
         summary, doubts = with_predictions(summary, histograms, _sums(stored, histograms), samples)
-        replaced = tuple(f"{each.place}: " for each in readings)
+        replaced = tuple(f"{place}: " for place in places)
         kept = [each for each in summary.diagnostics.warnings if not each.startswith(replaced)]
         added = [*(each for each in notes if each not in kept), *doubts]
         summary = summary.with_warnings(kept + added)

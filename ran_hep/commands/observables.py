@@ -10,7 +10,7 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse
 from ran_hep.card.loading import CardLike, load_card
-from ran_hep.card.model import LEVELS, Analysis, LevelName, LevelWeights, Sample, Trees
+from ran_hep.card.model import LEVELS, Analysis, LevelName, LevelWeights, Sample, Trees, slices_of
 from ran_hep.errors import InputError, warn
 from ran_hep.events import requests
 from ran_hep.events.names import names_at, shadowed
@@ -43,7 +43,8 @@ _SECOND = TableKey("reco", "weight")
 def _samples_by_path(card: Analysis, base: Path) -> dict[str, tuple[Sample, list[str]]]:
     """A file that the card lists is read as that sample is, and with its friends."""
     found: dict[str, tuple[Sample, list[str]]] = {}
-    for sample in filter(None, [*card.simulation, card.data, card.truth, *card.backgrounds.values()]):
+    listed: list[Sample] = [*card.simulation, *slices_of(card.data), *slices_of(card.truth)]
+    for sample in [*listed, *(each for own in card.backgrounds.values() for each in slices_of(own))]:
         try:
             paths = expand(sample.files, base)
         except InputError:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import LUMINOSITY, Analysis, Card, LevelName, Variation
+from ran_hep.card.model import LUMINOSITY, Analysis, Card, LevelName, Variation, slices_of
 from ran_hep.errors import InputError
 from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Role, read
@@ -179,13 +179,15 @@ def _luminosity(card: Card) -> dict[str, Systematic]:
     if not card.uncertainties.luminosity:
         return {}
     factor = 1 / (1 - card.uncertainties.luminosity)
-    scales = {name: factor for name, each in card.backgrounds.items() if each.cross_section}
+    scales = {name: factor for name, each in card.backgrounds.items() if slices_of(each)[0].cross_section}
     return {LUMINOSITY: Systematic(scales=scales, data_scale=factor)}
 
 
-def at_gen_alone(card: Card, reading: Reading, tables: Tables) -> tuple[Predicted, dict[str, int]]:
+def at_gen_alone(
+    card: Card, slices: Sequence[Reading], tables: Mapping[str, Tables]
+) -> tuple[Predicted, dict[str, int]]:
     """A prediction for a finished run, with its cut flow."""
-    sample = SampleEvents(card, [reading], {reading.place: tables})
+    sample = SampleEvents(card, slices, tables)
     sample.levels["gen"].refuse_empty()
     return sample.predicted(), cut_flow([sample.levels["gen"]])
 

@@ -17,11 +17,13 @@ from ran_hep.card.model import (
     Observable,
     Sample,
     Variation,
+    slices_of,
     weight_at,
 )
 from ran_hep.card.pairs import check_pairs
 from ran_hep.errors import InputError, located
 from ran_hep.events import requests
+from ran_hep.events.campaigns import campaign_notes
 from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
 from ran_hep.events.reading import Reading, Role
 from ran_hep.events.unused import Likeness, unused_columns, unused_notes
@@ -227,7 +229,7 @@ def _with_paths(card: Card, samples: Mapping[Role, list[Reading]], base: Path) -
     """The card with the files that were found for `samples` in place of its globs."""
     for (section, name), readings in samples.items():
         slices = tuple(_sample_with_paths(each, base) for each in readings)
-        own: Any = slices if section == "simulation" else slices[0]
+        own: Any = slices if section == "simulation" or len(slices) > 1 else slices[0]
         update: dict[str, Any] = {section: own}
         if section == "variations":
             given = card.uncertainties
@@ -265,11 +267,14 @@ def _find(card: Card, base: Path) -> ReadingPlan:
         *(each for members in variations.values() for each in members.values() if not each.files),
         *card.uncertainties.nuisances.values(),
     ]
-    listed: dict[Role, Sequence[Sample]] = {Role("simulation"): card.simulation, Role("data"): [card.data]}
-    listed |= {Role("truth"): [card.truth]} if card.truth else {}
-    listed |= {Role("backgrounds", name): [each] for name, each in card.backgrounds.items()}
+    listed: dict[Role, Sequence[Sample]] = {
+        Role("simulation"): card.simulation,
+    }
+    listed |= {Role("data"): slices_of(card.data)}
+    listed |= {Role("truth"): slices_of(card.truth)} if card.truth else {}
+    listed |= {Role("backgrounds", name): slices_of(each) for name, each in card.backgrounds.items()}
     listed |= {Role("variations", name): each.files for name, each in given.items() if each.files}
-    listed |= {Role("predictions", name): [each] for name, each in card.predictions.items()}
+    listed |= {Role("predictions", name): slices_of(each) for name, each in card.predictions.items()}
     samples = {role: _slices(role, each, base, changes.get(role, ())) for role, each in listed.items()}
     return ReadingPlan(card, samples, variations, [], [])
 
@@ -328,14 +333,21 @@ def _single(card: Card, survey: _Survey, reading: Reading) -> Reading:
     return replace(reading, requests=requests.single(card, reading, absent))
 
 
+def _slice_notes(card: Card, role: Role, slices: Sequence[Reading]) -> Iterator[str]:
+    """Check the slices of one sample against each other."""
+    refuse_repeats([file for each in slices for file in each.files], role.place)
+    return campaign_notes(card, slices)
+
+
 def plan_predictions(card: Card, base: Path, names: Iterable[str]) -> tuple[Card, list[Reading], list[str]]:
     """Check some predictions of a card that has been run: the card with their paths, and any warnings."""
     roles = [Role("predictions", name) for name in names]
-    samples = {role: _slices(role, [card.predictions[role.name]], base) for role in roles}
+    samples = {role: _slices(role, slices_of(card.predictions[role.name]), base) for role in roles}
     found = [each for slices in samples.values() for each in slices]
     survey = _Survey(card, found)
     readings = [_single(card, survey, each) for each in found]
     notes = list(survey.notes(card, readings))
+    notes += [note for role, slices in samples.items() for note in _slice_notes(card, role, slices)]
     for reading in readings:
         reading.check(card.jets)
     return _with_paths(card, samples, base), readings, notes
@@ -357,6 +369,7 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
         _refuse_without_constituents(survey, plan.of("simulation"))
     plan = replace(plan, card=card, notes=list(_refuse_shared(plan)))
     for role, slices in plan.samples.items():
+        (plan.notes if role.is_fitted else plan.truth_notes).extend(_slice_notes(card, role, slices))
         if role.levels == LEVELS:
             plan.samples[role] = _simulated(plan, role)
         else:
