@@ -22,8 +22,10 @@ def digest(problem: Problem) -> str:
     arrays += [problem.target.features, problem.target.weights]
     for each in problem.responses:
         arrays += [each.features, each.passes, each.weights]
+    arrays += [each.groups for each in (problem.reco, problem.target) if each.groups is not None]
     priors = [each.prior for each in problem.nuisances.values()]
-    return f"{digest_of(*arrays)} {problem.normalise} {problem.periods} {problem.vectors} {priors}"
+    settings = f"{problem.normalise} {problem.periods} {problem.vectors} {priors} {problem.design_effect}"
+    return f"{digest_of(*arrays)} {settings}"
 
 
 @dataclass(frozen=True)

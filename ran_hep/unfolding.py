@@ -16,7 +16,7 @@ from ran_hep.card.model import Analysis, check_source_name
 from ran_hep.errors import InputError, located, warn
 from ran_hep.large import spill
 from ran_hep.methods import Fitter
-from ran_hep.problem.arguments import Background, Varied, flags, matrix, vector
+from ran_hep.problem.arguments import Background, Varied, flags, identifiers, matrix, vector
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
 from ran_hep.problem.missing import Fillers, is_absent, is_filler, lacks_level, lost_notes
@@ -62,6 +62,7 @@ def unfold(
     fillers: Sequence[float] | None = None,
     particles: tuple[Any, Any, Any] | None = None,
     hidden: Mapping[str, ArrayLike] | ArrayLike | None = None,
+    groups: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -101,6 +102,8 @@ def unfold(
             exist at that level. By default they are guessed; `[]` says that there are none.
         particles: For `gen`, `reco` and `data`, an awkward array with a list of particles an event.
         hidden: Particle-level quantities that the response may depend on, by name or as columns.
+        groups: For the simulation and for the data, an integer for each row, or None. Rows with the same one
+            are one event, such as its jets, and are resampled together. A `Background` takes its own.
         device: "auto", "cpu", "cuda" or "mps".
         workers: The number of local processes for retrainings.
         client: A Dask client, or a scheduler's address, for the fit's sums and for retrainings.
@@ -125,6 +128,9 @@ def unfold(
     fillers = settings.fillers
     if particles is not None and (not isinstance(particles, tuple | list) or len(particles) != 3):
         raise InputError("particles: give three awkward arrays, as (gen, reco, data).")
+    if groups is not None and (not isinstance(groups, tuple | list) or len(groups) != 2):
+        raise InputError("groups: give two arrays of event numbers, as (simulation, data).")
+    simulated, observed = groups or (None, None)
     lists = particles or (None,) * 3
     sums = particles is not None
     backgrounds = backgrounds or {}
@@ -142,6 +148,7 @@ def unfold(
     gen = _with_sums(gen, lists[0], "gen", sums)
     reco = _with_sums(reco, lists[1], "reco", sums)
     generated = Rows("gen and reco", gen, flags(gen_pass, "gen_pass", count), own, named[0], may_lack[0])
+    generated = replace(generated, groups=identifiers(simulated, "simulation: groups", count))
     generated, real = _screened(generated, fillers, "gen", guess=has_gen is None)
     given = Rows("reco", reco, flags(reco_pass, "reco_pass", count), at_reco, named[1], may_lack[1])
     detector, _ = _screened(given, fillers)
@@ -154,7 +161,9 @@ def unfold(
     changes = {name: varied(each, name) for name, each in variations.items()}
     problem = build_problem(
         Paired(generated, detector, real & flags(has_gen, "has_gen", count)),
-        _measured(Background(data, data_weights, particles=lists[2]), "data", given, fillers),
+        _measured(
+            Background(data, data_weights, particles=lists[2], groups=observed), "data", given, fillers
+        ),
         backgrounds={k: _measured(v, f"backgrounds.{k}", given, fillers) for k, v in backgrounds.items()},
         variations={name: Systematic(rows, weights=at_gen) for name, (rows, at_gen) in changes.items()},
         nuisances={name: (varied(each, name)[0], _prior(each, name)) for name, each in nuisances.items()},
@@ -278,7 +287,8 @@ def _measured(sample: Background | ArrayLike, place: str, like: Rows, fillers: F
         check_sum(weights, place)
         weights = weights * vector([given.events], f"{place}: events", 1) / weights.sum()
     rows = Rows(place, features, np.ones(len(features), dtype=bool), weights, like.names, like.optional)
-    return _screened(rows, fillers)[0]
+    groups = identifiers(given.groups, f"{place}: groups", len(features))
+    return _screened(replace(rows, groups=groups), fillers)[0]
 
 
 def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, own: Array) -> tuple[Rows, Array | None]:

@@ -10,6 +10,7 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.basis.derived import Derived, extended, extended_periods
 from ran_hep.compute import Purpose, stream
 from ran_hep.large import spill
+from ran_hep.problem.groups import uniform
 from ran_hep.problem.problem import Problem, Response
 from ran_hep.problem.statistics import bin_numbers
 
@@ -55,7 +56,8 @@ class Pool:
         # Each sample's variance is half counted and half predicted by the other, so that neither an empty
         # window nor one with a few data events looks precise.
         mean_weights = [np.square(weights[x]).sum() / np.abs(weights[x]).sum() for x in (~is_data, is_data)]
-        variances = copies * (weights**2 + np.abs(weights) * np.where(is_data, *mean_weights)) / 2
+        repeats = np.maximum(copies, problem.design_effect)
+        variances = repeats * (weights**2 + np.abs(weights) * np.where(is_data, *mean_weights)) / 2
         signed = np.where(is_data, weights, -weights)
         pool = cls(features, signed, variances, first_half[original], bins, edges, periods)
         for own_bins in [*bins.T] * 3:  # three sweeps of backfitting
@@ -95,9 +97,9 @@ def _drawn(problem: Problem, factors: Array, strengths: Array | None, seed: int)
     data, model = problem.detector_level(factors, strengths)
     parts = []
     for number, sample in enumerate([Response.of(data), *model]):
-        # The responses of one simulated event share their random number, and so their half.
+        # The responses of one simulated event share their random number, and so their half. So do its rows.
         own = min(number, 1) if len(sample.passes) == len(factors) else number
-        luck = stream(seed, Purpose.POOL, own).random(len(sample.passes), np.float32)
+        luck = uniform(stream(seed, Purpose.POOL, own), sample.groups, len(sample.passes), np.float32)
         chance = min(constants.POOLED_EVENTS / max(int(sample.passes.sum()), 1), 1)
         rows = np.flatnonzero(sample.passes & (luck < chance))
         weights = sample.weights[rows] / (chance * data.weights.sum())

@@ -82,9 +82,8 @@ class DenseMoments:
             own = np.minimum(np.maximum(constants.HEAVY_FACTOR / state.sums["factors"], heavy / sizes), 1)
         predicted = light * alone[0].sum() / np.abs(alone[0]).sum() / sizes
         terms = self._terms(state)
-        return np.asarray(
-            (self.target_phi.T * counted) @ self.target_phi + (terms.T * (own**2 + predicted)) @ terms
-        )
+        by_row = (self.target_phi.T * counted) @ self.target_phi + (terms.T * (own**2 + predicted)) @ terms
+        return np.asarray(self.problem.design_effect * by_row)
 
     def nuisance_slopes(self, state: State, root: Array) -> NuisanceSlopes:
         """The ingredients of equation (15)."""
@@ -113,4 +112,4 @@ class DenseMoments:
         pulls = (terms @ pull)[:, None] * extra
         mean = (self._shares(state)[0][0] * self.movable) @ self.psi
         gradient = (self.psi - mean)[self.movable].T @ pulls[self.movable]
-        return SimulationShifts(-moments - terms.T @ pulls, gradient)
+        return SimulationShifts(-moments - self.problem.design_effect * terms.T @ pulls, gradient)

@@ -313,6 +313,7 @@ class SimulationShard:
     def shifts(self, state: State, counts: Multipliers, pull: Array) -> Totals:
         """The sums for (19), where ε = counts − 1 and p = s·φ·λ is an event's pull on the fit."""
         along = self._tensor(pull)
+        effect = self._problem.design_effect
         movable = self._tensor(self._problem.reweighted)
         shares = self._tensor(self._mixed_shares(state))
         excess = self._tensor(self._fiducial_shares(state) * (self._factors(state) - 1))
@@ -325,7 +326,7 @@ class SimulationShard:
             pulls = terms @ along
             pulled = extra * (pulls * movable[rows])[:, None]
             return Totals(
-                phi=terms.summed(extra * (1 + pulls)[:, None]),  # Σε·(1 + p)·s·φ
+                phi=terms.summed(extra * (1 + effect * pulls)[:, None]),  # Σε·(1 + d·p)·s·φ
                 shares=shares[:, rows].sum(0) @ extra,  # Σε·s
                 log_constant=-(excess[rows] @ extra),  # the change of the normalisation
                 movable_phi=terms.summed(

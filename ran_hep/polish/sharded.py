@@ -98,7 +98,7 @@ class ShardedMoments:
             constants.COVARIANCE_EVENTS, len(self.problem.weights), sizes / abs(self._yield(state))
         )
         sums = self._simulation.total(SimulationShard.covariance, state, light, heavy, rate)
-        return (sums + self._counted)["squares"]
+        return self.problem.design_effect * (sums + self._counted)["squares"]
 
     def _derivatives(self, state: State) -> Totals:
         """The sums for (6): over all events at first, and later as those plus a subsample of the change."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 from ran_hep.large import spill
+from ran_hep.problem.groups import exact_integers
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Background:
         weights: Their weights; 1 by default.
         events: The expected yield, to which the sum of the weights is scaled.
         particles: A list of particles for each event, if the other samples have them.
+        groups: An integer for each row, which the rows of one event share.
 
     Example:
         >>> backgrounds = {"top": ran_hep.Background(np.array([81.0, 95.5, 172.3]), events=120)}
@@ -29,6 +31,7 @@ class Background:
     weights: ArrayLike | None = None
     events: float | None = None
     particles: Any = None
+    groups: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,23 @@ def vector(values: ArrayLike | None, name: str, rows: int) -> Array:
             f"at entry {bad[0]}. Mend or remove those events."
         )
     return numbers
+
+
+def identifiers(values: Any, name: str, rows: int) -> Array | None:
+    """One integer a row, if any are given. They stay exact."""
+    if values is None:
+        return None
+    try:
+        given = np.ma.asarray(values.to_numpy() if hasattr(values, "layout") else values)
+        if given.dtype.kind == "f" and isinstance(values, list | tuple) and set(map(type, values)) == {int}:
+            given = np.ma.asarray(np.array(values, np.uint64))  # NumPy makes doubles of those beyond 2**63
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} is not an array of integers ({error}). Give one for each row.") from None
+    if given.shape != (rows,):
+        raise InputError(f"{name} has the shape {given.shape}. Give one integer for each row: ({rows},).")
+    if np.ma.is_masked(given):
+        raise InputError(f"{name} has no value in entry {given.mask.argmax()}. Give each row its event.")
+    return exact_integers(np.asarray(given), name)
 
 
 def flags(values: ArrayLike | None, name: str, rows: int) -> Mask:

@@ -11,6 +11,7 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.errors import InputError
 from ran_hep.large import spill
 from ran_hep.problem.checks import check_problem
+from ran_hep.problem.design_effect import design_effect
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.groups import numbered, picked
 from ran_hep.problem.missing import FEWEST_REPEATS, SENTINELS, Fillers, finite_rows, holds
@@ -129,6 +130,19 @@ class Systematic:
     data_scale: float = 1.0
 
 
+def _with_design_effect(problem: Problem) -> Problem:
+    """Measure what rows that share an event add to the variance. Unusable samples are refused later."""
+    measured = [Response.of(each) for each in (problem.data, *problem.backgrounds.values())]
+    reco = problem.reco
+    if all(each.groups is None for each in (*measured, reco)):
+        return problem
+    wanted, held = problem.target.weights.sum(), reco.selected_weights.sum()
+    if not (wanted > 0 and held > 0 and len(problem.data.weights)):
+        return problem
+    effect = design_effect([*measured, replace(reco, weights=reco.weights * wanted / held)])
+    return replace(problem, design_effect=effect)
+
+
 def build_problem(
     simulation: Paired,
     data: Rows,
@@ -184,9 +198,10 @@ def build_problem(
         blanked = spill.where(real, at_gen(gen.features), 0.0)
         samples = blanked, real, passes, gen.weights, response(sample.reco, sample), measured, subtracted
         names = at_gen.feature_names, at_reco.feature_names
-        return Problem(
+        problem = Problem(
             *samples, {}, normalise, *names, periods, encodings=(at_gen, at_reco), vectors=vectors, sums=sums
         )
+        return _with_design_effect(problem)
 
     measured = events(data)
     subtracted = {name: events(rows) for name, rows in backgrounds.items()}

@@ -6,13 +6,16 @@ from ran_hep.arrays import Array
 from ran_hep.errors import InputError, located
 from ran_hep.large import spill
 from ran_hep.problem.missing import is_absent
-from ran_hep.problem.problem import Problem
+from ran_hep.problem.problem import Problem, Response
 from ran_hep.problem.vectors import check_components
 
 LEAST_EVENTS = 4
 _UNIT_RATIO = 200.0
 _UNIT_EVENTS = 50_000
 _FEWEST_VECTORS = 20
+# Fewer events than this, with more rows each than this, show that a run number was taken for the event's.
+_FEWEST_RESAMPLED = 50
+_ROWS_AN_EVENT = 20
 
 
 def check_sum(weights: Array, place: str) -> None:
@@ -55,6 +58,15 @@ def _check_samples(problem: Problem) -> None:
                 "are needed. Loosen the selection or add events."
             )
         check_sum(weights, place)
+    for place, sample in {"simulation": problem.reco, "data": Response.of(problem.data)}.items():
+        if sample.groups is None:
+            continue
+        count, rows = np.count_nonzero(np.bincount(sample.groups[sample.passes])), int(sample.passes.sum())
+        if count < min(max(LEAST_EVENTS, rows / _ROWS_AN_EVENT), _FEWEST_RESAMPLED):
+            raise InputError(
+                f"{place}: its {rows} selected rows are grouped into only {count} events, too few to "
+                "resample. Give 'group_by' or 'groups' the event number, not only the run's."
+            )
     if not (problem.reco.passes & problem.has_gen & (problem.reco.weights != 0)).any():
         raise InputError("simulation: no event exists at both levels. Check the pass flags.")
     yields = {name: each.weights.sum() for name, each in problem.backgrounds.items()}

@@ -10,7 +10,24 @@ from typing import Any
 import numpy as np
 
 from ran_hep.arrays import Array
+from ran_hep.errors import InputError
 from ran_hep.large import spill
+
+
+def exact_integers(values: Array, name: str) -> Array:
+    """Numbers that identify events, as integers. Floats are refused unless they are certain to be exact."""
+    if values.dtype.kind in "iu":
+        return values
+    if values.dtype.kind != "f":
+        raise InputError(f"{name} holds {values.dtype.name}, not integers. Give the event number.")
+    # Beyond its mantissa a float has rounded the number, and might equal another event's.
+    exact = (values == np.rint(values)) & (np.abs(values) < 2.0 ** (np.finfo(values.dtype).nmant + 1))
+    if not exact.all():
+        raise InputError(
+            f"{name} is stored as {values.dtype.name}, and {values[~exact][0]} in entry {exact.argmin()} "
+            "is no exact integer. Give event numbers that are stored as integers."
+        )
+    return values.astype(np.int64)
 
 
 def numbered(*keys: Array | None) -> Array | None:

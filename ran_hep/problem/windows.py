@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri, xlogy
 from ran_hep.arrays import Array
 from ran_hep.large import spill
 from ran_hep.large.chunks import chunks
+from ran_hep.problem.design_effect import design_effect, design_effect_of
 from ran_hep.problem.problem import Events, Response
 from ran_hep.problem.statistics import bin_numbers, effective_size
 
@@ -19,6 +20,7 @@ _COARSE = 16  # bins along each feature of a pair
 _EDGE_EVENTS = 100_000
 _MOST_PAIRED = 30
 _HARMONICS = 24
+_NOTABLE = 2.5  # standard deviations, from which a window's own design effect is measured
 _SURROUNDINGS = 0.5  # the least width around a window, in standard deviations of the feature's core
 
 
@@ -117,8 +119,10 @@ class Comparison:
     ) -> None:
         self._angles = angles
         parts = [Response.of(model)] if isinstance(model, Events) else model
-        self._samples = _PassingEvents([Response.of(data)]), _PassingEvents(parts)
-        self._typical = [np.square(each.weights).sum() / each.weights.sum() for each in self._samples]
+        self._parts = [Response.of(data), *parts]
+        self._samples = _PassingEvents(self._parts[:1]), _PassingEvents(parts)
+        self._effect = design_effect(self._parts)
+        self._typical = [self._effect * np.square(x.weights).sum() / x.weights.sum() for x in self._samples]
         self._pooled = np.vstack([some for each in self._samples for some in each.spaced()]).T.copy()
         self._pooled.sort()  # (features, events)
 
@@ -128,11 +132,20 @@ class Comparison:
         return np.concatenate([[-np.inf], edges, [np.inf]]), numbers
 
     def _sums(self, *binned: tuple[Array, list[Array]], only: Sequence[Array | None] = (None, None)) -> Array:
-        """Σw and Σw² of the data, then of the model, (4, *bins), along one feature or two."""
+        """Σw and its variance for the data, then for the model, (4, *bins), along one feature or two."""
         shape = tuple(len(edges) - 1 for edges, _ in binned)
-        return np.concatenate(
+        sums = np.concatenate(
             [each.sums([own[k] for _, own in binned], shape, only[k]) for k, each in enumerate(self._samples)]
         )
+        sums[1::2] *= self._effect
+        return sums
+
+    def _by_event(self, window: Window) -> Window:
+        """The window with less significance if rows share events more than elsewhere, as in a dijet tail."""
+        if abs(window.significance) < _NOTABLE or all(each.groups is None for each in self._parts):
+            return window
+        excess = design_effect_of(self._parts, lambda features: within(features, window)) / self._effect
+        return replace(window, significance=window.significance / max(excess, 1.0) ** 0.5)
 
     def _significance(self, sums: Array) -> Array:
         """Li and Ma's likelihood ratio of two Poisson counts, in effective events."""
@@ -173,7 +186,7 @@ class Comparison:
         for feature in range(width):
             edges, numbers = self._binned(feature, _FINE)
             sums = self._sums((edges, numbers))
-            yield self._best(sums, {feature: edges}, width)
+            yield self._by_event(self._best(sums, {feature: edges}, width))
             low, high = np.quantile(self._pooled[feature], [0.002, 0.998])
             if len(edges) > 4 * _HARMONICS and high > low:
                 bounded = edges.clip(low, high)
@@ -227,7 +240,7 @@ class Comparison:
                 ratio = np.divide(wanted, held, out=np.ones(held.shape), where=(held > 0) & (wanted > 0))
                 sums[2:] *= [ratio, ratio**2]
             box = self._best(sums, {i: binned[i][0] for i in pair}, len(pairs))
-            yield self._with_third(box, binned) if abs(box.significance) > 3.5 else box
+            yield self._by_event(self._with_third(box, binned) if abs(box.significance) > 3.5 else box)
 
     def _with_third(self, box: Window, binned: list[tuple[Array, list[Array]]]) -> Window:
         ends = {i: np.searchsorted(binned[i][0], sides).tolist() for i, sides in box.ranges.items()}

@@ -217,4 +217,5 @@ def _projection(nominal: Problem, other: Problem, weights: Array) -> Problem:
         periods=(nominal.periods[0],) * 2,
         vectors=(nominal.vectors[0],) * 2,
         sums=nominal.sums,
+        design_effect=max(nominal.design_effect, other.design_effect),
     )

@@ -15,6 +15,7 @@ from ran_hep.arrays import Array
 from ran_hep.compute import in_threads, stream
 from ran_hep.large import spill
 from ran_hep.large.chunks import chunks
+from ran_hep.problem.design_effect import design_effect
 from ran_hep.problem.problem import Events, Response
 from ran_hep.problem.result import Goodness
 from ran_hep.problem.statistics import effective_size
@@ -30,7 +31,10 @@ def joint_test(data: Events, model: Sequence[Response], periods: Mapping[int, fl
     """The least likely χ² among all trees and depths, with a p-value that allows for their number."""
     rng = stream(0)
     features, signed = _pooled([(1, Response.of(data)), *((-1, each) for each in model)], rng)
+    apart = signed @ signed
     features, signed = _merged(features, signed, rng)
+    # Merging has allowed for the rows of an event that are copies of each other.
+    effect = max(design_effect([Response.of(data), *model]) / max(signed @ signed / apart, 1.0), 1.0)
     size = effective_size(np.abs(signed)) / 4
     depth = int(np.log2(max(size / _EVENTS_A_CELL, 1)))
     if depth < 2:
@@ -38,7 +42,7 @@ def joint_test(data: Events, model: Sequence[Response], periods: Mapping[int, fl
 
     def along(axes: Array) -> list[tuple[float, int]]:
         tree = cKDTree(axes, leafsize=len(signed) >> depth)
-        return _chi2_by_depth(signed[tree.indices], depth)
+        return _chi2_by_depth(signed[tree.indices], depth, effect)
 
     found = [each for tree in in_threads(along, _views(features, periods, rng)) for each in tree]
     p_value, chi2, ndf = min((float(chdtrc(ndf, chi2)), chi2, ndf) for chi2, ndf in found)
@@ -107,18 +111,18 @@ def _views(features: Array, periods: Mapping[int, float], rng: np.random.Generat
             yield white @ np.linalg.qr(rng.normal(size=axes.shape))[0]
 
 
-def _chi2_by_depth(signed: Array, depth: int) -> list[tuple[float, int]]:
+def _chi2_by_depth(signed: Array, depth: int, effect: float = 1.0) -> list[tuple[float, int]]:
     """The χ² and ndf of all cuts down to each depth, given the signed weights in the order of a tree.
 
     A cut adds (Σw on one side - Σw on the other)² / Σw². Events that are not independent inflate that
     at every depth alike, and a misfit least in the smallest cells. So the last depth is not tested, but
-    sets the scale.
+    sets the scale. Rows of one event may share only the larger cells, so it is at least their design `effect`.
     """
     cuts = []
     for level in range(1, depth + 1):
         starts = (np.arange(2**level) * len(signed)) >> level
         sums, squares = (np.add.reduceat(each, starts).reshape(-1, 2) for each in (signed, signed**2))
         cuts.append(np.square(sums[:, 0] - sums[:, 1]) / squares.sum(1))
-    scale = max(cuts.pop().mean(), 1.0)
+    scale = max(cuts.pop().mean(), effect)
     totals = np.cumsum([each.sum() for each in cuts]) / scale
     return [(float(chi2), 2**level - 1) for level, chi2 in enumerate(totals, 1)]

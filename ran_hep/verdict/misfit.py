@@ -10,7 +10,7 @@ from ran_hep.compute import in_threads, stream
 from ran_hep.fit.fit import Fit
 from ran_hep.large import spill
 from ran_hep.problem.encoding import Encoding
-from ran_hep.problem.problem import Problem, Response
+from ran_hep.problem.problem import Problem
 from ran_hep.problem.result import Misfit
 from ran_hep.problem.windows import Comparison, Window
 
@@ -47,7 +47,7 @@ class DetectorLevel:
             rng = stream(1)
             drawn = spill.by_rows(lambda some: rng.choice(len(chances), len(some), p=chances), fit.factors)
             self.model[: len(chances)] = [
-                Response(each.features, each.passes & (drawn == k), spill.kept(each.weights / chance))
+                replace(each, passes=each.passes & (drawn == k), weights=spill.kept(each.weights / chance))
                 for k, (each, chance) in enumerate(zip(self.model, chances, strict=False))
             ]
 

@@ -36,7 +36,7 @@ _THIN = (
     "There are too few simulated events around the largest local misfit to be reweighted to the data. "
     "Simulate more events there, or cut that region away."
 )
-_REPEATED = "Look for repeated events, or for a wrong detector response."
+_REPEATED = "Look for repeated events, rows of one event without 'group_by', or a wrong detector response."
 _UNLISTED = (
     "The weights are not to be trusted for quantities made of several features. "
     "Add those that you measure as observables."
@@ -162,7 +162,7 @@ def _coverage(problem: Problem) -> tuple[float, list[str]]:
     outside = np.sum([weights @ ((some < low) | (some > high)) for some, weights in parts], axis=0)
     shares = outside / target.weights.sum()
     chance = 12 / np.count_nonzero(problem.reco.selected_weights) + 5 / len(problem.data.weights)
-    found = np.flatnonzero(shares > max(_UNCOVERED, chance)).tolist()
+    found = np.flatnonzero(shares > max(_UNCOVERED, chance * problem.design_effect)).tolist()
     return float(shares[found].max(initial=0.0)), [
         f"The simulation does not cover the data: {shares[i]:.1%} of the data lie outside its range "
         f"of '{problem.reco_names[i]}', {low[i]:.4g} to {high[i]:.4g}. No weight can reach them. "
