@@ -13,6 +13,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
+from ran_hep.card import lists
 from ran_hep.card.expressions import Node
 from ran_hep.card.operators import DECIDING, applied
 from ran_hep.card.values import MISSING, SOUND, Jagged, aligned, flattened, masked, picked, reduced
@@ -20,6 +21,7 @@ from ran_hep.errors import InputError, located, some
 from ran_hep.problem.missing import Fillers, holds, is_absent
 
 _MAX_INDEX = 100_000
+_MAX_RANGE = 2000
 
 
 def evaluate(tree: Node, column: Callable[[str], Any], events: int, fillers: Fillers = None) -> ak.Array:
@@ -52,11 +54,13 @@ def _values(
         return Jagged.word(tree.word, events)
     if tree.operation in {"number", "pi"}:
         return Jagged.constant(np.pi if tree.operation == "pi" else tree.value, events)
+    if tree.operation == "range":
+        return _range(tree, events)
     if stored and tree.operation == "optional":
         return _values(tree.operands[0], column, events, fillers, stored=True)
     if not stored and _asks_for_filler(tree, fillers):
         stored, fillers = True, fillers and ()
-    fixed_index = tree.operation in {"[]", "[][]"} and not tree.operands[1].names
+    fixed_index = tree.operation in {"[]", "[][]"} and tree.operands[1].is_constant
     operands = [
         _values(each, column, 1 if place and fixed_index else events, fillers, stored=stored)
         for place, each in enumerate(tree.operands)
@@ -112,12 +116,21 @@ def _constant(tree: Node) -> float:
     return float(_values(tree, str, 1).doubles()[0])
 
 
+def _range(tree: Node, events: int) -> Jagged:
+    start, stop = (_constant(each) if each.is_constant else np.nan for each in tree.operands)
+    if not (start.is_integer() and stop.is_integer() and 0 <= start < stop <= _MAX_RANGE):
+        raise InputError(
+            f"range() takes two rising whole numbers from 0 to {_MAX_RANGE}, as in range(1, 101)."
+        )
+    return lists.stacked([Jagged.constant(each, events) for each in range(int(start), int(stop))])
+
+
 def _asks_for_filler(tree: Node, fillers: Fillers) -> bool:
     """Whether this is `isnan(x)` or `x == -999`, which must see the value that the file holds."""
     if tree.operation not in {"==", "!="} or not tree.names:
         return tree.operation == "isnan"
     return bool(
-        is_absent(np.array([_constant(each) for each in tree.operands if not each.names]), fillers).any()
+        is_absent(np.array([_constant(each) for each in tree.operands if each.is_constant]), fillers).any()
     )
 
 
@@ -126,10 +139,14 @@ def _apply(tree: Node, operands: list[Jagged], fillers: Fillers) -> Jagged:
     first = operands[0]
     last = operands[-1]
     match operation, len(operands):
-        case "[]" | "[][]", _ if not tree.operands[1].names:
+        case "[]" | "[][]", _ if tree.operands[1].is_constant:
             return _element(first, last, level=int(operation == "[][]"))
         case "[]", _:
             return _indexed(first, last)
+        case "list", _:
+            return lists.stacked(operands)
+        case "ranked", _:
+            return lists.ranked(*operands)
         case "sum" | "len" | "any" | "all" | "min" | "max", 1:
             if not first.depth:
                 raise InputError(f"{operation}() needs a list in each event, but has one value. Remove it.")

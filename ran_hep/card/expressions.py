@@ -24,7 +24,8 @@ FUNCTIONS: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(("MinIf$", "MaxIf$", "Alt$"), (2,)),
     **dict.fromkeys(("sum", "len", "any", "all", "optional", "present"), (1,)),
     **dict.fromkeys(("power", "hypot", "arctan2", "delta_phi", "mod", "fmod"), (2,)),
-    **dict.fromkeys(("min", "max"), (1, 2)),
+    **dict.fromkeys(("min", "max", "ranked"), (1, 2)),
+    "range": (2,),
     "where": (3,),
     "pi": (0,),
 }
@@ -49,7 +50,8 @@ _BINDING = {
 _PREFIX_BINDING = {"not": 3, "!": 10, "~": 10, "-": 10, "+": 10}
 _HINTS = {
     "=": "Compare with '=='.",
-    ":": "There are no slices, and no axis of events: write Jet_pt[0] for Jet_pt[:, 0].",
+    ":": "There are no slices, and no axis of events: write Jet_pt[0] for Jet_pt[:, 0], and x[range(1, 5)] "
+    "for x[1:5].",
     **dict.fromkeys("\"'“”‘’", 'Put a word between two plain quotation marks, as in region == "EB".'),
     ".": "Write a name whole, and the index last: Jet.pt[0]. Put an odd name in backticks.",
 }
@@ -81,6 +83,12 @@ class Node:
     def names(self) -> frozenset[str]:
         """Every name in the tree."""
         return frozenset([self.name] if self.name else ()).union(*(each.names for each in self.operands))
+
+    @cached_property
+    def is_constant(self) -> bool:
+        """Whether this is one number, the same in every event."""
+        listed = self.operation in {"name", "list", "range"}
+        return not listed and all(each.is_constant for each in self.operands)
 
 
 class _Parser:
@@ -190,6 +198,8 @@ class _Parser:
         if self.take("("):
             node = replace(self.expression(0, depth + 1), bracketed=True)
             self.need(")")
+        elif self.take("["):
+            node = self.node("list", self.expression(0, depth + 1), *self.further("]", depth))
         elif kind == "word":
             self.at += 1
             node = Node("word", word=word[1:-1])
@@ -205,6 +215,14 @@ class _Parser:
             raise self.unexpected("a value")
         return self.indices(node, depth)
 
+    def further(self, closing: str, depth: int) -> list[Node]:
+        """The values that follow a first one, each after a comma."""
+        found = []
+        while not self.take(closing):
+            self.need(",")
+            found.append(self.expression(0, depth + 1))
+        return found
+
     def indices(self, node: Node, depth: int) -> Node:
         """Any `[...]` that follow. ROOT's `[]` is every entry, so `x[][1]` is entry 1 of each."""
         skipped = 0
@@ -214,7 +232,7 @@ class _Parser:
                 continue
             index = self.expression(0, depth + 1)
             self.need("]")
-            if skipped and (skipped > 1 or index.names or self.symbol() == "["):
+            if skipped and (skipped > 1 or not index.is_constant or self.symbol() == "["):
                 raise self.error("only one fixed index may follow '[]'. Write it as x[][1].")
             node = self.node("[][]" if skipped else "[]", node, index)
         return node
@@ -224,11 +242,7 @@ class _Parser:
         name = _OF_ROOT.get(word.lower()) or _OTHER_NAMES.get(name, name)
         if name not in FUNCTIONS:
             raise self.error(f"'{word}' is not a known function. {suggestion(name, FUNCTIONS)}")
-        operands: list[Node] = []
-        while not self.take(")"):
-            if operands:
-                self.need(",")
-            operands.append(self.expression(0, depth + 1))
+        operands = [] if self.take(")") else [self.expression(0, depth + 1), *self.further(")", depth)]
         if len(operands) == 2 and name in {"Min$", "Max$"}:
             name = name[:3].lower()
         if len(operands) == 2 and re.fullmatch(r"(np|numpy)\.(min|max)", word):
