@@ -65,7 +65,9 @@ def solve(
         problem.gen_pass,
         variations,
         sources=sources,
-        combine={name: each.combine for name, each in problem.families.items()},
+        combine={
+            name: each.combine for name, each in problem.families.items() if each.combine != "difference"
+        },
         model=model,
         sensitivity=sensitivity,
         span=GeneratorSpan.of(problem, model),

@@ -380,8 +380,8 @@ class Change(Section):
 
     @property
     def pattern(self) -> str | None:
-        """The suffix or tree, if it has a `*` or `?` and so stands for all that match."""
-        return next((each for each in (self.suffix, self.tree) if each and {"*", "?"} & set(each)), None)
+        """The suffix or tree, if it has a `*`, `?` or `|` and so stands for all that match."""
+        return next((each for each in (self.suffix, self.tree) if each and {*"*?|"} & set(each)), None)
 
 
 class Variation(Change):

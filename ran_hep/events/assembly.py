@@ -9,6 +9,7 @@ import numpy as np
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import LUMINOSITY, Analysis, Card, LevelName, Variation, slices_of
 from ran_hep.errors import InputError
+from ran_hep.events.patterns import pseudo_data_twins
 from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Role, read
 from ran_hep.events.requests import hidden_quantities
@@ -221,6 +222,9 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         if each.combine:
             members = {f"{name}: {key}": member for key, member in members.items()}
             families[name] = Family(list(members), each.combine)
+        else:
+            twins = pseudo_data_twins(plan.variations[name])
+            families |= {own: Family([own, twin], "difference") for own, twin in twins.items()}
         variations |= members
     nuisances = {
         name: (simulation.varied(name)[0].reco or paired.reco, each.prior)

@@ -25,6 +25,7 @@ from ran_hep.errors import InputError, located
 from ran_hep.events import requests
 from ran_hep.events.campaigns import campaign_notes
 from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
+from ran_hep.events.patterns import member_notes
 from ran_hep.events.reading import Reading, Role
 from ran_hep.events.unused import Likeness, unused_columns, unused_notes
 from ran_hep.events.variations import Changes, matching_suffixes, matching_trees, variation_notes, written_out
@@ -381,5 +382,6 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
         reading.check(card.jets)
     for reading in plan.of("simulation", "variations"):
         _refuse_unpaired(card, survey, reading)
+    plan.notes.extend(member_notes(plan.variations))
     plan.notes.extend(variation_notes(card, _changes(plan), plan.of("backgrounds")))
     return replace(plan, card=_with_paths(card, plan.samples, base))

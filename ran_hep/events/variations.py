@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import awkward as ak
@@ -22,6 +21,7 @@ from ran_hep.card.model import (
 )
 from ran_hep.errors import InputError, suggestion
 from ran_hep.events import requests
+from ran_hep.events.patterns import matching
 from ran_hep.events.reading import Reading
 from ran_hep.events.requests import Requests
 from ran_hep.observables.extract import WEIGHT, Job, Request, TableKey
@@ -62,7 +62,7 @@ def matching_trees(pattern: str, samples: Sequence[Sample], base: Path) -> list[
         for path in expand(sample.files, base):
             file = inspect(path, sample.tree_at("reco"))
             found |= set(bookkeeping.trees(file)) - own - {file.tree}
-    if not (matches := [name for name in found if fnmatchcase(name, pattern)]):
+    if not (matches := matching(pattern, found)):
         raise InputError(f"no further tree matches '{pattern}'. {suggestion(pattern, sorted(found))}")
     return matches
 
@@ -238,7 +238,7 @@ class Changes:
 def matching_suffixes(place: str, change: Change, samples: Sequence[Changes]) -> tuple[set[str], list[str]]:
     """The suffixes that a pattern names, and a warning about those that the file does not call variations."""
     there = set().union(*(each.suffixes(change) for each in samples))
-    found = {each for each in there if fnmatchcase(each, str(change.suffix))}
+    found = set(matching(str(change.suffix), there))
     if not found:
         raise InputError(
             f"no ending that takes the place of '{change.replaces}', in a branch that the card reads, "

@@ -73,10 +73,13 @@ class Nuisance:
 
 @dataclass(frozen=True)
 class Family:
-    """Variations that make one source together, and how their shifts are combined."""
+    """Variations that make one source together, and how their shifts are combined.
+
+    A "difference" is a single variation: the first member's shift less the second's.
+    """
 
     members: Sequence[str]
-    combine: Literal["envelope", "rms", "hessian"]
+    combine: Literal["envelope", "rms", "hessian", "difference"]
 
 
 @dataclass(frozen=True)

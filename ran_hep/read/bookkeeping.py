@@ -1,7 +1,7 @@
 """What a ROOT file records beside its events: its trees, its variations and its sum of weights."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Any
@@ -48,6 +48,14 @@ def listed_variations(file: InputFile) -> list[str]:
         if not classes.get(_SYSTEMATICS, "").startswith("TH1"):
             return []
         return list(opened[_SYSTEMATICS].axis().labels() or ())
+
+
+def titles(file: InputFile, branches: Iterable[str]) -> dict[str, str]:
+    """What a file says of each of these branches; empty if nothing."""
+    with _directory(file) as (opened, _):
+        tree = None if opened is None else opened[file.tree]
+        word = "title" if file.container == "ttree" else "description"
+        return {name: "" if tree is None else str(getattr(tree[name], word, None) or "") for name in branches}
 
 
 def _in_histogram(file: InputFile, pattern: str, number: int) -> float:

@@ -181,7 +181,10 @@ class VariedFits:
             yield replace(uncertainty.variation(name), title=title), found[name]
         for name, family in self.problem.families.items():
             factors = np.stack([found.pop(member) for member in family.members], axis=1, dtype=np.float32)
-            yield uncertainty.variation(name, family.combine), factors
+            if family.combine == "difference":
+                yield uncertainty.variation(name), self.fit.factors + (factors[:, 0] - factors[:, 1])
+            else:
+                yield uncertainty.variation(name, family.combine), factors
 
     def _closure(self, tests: Mapping[str, Array]) -> Array:
         """The nominal factors plus what each closure test left over, (events, tests)."""
