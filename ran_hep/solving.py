@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from ran_hep.cache import Cache
 from ran_hep.compute import own_threads
 from ran_hep.errors import InputError
@@ -16,6 +18,7 @@ from ran_hep.uncertainties.hidden import hidden_source
 from ran_hep.uncertainties.jobs import FitJob
 from ran_hep.uncertainties.settings import Replicas
 from ran_hep.uncertainties.sources import VariedFits, check_uncertainties
+from ran_hep.verdict.channels import compatibility
 from ran_hep.verdict.misfit import Spectator
 from ran_hep.verdict.verdict import judge
 from ran_hep.workers import Workers
@@ -48,7 +51,11 @@ def solve(
     if problem.hidden and fit.response:
         with own_threads():
             hidden = hidden_source(problem, fit.response, fit.factors, fitter.seed)
-    verdict = judge(problem.without_particles, fit, hidden.quantities if hidden else None, spectators)
+    strengths = np.array([each.value for each in fit.nuisances.values()])
+    channels = compatibility(problem, fit.factors, strengths)
+    verdict = judge(
+        problem.without_particles, fit, hidden.quantities if hidden else None, spectators, channels
+    )
     second_generator = any(each.gen is not problem.gen for each in problem.variations.values())
     if not (problem.hidden or problem.sums or second_generator):
         verdict = replace(verdict, notes=(_NO_RESPONSE_ERROR,))

@@ -63,6 +63,7 @@ def unfold(
     particles: tuple[Any, Any, Any] | None = None,
     hidden: Mapping[str, ArrayLike] | ArrayLike | None = None,
     groups: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    channels: Sequence[str] = (),
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -104,6 +105,8 @@ def unfold(
         hidden: Particle-level quantities that the response may depend on, by name or as columns.
         groups: For the simulation and for the data, an integer for each row, or None. Rows with the same one
             are one event, such as its jets, and are resampled together. A `Background` takes its own.
+        channels: The names of several detector-level selections. The last column of `reco`, the data and
+            the backgrounds is then each event's index among them, and the verdict tests that they agree.
         device: "auto", "cpu", "cuda" or "mps".
         workers: The number of local processes for retrainings.
         client: A Dask client, or a scheduler's address, for the fit's sums and for retrainings.
@@ -172,6 +175,7 @@ def unfold(
         periods=_periods(periods or {}, *map(len, named)),
         vectors=_vectors(() if vectors is None else vectors, named),
         fillers=fillers,
+        channels=[str(each) for each in channels],
         hidden=_hidden({} if hidden is None else hidden, count, fillers),
     )
     fitter = Fitter(settings.method, settings.training, settings.seed, device)

@@ -41,6 +41,8 @@ STANDARD = ("m", "M", "w", "tau21", "zg", "lnrho")
 DEFAULT_AUXILIARY = ("pt", "eta")
 HIDDEN = "hidden"
 LUMINOSITY = "luminosity"
+CHANNEL = "channel"  # the feature that numbers the channels
+MAX_CHANNELS = 40
 ALL = "all"  # the observables together, in a comparison with a prediction
 Combine = Literal["envelope", "rms", "hessian"]
 
@@ -155,6 +157,7 @@ class Sample(Section):
     format: Format | None = None
     tree: Tree | None = None
     match: Names = ()
+    channel: Names = ()
     friends: Annotated[tuple[Friend, ...], BeforeValidator(_listed)] = ()
     weight: Weight | None = None
     ignore: Names = ()
@@ -350,6 +353,14 @@ class Selection(_AtLevels):
     """The cut at each level. A single expression is the cut at both."""
 
 
+class Channel(Section):
+    """A detector-level cut, and the quantities that have another expression under it."""
+
+    text_keys = ("selection",)
+    selection: Expression | None = None
+    reco: dict[Text, Expression] = {}
+
+
 class Change(Section):
     """Another detector response or another weight.
 
@@ -362,10 +373,11 @@ class Change(Section):
     suffix: str | None = Field(default=None, min_length=1)
     replaces: str = Field(default="NOSYS", min_length=1)
     tree: str | None = Field(default=None, min_length=1)
+    channel: Names = ()
 
     @model_validator(mode="after")
     def _changes_something(self) -> Self:
-        qualifiers = {"prior", "replaces", "combine"}
+        qualifiers = {"channel", "prior", "replaces", "combine"}
         given = {key for key, value in self.model_dump(exclude_defaults=True).items() if value != {}}
         if not given - qualifiers:
             keys = ", ".join(key for key in type(self).model_fields if key not in {*qualifiers, "scale"})
@@ -465,6 +477,7 @@ class Analysis(Section):
     auxiliary: Quantities | None = None
     spectators: Quantities = {}
     selection: Selection = Selection()
+    channels: Annotated[dict[Text, Channel], Field(max_length=MAX_CHANNELS), BeforeValidator(_named)] = {}
     fillers: Annotated[tuple[float, ...], BeforeValidator(_listed), Field(max_length=100)] | None = None
     jets: Jets = Jets()
     method: Method = "ran"

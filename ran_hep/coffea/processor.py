@@ -21,6 +21,7 @@ from ran_hep.coffea.events import EventColumns, metadata_of, tree_weight
 from ran_hep.errors import InputError, located, some, suggestion, warn
 from ran_hep.events import requests
 from ran_hep.events.assembly import SampleEvents
+from ran_hep.events.channels import check_channels, with_channel
 from ran_hep.events.names import names_at, names_in, shadowed
 from ran_hep.events.reading import Reading, Role
 from ran_hep.events.unused import unused_columns
@@ -58,6 +59,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         hidden: As `uncertainties.hidden` in a card.
         fillers: The values that mean "missing", as in a card. By default they are guessed.
         vectors: The features that form four-vectors, as in a card.
+        channels: As in a card. Every dataset serves them all, so each needs a cut.
 
     Example:
         >>> observables = ran_hep.coffea.Observables(["m", "tau21"], selection="pt > 200", fillers=[-999])
@@ -82,14 +84,17 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         hidden: Any = False,
         fillers: Sequence[float] | None = None,
         vectors: Mapping[str, Sequence[str]] | None = None,
+        channels: Any = None,
     ) -> None:
         given = {"observables": observables, "selection": selection, "jets": jets, "fillers": fillers}
         given |= {"particles": particles, "vectors": vectors, "uncertainties": {"hidden": hidden}}
         if auxiliary is None:
             listed = Analysis.parse(given, "Observables").observables
             auxiliary = [name for name in DEFAULT_AUXILIARY if name not in listed]
-        self.card = Analysis.parse(given | {"auxiliary": auxiliary}, "Observables")
+        card = Analysis.parse(given | {"auxiliary": auxiliary, "channels": channels}, "Observables")
         with located("Observables"):
+            check_channels(card)
+            self.card = card.model_copy(update={"auxiliary": with_channel(card, card.auxiliary or {})})
             self._vectors = self.card.vector_columns()
         self.simulation = simulation
         self.data = data
@@ -222,6 +227,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         by_level = isinstance(self._samples[self.simulation].weight, LevelWeights)
         if by_level or not np.array_equal(at_gen.weights, at_reco.weights):
             arrays["reco_weights"] = at_reco.weights
+        if card.channels:
+            arrays["channels"] = list(card.channels)
         if any(card.optional):
             arrays["optional"] = card.optional
         if card.vectors:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import LUMINOSITY, Analysis, Card, LevelName, Variation, slices_of
+from ran_hep.card.model import CHANNEL, LUMINOSITY, Analysis, Card, LevelName, Variation, slices_of
 from ran_hep.errors import InputError
 from ran_hep.events.patterns import pseudo_data_twins
 from ran_hep.events.plan import ReadingPlan
@@ -244,6 +244,7 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         vectors=card.vector_columns(),
         fillers=card.fillers,
         hidden=simulation.hidden(),
+        channels=list(card.channels) if CHANNEL in card.quantities else (),
         notes=notes,
     )
     return Samples(

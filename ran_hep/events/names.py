@@ -18,7 +18,10 @@ def names_in(texts: Collection[str | None]) -> set[str]:
 
 def names_at(card: Analysis, level: LevelName) -> set[str]:
     """The names that a card's quantities and selection use at a level."""
-    return names_in([getattr(each, level) for each in (*card.quantities.values(), card.selection)])
+    texts = [getattr(each, level) for each in (*card.quantities.values(), card.selection)]
+    for each in card.channels.values() if level == "reco" else ():
+        texts += [each.selection, *each.reco.values()]
+    return names_in(texts)
 
 
 def shadowed(view: Level, names: Collection[str]) -> Iterator[str]:

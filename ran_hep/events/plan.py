@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import compress, product
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +24,19 @@ from ran_hep.card.pairs import check_pairs
 from ran_hep.errors import InputError, located
 from ran_hep.events import requests
 from ran_hep.events.campaigns import campaign_notes
+from ran_hep.events.channels import check_channels, with_channel
 from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
 from ran_hep.events.patterns import member_notes
 from ran_hep.events.reading import Reading, Role
 from ran_hep.events.unused import Likeness, unused_columns, unused_notes
-from ran_hep.events.variations import Changes, matching_suffixes, matching_trees, variation_notes, written_out
+from ran_hep.events.variations import (
+    Changes,
+    concerned,
+    matching_suffixes,
+    matching_trees,
+    variation_notes,
+    written_out,
+)
 from ran_hep.events.weights import tree_notes
 from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN
@@ -173,7 +181,7 @@ def _resolve(card: Card, survey: _Survey, fitted: list[Reading]) -> Card:
     for name, quantity in card.spectators.items():
         absent = [at for at in LEVELS if getattr(quantity, at) == name and None in origins(quantity, at)]
         spectators[name] = quantity.model_copy(update=dict.fromkeys(absent) if len(absent) == 1 else {})
-    card = card.model_copy(update={"auxiliary": auxiliary, "spectators": spectators})
+    card = card.model_copy(update={"auxiliary": with_channel(card, auxiliary), "spectators": spectators})
     if card.method == "ibu":  # it uses no vectors, and lacks the default features that they may name
         card = card.model_copy(update={"vectors": {}})
     card.vector_columns()
@@ -293,7 +301,7 @@ def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
     samples = [Changes(card, each) for each in readings]
     asked = []
     for each in samples:
-        own = requests.paired(card, each.nominal)
+        own = requests.paired(card, each.nominal, each.reading.sample.channel)
         if names:  # so that a fault of the sample is not blamed on a variation
             replace(each.reading, requests=own).check(card.jets)
         asked.append(own if role.name else own | requests.hidden(card))
@@ -306,8 +314,9 @@ def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
                 plan.notes.extend(notes)
             members: Mapping[str, Change] = plan.variations.get(name) or {name: given.nuisances[name]}
             listed = bool(variation and variation.combine and not variation.pattern)
-            for (member, change), (each, own) in product(members.items(), zip(samples, asked, strict=True)):
-                own.update(each.requests(member, change, listed=listed))
+            for member, change in members.items():
+                for each, own in compress(zip(samples, asked, strict=True), concerned(change, samples)):
+                    own.update(each.requests(member, change, listed=listed))
     return [replace(each, requests=own) for each, own in zip(readings, asked, strict=True)]
 
 
@@ -362,6 +371,7 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
         settings = card.model_dump()
         settings["uncertainties"] |= given.pop("uncertainties", {})
         card = Card.parse(settings | given, "options")
+    check_channels(card)
     plan = _find(card, base)
     survey = _Survey(card, plan.readings)
     fitted = [each for each in plan.readings if each.role.is_fitted]

@@ -1,10 +1,11 @@
 """What a card asks of each kind of sample. Files and coffea's chunks get the same requests."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from ran_hep.card.expressions import parse, renamed, with_optional
 from ran_hep.card.model import LEVELS, Analysis, BackgroundSample, LevelName, LevelWeights, weight_at
 from ran_hep.errors import InputError
+from ran_hep.events.channels import cut_in_channels, in_channels
 from ran_hep.events.reading import Reading
 from ran_hep.observables.extract import WEIGHT, Request, TableKey
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
@@ -20,10 +21,10 @@ def key(card: Analysis, name: str) -> str:
     return f"{card.role(name)}.{name}"
 
 
-def expression(card: Analysis, name: str, level: LevelName) -> str | None:
+def expression(card: Analysis, name: str, level: LevelName, channels: Sequence[str] = ()) -> str | None:
     """A quantity's expression. An optional one is missing if it, or a branch that it reads, is a filler."""
     quantity = card.quantities[name]
-    text: str | None = getattr(quantity, level)
+    text = quantity.gen if level == "gen" else in_channels(card, name, channels)
     return _optional(text) if text and quantity.optional else text
 
 
@@ -33,18 +34,31 @@ def _optional(text: str) -> str:
 
 def guarded(card: Analysis, level: LevelName, text: str) -> str:
     """A cut or a replacement in which the fillers of optional quantities are missing values."""
-    texts = [getattr(each, level) for each in card.quantities.values() if each.optional]
+    optional = [name for name, each in card.quantities.items() if each.optional]
+    texts = [
+        card.quantities[name].gen if level == "gen" else in_channels(card, name, ()) for name in optional
+    ]
     return with_optional(text, {name for each in texts if each for name in parse(each).names})
 
 
-def at_level(card: Analysis, level: LevelName, without: Collection[str] = (), sums: bool = True) -> Request:
-    """The card's quantities but those in `without`, its selection and any particle sums, at one level."""
+def at_level(
+    card: Analysis,
+    level: LevelName,
+    without: Collection[str] = (),
+    sums: bool = True,
+    channels: Sequence[str] = (),
+) -> Request:
+    """The card's quantities but those in `without`, its selection and any particle sums, at one level.
+
+    The files serve some `channels`, or all.
+    """
     expressions = {
         key(card, name): text
         for name in card.quantities
-        if (text := expression(card, name, level)) and name not in without
+        if (text := expression(card, name, level, channels)) and name not in without
     }
-    expressions[f"selection.{level}"] = guarded(card, level, getattr(card.selection, level) or "1")
+    cut = card.selection.gen if level == "gen" else cut_in_channels(card, channels)
+    expressions[f"selection.{level}"] = guarded(card, level, cut or "1")
     return Request(level, expressions | (SUMS if card.particles and sums else {}), fillers=card.fillers)
 
 
@@ -69,9 +83,9 @@ def paired_weights(
     return {"gen": weight(card, "gen", given), "reco": weight(card, "gen", at_reco)}
 
 
-def paired(card: Analysis, weights: Mapping[LevelName, Request]) -> Requests:
+def paired(card: Analysis, weights: Mapping[LevelName, Request], channels: Sequence[str] = ()) -> Requests:
     """Both levels of a simulation with their `weights`, and the stress functions of the closure test."""
-    asked = {TableKey(level): at_level(card, level) for level in LEVELS}
+    asked = {TableKey(level): at_level(card, level, channels=channels) for level in LEVELS}
     asked |= {TableKey(level, "weight"): each for level, each in weights.items()}
     if card.uncertainties.stress:
         asked[TableKey("gen", "stress")] = Request("gen", card.uncertainties.stress, fillers=card.fillers)
@@ -83,7 +97,9 @@ def single(card: Analysis, reading: Reading, without: Collection[str] = ()) -> R
     (level,) = reading.role.levels
     sample = reading.sample
     asked = {
-        TableKey(level): at_level(card, level, without=without, sums=level == "reco"),
+        TableKey(level): at_level(
+            card, level, without=without, sums=level == "reco", channels=sample.channel
+        ),
         TableKey(level, "weight"): weight(card, level, sample.weight),
     }
     by_level = isinstance(sample.weight, LevelWeights) or reading.two_trees

@@ -12,6 +12,7 @@ import numpy as np
 from ran_hep.card.expressions import parse
 from ran_hep.card.model import LEVELS, Analysis, LevelName, Sample, weight_at
 from ran_hep.errors import InputError, some
+from ran_hep.events.channels import cut_in_channels
 from ran_hep.events.names import names_in
 from ran_hep.observables.level import Level
 from ran_hep.read.chunk import Chunk
@@ -131,7 +132,8 @@ def unused_columns(
         elif {looks_like(name) for name in parse(text).names} == {"factor"}:
             wanted[level].add("event weight")
             used -= {view.origin(view.default_weight())} - set(map(view.origin, read))
-        if "flag" not in map(looks_like, names_in([getattr(card.selection, level)])):
+        cut = card.selection.gen if level == "gen" else cut_in_channels(card, sample.channel)
+        if "flag" not in map(looks_like, names_in([cut])):
             wanted[level].add("flag")
     found: dict[str, Likeness] = {}
     for level, view in views.items():

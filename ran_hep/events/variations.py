@@ -111,7 +111,8 @@ class Changes:
         return weights | {"reco": replace(weights["reco"], tree=change.tree)}
 
     def _detector(self, change: Change) -> Request:
-        return replace(requests.at_level(self.card, "reco", self._without), tree=change.tree)
+        nominal = requests.at_level(self.card, "reco", self._without, channels=self.reading.sample.channel)
+        return replace(nominal, tree=change.tree)
 
     def _all_requests(self, change: Change) -> list[Request]:
         """The detector level and the weights, in which a suffix may replace branches."""
@@ -233,6 +234,24 @@ class Changes:
         if isinstance(change, NuisanceParameter) and {key.level for key in asked} == {"gen"}:
             raise InputError("it changes the particle level alone. Make it a variation.")
         return asked
+
+
+def concerned(change: Change, slices: Sequence[Changes]) -> list[bool]:
+    """Which slices a change acts on: those of its `channel`, or of the channels whose files have its suffix."""
+    served = [set(each.reading.sample.channel or each.card.channels) for each in slices]
+    wanted = set(change.channel)
+    if not wanted and change.suffix and any(each.reading.sample.channel for each in slices):
+        having = (
+            own for each, own in zip(slices, served, strict=True) if change.suffix in each.suffixes(change)
+        )
+        wanted = set().union(*having)
+    for each, own in zip(slices, served, strict=True):
+        if change.channel and own & wanted and own - wanted:
+            raise InputError(
+                f"it is for the channel '{min(own & wanted)}', but the files of {each.reading.place} serve "
+                f"'{min(own - wanted)}' too. Drop 'channel', and confine the change with where()."
+            )
+    return [not wanted or bool(own & wanted) for own in served]
 
 
 def matching_suffixes(place: str, change: Change, samples: Sequence[Changes]) -> tuple[set[str], list[str]]:

@@ -158,6 +158,7 @@ def build_problem(
     fillers: Fillers = None,
     hidden: Mapping[str, Array] | None = None,
     families: Mapping[str, Family] | None = None,
+    channels: Sequence[str] = (),
 ) -> Problem:
     """Drop broken events, put zeros where a level has no values, and check the result.
 
@@ -222,5 +223,6 @@ def build_problem(
         scaled = {k: replace(v, weights=v.weights * change.scales.get(k, 1.0)) for k, v in subtracted.items()}
         varied[name] = replace(problem, backgrounds=scaled) if change.scales else problem
     problem = replace(nominal, variations=varied, stress=stress, hidden=hidden or {}, families=families or {})
+    problem = replace(problem, channels=channels)
     check_problem(problem.without_particles)
     return replace(problem, notes=list(dict.fromkeys(notes)))

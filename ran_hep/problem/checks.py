@@ -80,6 +80,7 @@ def _check_samples(problem: Problem) -> None:
             f"({listed}), but the data have {problem.data.weights.sum():.6g}. Check their yields."
         )
     _check_vectors(problem)
+    _check_channels(problem)
     others = {"data": problem.data} | {f"backgrounds.{k}": v for k, v in problem.backgrounds.items()}
     ours = _typical(problem.reco.features, np.flatnonzero(problem.reco.passes))
     for place, sample in others.items():
@@ -92,6 +93,29 @@ def _check_samples(problem: Problem) -> None:
                     f"{place}: '{name}' is typically {two[0]:.4g}, but {one[0]:.4g} in the simulation. "
                     "Is one in MeV and the other in GeV? Give both the same unit."
                 )
+
+
+def _check_channels(problem: Problem) -> None:
+    """Every event is in a channel, and every channel has data and simulation."""
+    if not problem.channels:
+        return
+    column, count = len(problem.encodings[1].names) - 1, len(problem.channels)
+    numbers = {f"backgrounds.{name}": each.features[:, column] for name, each in problem.backgrounds.items()}
+    numbers |= {"data": problem.data.features[:, column]}
+    numbers |= {"simulation": problem.reco.features[problem.reco.passes, column]}
+    for place, own in numbers.items():
+        if len(bad := own[~np.isin(own, range(count))]):
+            raise InputError(
+                f"{place}: the last detector-level column holds {bad[0]:g}. With {count} channels, give each "
+                f"event its channel's number there, from 0 to {count - 1}."
+            )
+        events = np.bincount(own.astype(int), minlength=count)
+        if place in {"data", "simulation"} and events.min() < LEAST_EVENTS:
+            raise InputError(
+                f"channels.{problem.channels[events.argmin()]}: it has {events.min()} events of the {place}, "
+                f"and needs {LEAST_EVENTS}. An event belongs to the first channel whose cut it passes: check "
+                "the cuts and their order."
+            )
 
 
 def _check_vectors(problem: Problem) -> None:

@@ -100,6 +100,7 @@ class Problem:
         hidden: Particle-level quantities that no network sees.
         data_scale: What a measured yield is divided by, under a change of the luminosity.
         vectors: For each level, the columns of each four-vector. Entry k of both is the same object.
+        channels: Their names. The last named detector-level feature is then an index into these.
         sums: How many of each level's last columns are sums over its particles. They have no names.
         design_effect: How many times the variance of a comparison with the data may exceed that of
             independent rows, because rows share an event.
@@ -127,6 +128,7 @@ class Problem:
     data_scale: float = 1.0
     vectors: tuple[Vectors, Vectors] = ((), ())
     sums: int = 0
+    channels: Sequence[str] = field(default=(), metadata=_BEYOND_FIT)
     design_effect: float = 1.0
 
     @property

@@ -67,6 +67,19 @@ class Goodness:
 
 
 @dataclass(frozen=True)
+class Compatibility:
+    """Whether the data split between the channels as the model does.
+
+    `test` is that of the `feature` in which they agree least; its p-value allows for all features. `yields`
+    holds each channel's data, its model, and the error of their difference.
+    """
+
+    feature: str
+    test: Goodness
+    yields: dict[str, list[float]]
+
+
+@dataclass(frozen=True)
 class Misfit:
     """The detector-level place where the fit is worst. The p-value allows for all the places searched."""
 
@@ -101,6 +114,7 @@ class Verdict:
     joint: Goodness
     spectators: dict[str, Misfit]
     notes: tuple[str, ...] = ()
+    channels: Compatibility | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, field_serializer
 
 from ran_hep.card.model import LUMINOSITY, Card
-from ran_hep.problem.result import Goodness, Hidden, Misfit
+from ran_hep.problem.result import Compatibility, Goodness, Hidden, Misfit
 from ran_hep.problem.uncertainty import STAT_DATA, TOTAL, Source, source_table
 from ran_hep.read.files import InputFile
 
@@ -72,6 +72,7 @@ class Diagnostics(Record, extra="allow"):
     joint: Goodness | None = None
     spectators: dict[str, Misfit] = {}
     notes: list[str] = []
+    channels: Compatibility | None = None
     ridge: float | None
 
 

@@ -12,7 +12,15 @@ from ran_hep.fit.fit import Fit
 from ran_hep.large import spill
 from ran_hep.large.chunks import chunks
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import DOUBTFUL_BELOW, FAILED_BELOW, Goodness, Hidden, Misfit, Verdict
+from ran_hep.problem.result import (
+    DOUBTFUL_BELOW,
+    FAILED_BELOW,
+    Compatibility,
+    Goodness,
+    Hidden,
+    Misfit,
+    Verdict,
+)
 from ran_hep.problem.statistics import bin_numbers, effective_size, weighted_quantiles
 from ran_hep.verdict.goodness import goodness
 from ran_hep.verdict.joint import joint_test
@@ -41,6 +49,7 @@ _UNLISTED = (
     "The weights are not to be trusted for quantities made of several features. "
     "Add those that you measure as observables."
 )
+_INCOMPATIBLE = "Check each channel's efficiency, backgrounds, cross-sections and luminosity."
 _UNFITTED = "Do not trust this spectator's unfolded spectrum. Make it an observable or an auxiliary feature."
 
 
@@ -76,6 +85,7 @@ def judge(
     fit: Fit,
     hidden: Mapping[str, Hidden] | None = None,
     spectators: Mapping[str, Spectator] | None = None,
+    channels: Compatibility | None = None,
 ) -> Verdict:
     """Run every check."""
     with own_threads():
@@ -94,6 +104,9 @@ def judge(
         _Test(*_differs(joint, " in all features at once"), remedy if plain else _UNLISTED),
         *(_Test(*_misses(each), _UNFITTED, decisive=False) for each in unfitted.values()),
     ]
+    if channels:
+        where = f" in their split between the channels, along '{channels.feature}'"
+        tests.append(_Test(*_differs(channels.test, where), _INCOMPATIBLE))
     if (left := fit.leftover) and fit.response and (knots := fit.response.reco.scaler.knots):
         place = left.feature.name(extended_names(problem.reco_names, knots.derived))
         finding = f"after its last round, the adversary still finds {left.significance:.1f}σ in {place}"
@@ -147,6 +160,7 @@ def judge(
         misfit,
         joint,
         unfitted,
+        channels=channels,
     )
 
 

@@ -108,6 +108,12 @@ def _tests(summary: Summary) -> Iterator[list[str]]:
         if test:
             p_value = f"p {'=' if test.calibrated else '≤'} {test.p_value:.2g}"
             yield [label, f"χ²/ndf = {test.chi2:.1f}/{test.ndf}, {p_value}"]
+    if channels := found.channels:
+        test = channels.test
+        figures = f"χ²/ndf = {test.chi2:.1f}/{test.ndf} along {channels.feature}, p ≤ {test.p_value:.2g}"
+        yield ["Compatibility of the channels", figures]
+        for name, (data, model, error) in channels.yields.items():
+            yield [f"  {name}", f"data {data:,.0f}, model {model:,.0f} ± {error:,.0f}"]
     if found.misfit and found.misfit.significant:
         yield ["Largest local misfit", _misfit(found.misfit)]
     for name, each in found.spectators.items():
