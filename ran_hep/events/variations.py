@@ -237,7 +237,7 @@ class Changes:
 
 
 def concerned(change: Change, slices: Sequence[Changes]) -> list[bool]:
-    """Which slices a change acts on: those of its `channel`, or of the channels whose files have its suffix."""
+    """Which slices a change acts on: those of its `channel`, or of the channels that have its suffix."""
     served = [set(each.reading.sample.channel or each.card.channels) for each in slices]
     wanted = set(change.channel)
     if not wanted and change.suffix and any(each.reading.sample.channel for each in slices):

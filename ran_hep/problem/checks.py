@@ -112,9 +112,9 @@ def _check_channels(problem: Problem) -> None:
         events = np.bincount(own.astype(int), minlength=count)
         if place in {"data", "simulation"} and events.min() < LEAST_EVENTS:
             raise InputError(
-                f"channels.{problem.channels[events.argmin()]}: it has {events.min()} events of the {place}, "
-                f"and needs {LEAST_EVENTS}. An event belongs to the first channel whose cut it passes: check "
-                "the cuts and their order."
+                f"channels.{problem.channels[int(events.argmin())]}: it has {events.min()} events of the "
+                f"{place}, and needs {LEAST_EVENTS}. An event belongs to the first channel whose cut it "
+                "passes: check the cuts and their order."
             )
 
 

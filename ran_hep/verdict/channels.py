@@ -29,7 +29,7 @@ def _filled(parts: list[Response], column: int, channel: int, edges: Array, coun
 def _varied_models(
     problem: Problem, factors: Array, strengths: Array
 ) -> Iterator[tuple[float, list[Response]]]:
-    """The model under each variation of the same events, and the share with which its shift squared counts."""
+    """The model under each variation of the same events, and the share with which its shift counts."""
     shares = {name: 0.5 for name in problem.variations if name.lower().endswith(("up", "down"))}
     for family in problem.families.values():
         shares |= dict.fromkeys(family.members, 1 if family.combine == "hessian" else 1 / len(family.members))
@@ -41,7 +41,7 @@ def _varied_models(
 def split_chi2(data: Array, model: Array, covariance: Array, used: Array) -> tuple[float, int]:
     """min (d − m·s)ᵀ·V⁻¹·(d − m·s) over a free scale s of each bin, and its degrees of freedom.
 
-    `data`, `model` and the mask `used` are (channels, bins). The `covariance` V is that of the flattened cells.
+    `data`, `model` and the mask `used` are (channels, bins). The `covariance` V is over all cells.
     """
     scales = (model[:, :, None] * np.eye(model.shape[1]))[used][:, used.any(0)]
     lower = np.linalg.cholesky(covariance[np.ix_(used.ravel(), used.ravel())])
