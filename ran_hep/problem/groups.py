@@ -12,6 +12,7 @@ import numpy as np
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
 from ran_hep.large import spill
+from ran_hep.large.chunks import chunks
 
 
 def exact_integers(values: Array, name: str) -> Array:
@@ -64,6 +65,13 @@ def end_to_end(parts: Sequence[Array | None], sizes: Sequence[int]) -> Array | N
         found.append(first + (np.arange(size) if each is None else each))
         first = int(found[-1].max(initial=first - 1)) + 1
     return spill.concatenate(found)
+
+
+def in_whole_events(groups: Array) -> list[Array]:
+    """The rows in chunks that part no event."""
+    order = np.argsort(groups, kind="stable")
+    firsts = groups[order[[rows.start for rows in chunks(len(order))[1:]]]]
+    return np.split(order, np.searchsorted(groups[order], firsts))
 
 
 def uniform(rng: np.random.Generator, groups: Array | None, rows: int, dtype: Any = np.float64) -> Array:

@@ -40,12 +40,9 @@ def _summed(cells: Array, count: int, *weights: Array) -> Array:
 
 
 def filled(axes: Sequence[Axis], sample: WeightedSample, *names: str) -> Histogram:
-    """A histogram with one of a sample's quantities on each axis. Its variances sum the squared weights."""
+    """A histogram with one of a sample's quantities on each axis. Its variances sum the events' squares."""
     shape = [on.extent for on in axes]
-    sums = np.zeros((2, np.prod(shape)))
-    for columns, weights in sample.together(*names):
-        cells = cell_numbers(list(zip(axes, columns, strict=True)))
-        sums += _summed(cells, sums.shape[1], weights, weights**2)
+    sums = sample.binned(lambda x: cell_numbers(list(zip(axes, x, strict=True))), int(np.prod(shape)), *names)
     return holding(axes, *sums.reshape(2, *shape))
 
 
@@ -177,7 +174,7 @@ def _of_both_levels(binned: BinnedRun, quantity: Quantity) -> _Entries:
             sums += _summed(bins, on.extent, both, whole, both**2, both * whole, whole**2)
         yield f"{level}/{quantity.key}/{'efficiency' if level == 'gen' else 'purity'}", _fraction(on, sums)
     if len(axes) == 2:
-        paired = SamplePart(columns, problem.reco.weights, problem.reco.passes & problem.gen_pass, factors)
+        paired = SamplePart(columns, problem.reco.weights, problem.reco.passes & problem.gen_pass, factors, groups=problem.reco.groups)
         yield f"response/{quantity.key}", filled(list(axes.values()), WeightedSample([paired]), *axes)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ import numpy as np
 from ran_hep.arrays import Array, Mask
 from ran_hep.events.samples import Listed, QuantityValues, Samples
 from ran_hep.large.chunks import chunks
+from ran_hep.problem.groups import in_whole_events, picked
 from ran_hep.problem.result import Result
 
 MOST_SORTED = 1_000_000  # a sample with more events is never held or sorted whole
@@ -20,13 +21,17 @@ WeightedValues = tuple[Array, Array]
 
 @dataclass(frozen=True)
 class SamplePart:
-    """The events that pass, each with the weight `scale * weights * factors`."""
+    """The events that pass, each with the weight `scale * weights * factors`.
+
+    Rows that agree in `groups` are one event.
+    """
 
     columns: QuantityValues
     weights: Array
     passes: Mask | None = None
     factors: Array | None = None
     scale: float = 1.0
+    groups: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class WeightedSample:
     @classmethod
     def listed(cls, events: Listed) -> WeightedSample:
         """The events of a list."""
-        return cls([SamplePart(events.columns, events.weights)])
+        return cls([SamplePart(events.columns, events.weights, groups=events.groups)])
 
     def __contains__(self, name: str) -> bool:
         return name in self.parts[0].columns
@@ -50,13 +55,37 @@ class WeightedSample:
 
     def together(self, *names: str) -> Iterator[tuple[list[Array], Array]]:
         """The values of some quantities, NaN included, and the events' weights, chunk by chunk."""
+        return ((columns, weights) for columns, weights, _ in self._chunks(names, whole_events=False))
+
+    def _chunks(
+        self, names: Sequence[str], *, whole_events: bool
+    ) -> Iterator[tuple[list[Array], Array, Array | None]]:
+        """Values, weights and groups. With `whole_events`, no event has rows in two chunks of a part."""
         for part in self.parts:
-            for rows in chunks(len(part.weights)):
+            groups = part.groups if whole_events else None
+            for rows in chunks(len(part.weights)) if groups is None else in_whole_events(groups):
                 weights = part.scale * np.asarray(part.weights[rows])
                 if part.factors is not None:
                     weights = weights * part.factors[rows]
                 kept = slice(None) if part.passes is None or part.passes[rows].all() else part.passes[rows]
-                yield [np.asarray(part.columns[name][rows])[kept] for name in names], weights[kept]
+                columns = [np.asarray(part.columns[name][rows])[kept] for name in names]
+                yield columns, weights[kept], picked(picked(groups, rows), kept)
+
+    def binned(self, cells: Callable[[list[Array]], Array], count: int, *names: str) -> Array:
+        """The sum of weights in each cell and its variance, (2, count). Cell -1 is left out.
+
+        `cells` numbers the values of the quantities. The rows of an event in one cell are added first.
+        """
+        sums = np.zeros((2, count + 1))
+        for columns, weights, groups in self._chunks(names, whole_events=True):
+            numbers = cells(columns).astype(np.int64) + 1
+            sums[0] += np.bincount(numbers, weights, count + 1)
+            shares = weights
+            if groups is not None:
+                pairs, place = np.unique(groups * (count + 1) + numbers, return_inverse=True)
+                numbers, shares = pairs % (count + 1), np.bincount(place, weights)
+            sums[1] += np.bincount(numbers, shares**2, count + 1)
+        return sums[:, 1:]
 
     def of(self, name: str) -> Iterator[WeightedValues]:
         """The values and weights of the events that have a quantity, chunk by chunk."""
@@ -88,7 +117,8 @@ class WeightedSample:
 
 def at_particle_level(samples: Samples, factors: Array | None = None) -> WeightedSample:
     """The selected simulation, with these factors."""
-    part = SamplePart(samples.gen, samples.problem.weights, samples.problem.gen_pass, factors)
+    problem = samples.problem
+    part = SamplePart(samples.gen, problem.weights, problem.gen_pass, factors, groups=problem.reco.groups)
     return WeightedSample([part])
 
 
@@ -97,14 +127,14 @@ def _at_detector_level(samples: Samples, result: Result | None = None) -> Weight
     strengths = np.array([each.value for each in result.nuisances.values()]) if result else None
     parts = zip(samples.problem.mixture(strengths), samples.problem.responses, samples.reco, strict=True)
     factors = result.weights if result else None
-    mixed = [SamplePart(columns, x.weights, x.passes, factors, share) for share, x, columns in parts if share]
+    mixed = [SamplePart(columns, x.weights, x.passes, factors, share, x.groups) for share, x, columns in parts if share]
     return WeightedSample(mixed)
 
 
 def compared(samples: Samples, result: Result) -> dict[str, WeightedSample]:
     """The samples by the names of their histograms; `target` is the data less the backgrounds."""
     data = WeightedSample.listed(samples.data)
-    others = [SamplePart(each.columns, each.weights, scale=-1.0) for each in samples.backgrounds.values()]
+    others = [SamplePart(x.columns, x.weights, scale=-1.0, groups=x.groups) for x in samples.backgrounds.values()]
     return {
         "data": data,
         "simulation": _at_detector_level(samples),

@@ -34,7 +34,9 @@ def goodness(problem: Problem, fit: Fit) -> Goodness:
     response = fit.response
     if response and isinstance(response.reco.functions, LevelFunctions):
         tested = _tested(response.reco.functions.splines, array(response.reco.centre), problem.size)
-        return _chi2(tested, response.residual, response.covariance, response.hat_matrix)
+        test = _chi2(tested, response.residual, response.covariance, response.hat_matrix)
+        # One design effect serves all directions, so with it the p-value is an upper limit.
+        return replace(test, calibrated=test.calibrated and problem.design_effect == 1)
     reco, periods = problem.sampled(_SCALED_EVENTS, stream(0)).reco, problem.periods[1]
     scaler = Scaler.fit(reco.features, reco.selected_weights, whiten=True, periods=periods)
     counts = np.full(reco.features.shape[1], _MOST_A_FEATURE)

@@ -116,7 +116,7 @@ def _chi2_by_depth(signed: Array, depth: int, effect: float = 1.0) -> list[tuple
 
     A cut adds (Σw on one side - Σw on the other)² / Σw². Events that are not independent inflate that
     at every depth alike, and a misfit least in the smallest cells. So the last depth is not tested, but
-    sets the scale. Rows of one event may share only the larger cells, so it is at least their design `effect`.
+    sets the scale. Rows of one event may share only the larger cells, so their design `effect` is its floor.
     """
     cuts = []
     for level in range(1, depth + 1):

@@ -25,18 +25,20 @@ _Groups = list[Array]
 class Counted:
     """A prediction's sums of weights, and the sums of squared weights of the events that two bins share.
 
-    It is normalised to a sum of weights `whole`, whose squares add up to `whole_squares`.
+    It is normalised to a sum of weights `whole`, whose squares add up to `whole_squares`. `with_whole` is the
+    covariance of each sum with that one.
     """
 
     sums: Array
     squares: sparse.csr_array
     whole: float
     whole_squares: float
+    with_whole: Array
 
     def covariance(self, matrix: sparse.csr_array) -> Array:
         """The covariance of `matrix @ sums`, with the normalisation `whole` held fixed."""
         shares = matrix @ self.sums / self.whole
-        shared = np.outer(matrix @ self.squares.diagonal(), shares)
+        shared = np.outer(matrix @ self.with_whole, shares)
         free = (matrix @ self.squares @ matrix.T).toarray()
         return np.asarray(free - shared - shared.T + self.whole_squares * np.outer(shares, shares))
 

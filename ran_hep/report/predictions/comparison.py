@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import ALL
 from ran_hep.events.samples import Listed, Predicted
+from ran_hep.problem.groups import in_whole_events
 from ran_hep.problem.result import Weights
 from ran_hep.report.binning import Axis, Histograms
 from ran_hep.report.covariances import Cells, EventSums
@@ -18,10 +20,14 @@ from ran_hep.store.summary import PredictionTest, Summary
 from ran_hep.uncertainties.settings import MAX_REPLICAS
 
 
+def _cells(weights: Weights, axes: Sequence[Axis], columns: Sequence[Array]) -> Cells:
+    histograms = [[each] for each in zip(axes, columns, strict=True)]
+    return Cells(weights, dict(enumerate([*histograms, []])))
+
+
 def binned_sums(weights: Weights, axes: Sequence[Axis], columns: Sequence[Array]) -> EventSums:
     """The bins of some histograms end to end, and then the sum of all selected events."""
-    histograms = [[each] for each in zip(axes, columns, strict=True)]
-    cells = Cells(weights, dict(enumerate([*histograms, []])))
+    cells = _cells(weights, axes, columns)
     return cells.sums().part(cells.inner())
 
 
@@ -29,9 +35,20 @@ def counted(events: Listed, axes: Mapping[str, Axis], generated: tuple[float, fl
     """A prediction in the bins of `binned_sums`. Without `generated`, its selected events normalise it."""
     count = len(events.weights)
     weights = Weights(np.broadcast_to(1.0, count), events.weights, np.broadcast_to(True, count))
-    sums = binned_sums(weights, list(axes.values()), [events.columns[name] for name in axes])
+    cells = _cells(weights, list(axes.values()), [events.columns[name] for name in axes])
+    sums = cells.sums().part(cells.inner())
     assert sums.squares is not None
-    return Counted(sums.nominal, sums.squares, *generated or (sums.nominal[-1], sums.squares.diagonal()[-1]))
+    squares = sums.squares
+    if events.groups is not None:
+        squares = sparse.csr_array(squares.shape)
+        for rows in (each for each in in_whole_events(events.groups) if len(each)):
+            own = np.unique(events.groups[rows], return_inverse=True)[1]
+            adding = sparse.csr_array((np.ones(len(own)), (np.arange(len(own)), own)))
+            by_event = sparse.csr_array(cells(rows))[cells.inner()] @ adding
+            squares = sparse.csr_array(squares + by_event @ by_event.T)
+    if generated:  # its sums count each row once, and so does their covariance with a bin
+        return Counted(sums.nominal, squares, *generated, sums.squares.diagonal())
+    return Counted(sums.nominal, squares, sums.nominal[-1], squares.diagonal()[-1], squares[[-1]].toarray()[0])
 
 
 def _add_spectra(summary: Summary, histograms: Histograms, name: str, events: Listed, scale: float) -> None:
