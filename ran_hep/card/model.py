@@ -495,6 +495,7 @@ class Analysis(Section):
     )
     pairs: tuple[Pair, ...] | None = Field(default=None, max_length=MAX_PAIRS)
     vectors: Annotated[dict[Text, tuple[str, ...]], BeforeValidator(_by_object)] = {}
+    group_by: Annotated[Names, Field(max_length=10)] | None = None
 
     @property
     def quantities(self) -> dict[str, Observable]:

@@ -28,6 +28,7 @@ from ran_hep.events.unused import unused_columns
 from ran_hep.observables.extract import Table, TableKey, Tables, answer
 from ran_hep.observables.level import Level
 from ran_hep.problem.arguments import Background
+from ran_hep.problem.groups import picked
 from ran_hep.problem.missing import lost_notes
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.layouts import detect_format
@@ -60,6 +61,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         fillers: The values that mean "missing", as in a card. By default they are guessed.
         vectors: The features that form four-vectors, as in a card.
         channels: As in a card. Every dataset serves them all, so each needs a cut.
+        group_by: The branches in which the rows of one event agree, as in a card.
 
     Example:
         >>> observables = ran_hep.coffea.Observables(["m", "tau21"], selection="pt > 200", fillers=[-999])
@@ -85,9 +87,11 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         fillers: Sequence[float] | None = None,
         vectors: Mapping[str, Sequence[str]] | None = None,
         channels: Any = None,
+        group_by: Sequence[str] | None = None,
     ) -> None:
         given = {"observables": observables, "selection": selection, "jets": jets, "fillers": fillers}
         given |= {"particles": particles, "vectors": vectors, "uncertainties": {"hidden": hidden}}
+        given |= {"group_by": group_by}
         if auxiliary is None:
             listed = Analysis.parse(given, "Observables").observables
             auxiliary = [name for name in DEFAULT_AUXILIARY if name not in listed]
@@ -205,7 +209,10 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             seen = events.levels["reco"]
             rows = events.rows["reco"]
             sums = seen.sums[rows.selected] if card.particles else None
-            return Background(seen.named[rows.selected], rows.weights[rows.selected], particles=sums)
+            groups = picked(rows.groups, rows.selected)
+            return Background(
+                seen.named[rows.selected], rows.weights[rows.selected], particles=sums, groups=groups
+            )
 
         simulation = self._events(output, self.simulation, Role("simulation"), notes)
         gen, reco = simulation.levels.values()
@@ -229,6 +236,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             arrays["reco_weights"] = at_reco.weights
         if card.channels:
             arrays["channels"] = list(card.channels)
+        if at_gen.groups is not None or data.groups is not None:
+            arrays["groups"] = at_gen.groups, data.groups
         if any(card.optional):
             arrays["optional"] = card.optional
         if card.vectors:

@@ -9,10 +9,11 @@ import numpy as np
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import CHANNEL, LUMINOSITY, Analysis, Card, LevelName, Variation, slices_of
 from ran_hep.errors import InputError
+from ran_hep.events.grouping import repeat_notes, stated_groups
 from ran_hep.events.patterns import pseudo_data_twins
 from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Role, read
-from ran_hep.events.requests import hidden_quantities
+from ran_hep.events.requests import EVENT_NUMBER, hidden_quantities
 from ran_hep.events.samples import Listed, Predicted, Samples
 from ran_hep.events.selection import Origin, Selected, cut_flow, unfitted_notes
 from ran_hep.events.units import unit_notes
@@ -21,6 +22,7 @@ from ran_hep.large import spill
 from ran_hep.observables.extract import Table, TableKey, Tables
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
+from ran_hep.problem.groups import end_to_end
 from ran_hep.problem.problem import Family
 from ran_hep.workers import Workers
 
@@ -49,6 +51,34 @@ class SampleEvents:
         self.varied_columns: dict[str, Mapping[str, Array]] = {}
         self._notes = [note for each in self.levels.values() for note in each.lacking_notes()]
         self._notes += [note for each in self.levels.values() for note in each.flag_notes()]
+        self._notes += self._event_notes()
+
+    def _event_notes(self) -> Iterator[str]:
+        """Warnings about rows that may share an event, and are taken to be independent."""
+        level = list(self.levels)[-1]
+        if (key := TableKey(level, "event")) not in self._slices[0][1]:
+            return
+        if self._card.group_by is None:
+            table = self._table(key)
+            yield from repeat_notes(
+                self.levels[level], table.values[EVENT_NUMBER], ~table.missing[EVENT_NUMBER]
+            )
+        elif any((each & self.levels[level].passes).any() for each in self._table(key).missing.values()):
+            yield (
+                f"{self.origin.place}: it lacks a branch of 'group_by', so each row counts as an event. "
+                "If rows share events, its statistical errors are too small: add those branches."
+            )
+
+    @cached_property
+    def groups(self) -> Array | None:
+        """The event of each row, by `group_by`. Slices share no event, whatever their numbers."""
+        if not self._card.group_by:
+            return None
+        key = TableKey(next(iter(self.levels)))
+        slices = [tables for _, tables in self._slices]
+        return end_to_end(
+            [stated_groups(each) for each in slices], [len(each[key].exists) for each in slices]
+        )
 
     def _table(self, key: TableKey) -> Table:
         """A table of all slices. A slice that a change leaves alone gives its nominal table."""
@@ -73,7 +103,11 @@ class SampleEvents:
     def rows(self) -> dict[LevelName, Rows]:
         """Each level with its weights."""
         return {
-            level: replace(seen.rows, weights=spill.concatenate([each.own[level] for each in self._weights]))
+            level: replace(
+                seen.rows,
+                weights=spill.concatenate([each.own[level] for each in self._weights]),
+                groups=self.groups,
+            )
             for level, seen in self.levels.items()
         }
 
@@ -89,7 +123,8 @@ class SampleEvents:
 
     def listed(self, level: LevelName) -> Listed:
         """The selected events, for the report."""
-        return Listed(self.levels[level].columns, self.rows[level].weights).where(self.levels[level].passes)
+        rows = self.rows[level]
+        return Listed(self.levels[level].columns, rows.weights, rows.groups).where(self.levels[level].passes)
 
     def predicted(self) -> Predicted:
         """Truth or a prediction."""

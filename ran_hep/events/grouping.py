@@ -23,10 +23,8 @@ def stated_groups(tables: Tables) -> Array | None:
     if not (table := first or last):
         return None
     other = last or table
-    keys = [spill.where(~table.missing[k], table.values[k], 0) for k in table.values]
     lacking = next(iter(table.missing.values()))
-    for key, values in zip(keys, other.values.values(), strict=True):
-        key[lacking] = values[lacking]
+    keys = [spill.by_rows(np.where, lacking, other.values[key], own) for key, own in table.values.items()]
     if (alone := lacking & next(iter(other.missing.values()))).any():
         keys.append(np.cumsum(alone) * alone)
     return numbered(*keys)

@@ -13,6 +13,7 @@ from ran_hep.problem.sums import SUM_NAMES
 
 Requests = dict[TableKey, Request]
 RECO_WEIGHT = "reco_weight"
+EVENT_NUMBER = "event number"
 SUMS = {f"particles.{name}": name for name in SUM_NAMES}
 
 
@@ -67,6 +68,18 @@ def weight(card: Analysis, level: LevelName, given: str | LevelWeights | None) -
     return Request(level, {WEIGHT: weight_at(given, level) or ""}, fillers=card.fillers)
 
 
+def event(card: Analysis, levels: Sequence[LevelName], *, fitted: bool = True) -> Requests:
+    """The branches of `group_by`. Without that key, the event number that a fitted sample seems to have."""
+    if card.group_by is None and fitted:
+        return {TableKey("reco", "event"): Request("reco", {EVENT_NUMBER: ""}, integers="optional")}
+    names = {f"group_by.{name}": name for name in card.group_by or ()}
+    return {
+        TableKey(level, "event"): Request(level, names, integers="required" if fitted else "optional")
+        for level in levels
+        if names
+    }
+
+
 def paired_weights(
     card: Analysis, given: str | LevelWeights | None, has_branch: Callable[[str], bool], *, two_trees: bool
 ) -> dict[LevelName, Request]:
@@ -87,6 +100,7 @@ def paired(card: Analysis, weights: Mapping[LevelName, Request], channels: Seque
     """Both levels of a simulation with their `weights`, and the stress functions of the closure test."""
     asked = {TableKey(level): at_level(card, level, channels=channels) for level in LEVELS}
     asked |= {TableKey(level, "weight"): each for level, each in weights.items()}
+    asked |= event(card, LEVELS)
     if card.uncertainties.stress:
         asked[TableKey("gen", "stress")] = Request("gen", card.uncertainties.stress, fillers=card.fillers)
     return asked
@@ -102,6 +116,7 @@ def single(card: Analysis, reading: Reading, without: Collection[str] = ()) -> R
         ),
         TableKey(level, "weight"): weight(card, level, sample.weight),
     }
+    asked |= event(card, [level], fitted=reading.role.is_fitted)
     by_level = isinstance(sample.weight, LevelWeights) or reading.two_trees
     if by_level and isinstance(sample, BackgroundSample):
         asked[TableKey("gen", "weight")] = weight(card, "gen", sample.weight)  # for the sum of weights

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.large import spill
+from ran_hep.problem.groups import picked
 from ran_hep.problem.problem import Problem
 
 QuantityValues = Mapping[str, Array]
@@ -14,16 +15,21 @@ QuantityValues = Mapping[str, Array]
 
 @dataclass(frozen=True)
 class Listed:
-    """Events with their weights and their quantities by name. NaN is no value."""
+    """Events with their weights and their quantities by name. NaN is no value.
+
+    Rows that agree in `groups` are one event.
+    """
 
     columns: QuantityValues
     weights: Array
+    groups: Array | None = None
 
     def where(self, keep: Mask) -> Listed:
         """The events that `keep` marks."""
         return Listed(
             {name: spill.take(values, keep) for name, values in self.columns.items()},
             spill.take(self.weights, keep),
+            picked(self.groups, keep),
         )
 
 

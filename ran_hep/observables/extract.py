@@ -26,6 +26,7 @@ from ran_hep.problem.missing import Fillers, fillers_in
 from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile
+from ran_hep.read.joined import event_numbers, read_key
 
 WEIGHT = "weight"
 _USUAL_WEIGHTS = (-1, 0, 1)  # never fillers in a weight, whatever they mean in a feature
@@ -36,7 +37,7 @@ class TableKey:
     """What a table of a sample is for. `change` names a variation or a nuisance; "" is nominal."""
 
     level: LevelName
-    kind: Literal["quantities", "weight", "hidden", "stress"] = "quantities"
+    kind: Literal["quantities", "weight", "hidden", "stress", "event", "match"] = "quantities"
     change: str = ""
 
 
@@ -46,7 +47,9 @@ class Request:
 
     `change` is a branch prefix or replacements by name. `tree` names another tree to read from, one of
     those that `find_files` was given. With `members`, each expression is a list of that length, its
-    values are (events, members), and a list of another length is missing.
+    values are (events, members), and a list of another length is missing. With `integers`, each expression is
+    a branch that identifies events, and its values are exact 64-bit integers. There "" is whatever looks like
+    the event number. Only a "required" branch must exist.
     """
 
     level: LevelName
@@ -55,6 +58,7 @@ class Request:
     tree: str | None = None
     fillers: Fillers = None
     members: int = 0
+    integers: Literal["required", "optional"] | None = None
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,9 @@ class Table:
     @classmethod
     def empty(cls, request: Request) -> Table:
         """The answer of a tree without entries."""
-        values = np.zeros((0, request.members) if request.members else 0)
+        values = np.zeros(
+            (0, request.members) if request.members else 0, np.int64 if request.integers else float
+        )
         marks = dict.fromkeys(request.expressions, np.zeros(0, dtype=bool))
         return cls(dict.fromkeys(marks, values), marks, marks, np.zeros(0, bool), np.zeros(0, bool))
 
@@ -176,9 +182,31 @@ def _members(level: Level, text: str, stated: Fillers, count: int) -> tuple[Arra
     return values, ~whole, np.zeros_like(whole)
 
 
+def _integers(level: Level, request: Request) -> Table:
+    """Branches that identify events. If one is absent, all are missing."""
+    count = len(level.chunk)
+    found: dict[str, Array | None] = {}
+    for key, name in request.expressions.items():
+        branch = level.chunk.first_of(f"{level.name}_{name}", name) or name
+        if not name:
+            found[key] = event_numbers(level.chunk)
+        elif branch in level.chunk or request.integers == "required":
+            with located(key.partition(".")[0]):
+                level.chunk[branch]  # refuses an unknown name even if there are no entries
+                found[key] = read_key(level.chunk, branch)
+        else:
+            found[key] = None
+    absent = np.full(count, any(each is None for each in found.values()))
+    values = {k: np.zeros(count, np.int64) if v is None else v.astype(np.int64) for k, v in found.items()}
+    nothing = np.zeros(count, bool)
+    return Table(values, dict.fromkeys(found, absent), dict.fromkeys(found, nothing), ~nothing, nothing)
+
+
 def answer(both: Mapping[LevelName, Level], request: Request) -> Table:
     """Evaluate a request on one chunk, given both of its levels."""
     level = both[request.level]
+    if request.integers:
+        return _integers(level, request)
     if request.change:
         level = VariedLevel(level, request.change, request.fillers)
     values, missing, filled = {}, {}, {}

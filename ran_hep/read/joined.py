@@ -1,18 +1,25 @@
 """Several trees as one: joined by exact integer keys, or lined up entry by entry as friends."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 import awkward as ak
 import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.errors import InputError
+from ran_hep.problem.groups import exact_integers
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.sources import Columns, OpenFile, damage_reported
 
 KeysByTree = Mapping[str | None, Sequence[Array]]  # by tree, a column for each key
 _EVENT_NUMBER = re.compile(r"(\w+\.)?(event|evt|evnt)[_.]?(number|num|no|nr|id|index|idx)?", re.IGNORECASE)
+_RUN_NUMBER = re.compile(
+    r"(\w+\.)?(run|lumi(nosity)?_?(block|section)?|(mc_?)?channel|ds|dataset|sample|slice|job|file|year)"
+    r"[_.]?(number|num|no|nr|id|index|idx)?",
+    re.IGNORECASE,
+)
 _DISTINCT = 0.9  # the share of entries that keys must tell apart to show their order
 
 
@@ -79,22 +86,27 @@ def read_key(tree: Chunk, name: str) -> Array:
     if column.ndim == 2 and ak.all(ak.num(column) == 1):
         column = column[:, 0]
     if column.ndim > 1 or ak.any(ak.is_none(column)):
-        raise InputError(
-            f"'{name}' does not have one value in each entry. Match by the run and event number."
-        )
-    values: Array = ak.to_numpy(column, allow_missing=False)
-    if values.dtype.kind in "iu":
-        return values
-    if values.dtype.kind != "f":
-        raise InputError(f"'{name}' holds {values.dtype.name}, not integers. Match by the event number.")
-    # Beyond its mantissa a float has rounded the number, and might equal another event's.
-    exact = (values == np.rint(values)) & (np.abs(values) < 2.0 ** (np.finfo(values.dtype).nmant + 1))
-    if not exact.all():
-        raise InputError(
-            f"'{name}' is stored as {values.dtype.name}, and {values[~exact][0]} in entry {exact.argmin()} "
-            "is no exact integer. Match by integer branches."
-        )
-    return values.astype(np.int64)
+        raise InputError(f"'{name}' does not have one value in each entry. Give the run and event number.")
+    return exact_integers(ak.to_numpy(column, allow_missing=False), f"'{name}'")
+
+
+def event_numbers(tree: Chunk) -> Array | None:
+    """A number for each entry that the entries of one event share, if a branch is named like an event number.
+
+    Branches that are named like a run's or a sample's number are mixed in. Within a run the order stays.
+    """
+
+    def integers(pattern: re.Pattern[str]) -> Iterator[Array]:
+        for name in filter(pattern.fullmatch, tree.columns.names):
+            with suppress(InputError):
+                yield read_key(tree, name).astype(np.int64)
+
+    if (numbers := next(integers(_EVENT_NUMBER), None)) is None:
+        return None
+    mixed = np.zeros(len(numbers), np.int64)
+    for each in integers(_RUN_NUMBER):
+        mixed = (mixed + each) * 0x5851F42D4C957F2D
+    return np.asarray(numbers + mixed)
 
 
 def _numbered(keys: Sequence[Sequence[Array]]) -> list[Array]:

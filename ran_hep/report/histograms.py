@@ -174,7 +174,13 @@ def _of_both_levels(binned: BinnedRun, quantity: Quantity) -> _Entries:
             sums += _summed(bins, on.extent, both, whole, both**2, both * whole, whole**2)
         yield f"{level}/{quantity.key}/{'efficiency' if level == 'gen' else 'purity'}", _fraction(on, sums)
     if len(axes) == 2:
-        paired = SamplePart(columns, problem.reco.weights, problem.reco.passes & problem.gen_pass, factors, groups=problem.reco.groups)
+        paired = SamplePart(
+            columns,
+            problem.reco.weights,
+            problem.reco.passes & problem.gen_pass,
+            factors,
+            groups=problem.reco.groups,
+        )
         yield f"response/{quantity.key}", filled(list(axes.values()), WeightedSample([paired]), *axes)
 
 

@@ -127,14 +127,20 @@ def _at_detector_level(samples: Samples, result: Result | None = None) -> Weight
     strengths = np.array([each.value for each in result.nuisances.values()]) if result else None
     parts = zip(samples.problem.mixture(strengths), samples.problem.responses, samples.reco, strict=True)
     factors = result.weights if result else None
-    mixed = [SamplePart(columns, x.weights, x.passes, factors, share, x.groups) for share, x, columns in parts if share]
+    mixed = [
+        SamplePart(columns, x.weights, x.passes, factors, share, x.groups)
+        for share, x, columns in parts
+        if share
+    ]
     return WeightedSample(mixed)
 
 
 def compared(samples: Samples, result: Result) -> dict[str, WeightedSample]:
     """The samples by the names of their histograms; `target` is the data less the backgrounds."""
     data = WeightedSample.listed(samples.data)
-    others = [SamplePart(x.columns, x.weights, scale=-1.0, groups=x.groups) for x in samples.backgrounds.values()]
+    others = [
+        SamplePart(x.columns, x.weights, scale=-1.0, groups=x.groups) for x in samples.backgrounds.values()
+    ]
     return {
         "data": data,
         "simulation": _at_detector_level(samples),

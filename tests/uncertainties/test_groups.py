@@ -184,7 +184,9 @@ COUNTING = np.arange(600)
 )
 def test_repeated_event_numbers_are_pointed_out(tmp_path, given, keys, warned):
     a, b, c = (write(tmp_path / f"{k}.root", branches(k, COUNTING, jet=0 * COUNTING)) for k in range(3))
-    notes = samples([{"files": [a, b]}, {"files": c}], write(tmp_path / "d.root", given), **keys).problem.notes
+    notes = samples(
+        [{"files": [a, b]}, {"files": c}], write(tmp_path / "d.root", given), **keys
+    ).problem.notes
     assert [each[:50] for each in notes] == ["data: 300 of 600 selected rows repeat the event nu"] * warned
 
 

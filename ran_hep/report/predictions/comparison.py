@@ -48,7 +48,9 @@ def counted(events: Listed, axes: Mapping[str, Axis], generated: tuple[float, fl
             squares = sparse.csr_array(squares + by_event @ by_event.T)
     if generated:  # its sums count each row once, and so does their covariance with a bin
         return Counted(sums.nominal, squares, *generated, sums.squares.diagonal())
-    return Counted(sums.nominal, squares, sums.nominal[-1], squares.diagonal()[-1], squares[[-1]].toarray()[0])
+    return Counted(
+        sums.nominal, squares, sums.nominal[-1], squares.diagonal()[-1], squares[[-1]].toarray()[0]
+    )
 
 
 def _add_spectra(summary: Summary, histograms: Histograms, name: str, events: Listed, scale: float) -> None:
