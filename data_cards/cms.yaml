@@ -21,8 +21,8 @@ uncertainties:
   variations:
     jes_up: {suffix: jesTotalUp, replaces: nom}
     jes_down: {suffix: jesTotalDown, replaces: nom}
-    scale:
+    scale:                                      # the seven-point envelope
       weight:
-        gen: genWeight * LHEScaleWeight
-        reco: genWeight * LHEScaleWeight * puWeight * L1PreFiringWeight_Nom
+        gen: genWeight * LHEScaleWeight[[0, 1, 3, 5, 7, 8]]
+        reco: genWeight * LHEScaleWeight[[0, 1, 3, 5, 7, 8]] * puWeight * L1PreFiringWeight_Nom
       combine: envelope

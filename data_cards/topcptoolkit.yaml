@@ -13,12 +13,16 @@ data: {files: [samples/topcptoolkit_data.root], tree: reco}
 luminosity: 10                                  # fb^-1
 normalise: data
 
-observables:
-  jet_pt: {gen: "jet_pt[0] / 1000", reco: "jet_pt_NOSYS[0] / 1000", unit: GeV, edges: [220, 250, 300, 400, 700]}
-  jet_m: {gen: "jet_m[0] / 1000", reco: "jet_m_NOSYS[0] / 1000", unit: GeV, edges: [0, 15, 20, 30, 45, 100]}
+observables:                                    # of the hardest jet: the lists are not sorted
+  jet_pt: {gen: "max(jet_pt) / 1000", reco: "max(jet_pt_NOSYS) / 1000", unit: GeV, edges: [220, 250, 300, 400, 700]}
+  jet_m:
+    gen: "jet_m[ranked(jet_pt)][0] / 1000"
+    reco: "jet_m_NOSYS[ranked(jet_pt_NOSYS)][0] / 1000"
+    unit: GeV
+    edges: [0, 15, 20, 30, 45, 100]
 auxiliary:
-  jet_eta: "jet_eta[0]"
-selection: {gen: "jet_pt[0] > 220000", reco: "pass_zjets_NOSYS && jet_pt_NOSYS[0] > 220000"}
+  jet_eta: {gen: "jet_eta[ranked(jet_pt)][0]", reco: "jet_eta[ranked(jet_pt_NOSYS)][0]"}
+selection: {gen: "max(jet_pt) > 220000", reco: "pass_zjets_NOSYS && max(jet_pt_NOSYS) > 220000"}
 
 uncertainties:
   bootstrap: 30

@@ -1,25 +1,42 @@
 """`init`: look at some files, and write a card that runs on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ran_hep.card.loading import read_text
 from ran_hep.card.model import Sample
-from ran_hep.commands.starter import atlas, cms, one_tree
+from ran_hep.commands.starter import atlas, cms, one_tree, physlite
 from ran_hep.commands.starter.draft import Draft, text
-from ran_hep.errors import located, warn
+from ran_hep.errors import InputError, located, warn
 from ran_hep.events.plan import make_plan
+from ran_hep.read.bookkeeping import trees
 from ran_hep.read.files import expand, find_files
 from ran_hep.read.sources import kept_open
 
 
+def _trees(paths: Sequence[str]) -> Iterator[list[str]]:
+    """The trees of each ROOT file, up to the first that is none."""
+    for path in paths:
+        try:
+            yield trees(path)
+        except InputError:  # not a ROOT file, or a damaged one: reading it as events will tell
+            return
+
+
 def _draft(files: Sequence[str], data: Sequence[str], tree: str | None) -> Draft:
     with located("simulation"):
-        first = expand(files, Path.cwd())[0]
-    if tree is None and (trees := atlas.two_trees(first)):
-        return atlas.draft(files, data, trees)
+        paths = expand(files, Path.cwd())
+    for there in () if tree else _trees(paths):
+        if both := atlas.two_trees(there):
+            return atlas.draft(files, data, both)
+        if physlite.TREE in there:
+            tree = physlite.TREE
+        if set(there) - atlas.LEVEL_TREES:  # else TopCPToolkit may have removed trees without entries
+            break
     simulated = find_files(Sample(files=tuple(files), tree=tree), Path.cwd(), "simulation")
     measured = find_files(Sample(files=tuple(data), tree=tree), Path.cwd(), "data") if data else simulated
+    if tree == physlite.TREE and (draft := physlite.draft(simulated, measured)):
+        return draft
     draft = one_tree.draft(simulated, measured, tree)
     if draft.layout in {"nanoaod", "pfnano"}:
         cms.extend(draft)

@@ -118,7 +118,10 @@ def test_init_says_what_only_the_user_knows(cli, tmp_path):
     card = yaml.safe_load(text)
     assert [each["weight"]["reco"] for each in card["simulation"]] == ["weight_mc_NOSYS"] * 2
     assert list(card["observables"]) == ["jet_pt"]
-    assert card["observables"]["jet_pt"]["reco"] == "jet_pt_NOSYS[jet_select_jvt_NOSYS != 0][0] / 1000"
+    assert (
+        card["observables"]["jet_pt"]["reco"]
+        == "jet_pt_NOSYS[ranked(jet_pt_NOSYS, jet_select_jvt_NOSYS)][0] / 1000"
+    )
     assert "CutBookkeeper_2_1_NOSYS[2]" in text
     for words in "are 2 samples", "weight_ftag_effSF_85_NOSYS", "also have el_pt":
         assert words in text

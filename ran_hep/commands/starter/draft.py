@@ -14,11 +14,15 @@ CardKeys = dict[str, Any]
 
 @dataclass
 class DraftSample:
-    """One sample. `record` is where its files keep their sum of weights."""
+    """One sample. `record` is where its files keep their sum of weights.
+
+    `campaign` is its run number, if the simulation has several.
+    """
 
     files: Sequence[InputFile]
     keys: CardKeys = field(default_factory=dict)
     record: str | None = None
+    campaign: int | None = None
 
 
 @dataclass
@@ -56,6 +60,8 @@ def _part(part: DraftSample) -> Iterator[str]:
     if part.record:
         yield "# cross_section: 1.0         # in pb; set it and the next line to compare with the generator"
         yield f"# sum_of_weights: {flow(part.record)}"
+    if part.campaign is not None:
+        yield f"# luminosity: 1.0            # in fb^-1, of the data that run {part.campaign} stands for"
 
 
 def _sample(key: str, parts: Sequence[DraftSample], comment: str) -> Iterator[str]:

@@ -11,7 +11,9 @@ from ran_hep.card.model import DEFAULT_AUXILIARY, LEVELS, STANDARD, LevelName
 from ran_hep.commands.starter.draft import CardKeys, Draft, DraftSample
 from ran_hep.commands.starter.looking import first_filled, head, in_expression, shared_names
 from ran_hep.commands.starter.objects import completed, vectors_among
+from ran_hep.commands.starter.physlite import GENERATOR_WEIGHTS
 from ran_hep.errors import InputError, some
+from ran_hep.events.unused import looks_like
 from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN, DEFAULT_WEIGHTS, Level
 from ran_hep.problem.missing import is_absent
@@ -108,7 +110,10 @@ def _add_weights(draft: Draft) -> None:
         simulation.keys["weight"] = {"gen": gen, "reco": reco}
     elif gen and not default:
         simulation.keys["weight"] = reco = gen
+    elif not default and GENERATOR_WEIGHTS in names:
+        simulation.keys["weight"] = f"{GENERATOR_WEIGHTS}[0]"
     elif not default and (unused := sorted(name for name in names if "weight" in name.lower())):
+        unused.sort(key=lambda name: looks_like(name.rpartition(".")[2]) != "event weight")
         draft.doubts.append(
             f"the events are read without weights. If one of {some(unused)} is, set 'weight'."
         )
