@@ -28,4 +28,4 @@ uncertainties:
   bootstrap: 30
   luminosity: 0.0083
   variations:
-    sys: {suffix: "*"}                          # every ending that takes the place of NOSYS
+    sys: {suffix: "*|!GEN_*"}                   # every ending in place of NOSYS, but for the generator's weights

@@ -12,8 +12,14 @@ _MEMBER = re.compile(r"GEN_.*(pdf|mu[rf])", re.IGNORECASE)
 
 
 def matching(pattern: str, names: Collection[str]) -> list[str]:
-    """The names that match any of a pattern's alternatives, which `|` separates. If one does, each must."""
-    found = {each: [n for n in names if fnmatchcase(n, each.strip())] for each in pattern.split("|")}
+    """The names that match any of a pattern's alternatives, which `|` separates. If one does, each must.
+
+    A part that starts with `!` removes its matches instead.
+    """
+    parts = [each.strip() for each in pattern.split("|")]
+    removed = [each[1:] for each in parts if each.startswith("!")]
+    kept = [name for name in names if not any(fnmatchcase(name, each) for each in removed)]
+    found = {each: [n for n in kept if fnmatchcase(n, each)] for each in parts if not each.startswith("!")}
     if any(found.values()) and (idle := [each for each, own in found.items() if not own]):
         raise InputError(
             f"nothing matches '{idle[0]}'. Correct that part of the pattern, or remove it. "
@@ -40,6 +46,6 @@ def member_notes(variations: Mapping[str, Mapping[str, Variation]]) -> Iterator[
         if len(generated := [each for each in alone if _MEMBER.match(each)]) > 2:
             yield (
                 f"uncertainties.variations.{name}: it adds {len(generated)} of the generator's scale and PDF "
-                f"weights in quadrature, such as {some(generated)}. Narrow the pattern, and make each set a "
-                "family with 'combine', as 'ran-hep init' does."
+                f"weights in quadrature, such as {some(generated)}. End the pattern in '|!GEN_*', and make "
+                "each set a family with 'combine', as 'ran-hep init' does."
             )

@@ -108,9 +108,11 @@ def test_topcptoolkit(atlas_data, tmp_path):
 
 
 def test_campaigns_share_the_luminosity(atlas_data, tmp_path):
-    files = [topcptoolkit(tmp_path / f"{run}.root", run=run) for run in (300000, 310000)]
+    own = {300000: {"GEN_Var3cUp": 1.2}, 310000: {}}
+    files = [topcptoolkit(tmp_path / f"{run}.root", weights, run) for run, weights in own.items()]
     text = drafted(files, atlas_data)
     assert "2 samples of 2 campaigns" in text
+    assert "GEN_Var3cUp are unused" in text
     card = yaml.safe_load(
         re.sub(r"(?m)^( +)# (cross_section|sum_of_weights|luminosity: 1\.0)", r"\1\2", text)
     )

@@ -39,6 +39,7 @@ def test_the_shift_of_pseudo_data_is_subtracted(with_pattern):
 
 def test_each_alternative_must_match(with_pattern):
     assert len(make_plan(with_pattern(suffix="JES__1up|JER__1up")).variations["sys"]) == 2
+    assert len(make_plan(with_pattern(suffix="*|!GEN_*|!JER*")).variations["sys"]) == 2
     with pytest.raises(ran_hep.InputError, match="nothing matches 'JEZ"):
         make_plan(with_pattern(suffix="JER*|JEZ*"))
 

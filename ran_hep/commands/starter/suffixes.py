@@ -110,17 +110,25 @@ def add_variations(
     endings = {ending for branch in branches for ending in _endings(names["reco"], branch)}
     generated = {each for each in endings if each.startswith(_GENERATOR)}
     if detector := endings - generated:
-        groups = sorted({re.sub(r"_.*", "_*", each) for each in detector})
-        draft.variations["sys"] = {"suffix": "|".join(groups) if generated else "*"}
+        draft.variations["sys"] = {"suffix": f"*|!{_GENERATOR}*"}
+    if any("_PseudoData" in each for each in detector):
+        draft.lines.append(
+            "# In 'sys', the shift of each _PseudoData twin is subtracted from its variation's."
+        )
+    # Samples of several generators may have few weights in common.
+    stem = product[0].removesuffix(_NOMINAL) if product else ""
+    generated |= {
+        each.removeprefix(stem) for each in reco.columns.names if each.startswith(stem + _GENERATOR)
+    }
     if not generated:
         return
-    paired = generated & _endings(names["gen"], gen_weight)
+    paired = generated & endings & _endings(names["gen"], gen_weight)
     weights = _GeneratorWeights(reco, paired, gen_weight, product)
     draft.variations |= weights.scale() | weights.pdf() | weights.shower()
     if not paired:
         draft.doubts.append(
-            f"the generator's weights {some(sorted(generated))} are unused, since the particle level lacks "
-            "them. Make that tree with 'runSystematics: True'."
+            f"the generator's weights {some(sorted(generated))} are unused, since a sample or the particle "
+            "level lacks them. That tree needs 'runSystematics: True' too."
         )
         return
     lacking = [name for name in ("scale", "pdf") if name not in draft.variations]
