@@ -58,10 +58,10 @@ def _check_samples(problem: Problem) -> None:
                 "are needed. Loosen the selection or add events."
             )
         check_sum(weights, place)
-    for place, sample in {"simulation": problem.reco, "data": Response.of(problem.data)}.items():
-        if sample.groups is None:
+    for place, seen in {"simulation": problem.reco, "data": Response.of(problem.data)}.items():
+        if seen.groups is None:
             continue
-        count, rows = np.count_nonzero(np.bincount(sample.groups[sample.passes])), int(sample.passes.sum())
+        count, rows = np.count_nonzero(np.bincount(seen.groups[seen.passes])), int(seen.passes.sum())
         if count < min(max(LEAST_EVENTS, rows / _ROWS_AN_EVENT), _FEWEST_RESAMPLED):
             raise InputError(
                 f"{place}: its {rows} selected rows are grouped into only {count} events, too few to "
