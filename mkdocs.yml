@@ -14,6 +14,7 @@ nav:
       - docs/tutorials/root.md
       - docs/tutorials/coffea.md
       - docs/tutorials/particles.md
+      - docs/tutorials/inclusive-jets.md
       - docs/tutorials/real-data.md
   - Describing an analysis:
       - docs/card.md

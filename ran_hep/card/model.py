@@ -22,6 +22,7 @@ from pydantic import (
 from ran_hep.arrays import Array
 from ran_hep.card.expressions import parse, size
 from ran_hep.card.jets import Jets
+from ran_hep.card.objects import Objects, at_both_levels
 from ran_hep.card.pairs import MAX_PAIRS, Pair
 from ran_hep.errors import InputError, suggestion
 from ran_hep.problem.uncertainty import RESERVED, TOTAL
@@ -477,6 +478,7 @@ class Analysis(Section):
     auxiliary: Quantities | None = None
     spectators: Quantities = {}
     selection: Selection = Selection()
+    objects: Annotated[Objects, AfterValidator(at_both_levels)] | None = None
     channels: Annotated[dict[Text, Channel], Field(max_length=MAX_CHANNELS), BeforeValidator(_named)] = {}
     fillers: Annotated[tuple[float, ...], BeforeValidator(_listed), Field(max_length=100)] | None = None
     jets: Jets = Jets()

@@ -13,6 +13,7 @@ from ran_hep.card.model import (
     STANDARD,
     Analysis,
     BackgroundSample,
+    LevelName,
     LevelWeights,
     Sample,
     weight_at,
@@ -25,13 +26,14 @@ from ran_hep.events.channels import check_channels, with_channel
 from ran_hep.events.names import names_at, names_in, shadowed
 from ran_hep.events.reading import Reading, Role
 from ran_hep.events.unused import unused_columns
-from ran_hep.observables.extract import Table, TableKey, Tables, answer
+from ran_hep.observables.extract import Table, TableKey, Tables, answer, by_object
 from ran_hep.observables.level import Level
 from ran_hep.problem.arguments import Background
 from ran_hep.problem.groups import picked
 from ran_hep.problem.missing import lost_notes
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.layouts import detect_format
+from ran_hep.read.objects import Listing, ObjectLists, ObjectRows
 
 # A chunk's file name and first entry, and whether the user has removed events from it.
 ChunkKey = tuple[str, int, bool]
@@ -48,7 +50,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
 
     Args:
         observables: As in a card.
-        auxiliary: As in a card; by default pt and eta.
+        auxiliary: As in a card; by default pt and eta, or none with `objects`.
         selection: As in a card.
         jets: As in a card.
         simulation: The name of the simulated dataset in the fileset.
@@ -62,6 +64,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         vectors: The features that form four-vectors, as in a card.
         channels: As in a card. Every dataset serves them all, so each needs a cut.
         group_by: The branches in which the rows of one event agree, as in a card.
+        objects: The lists, such as jets, that have a row for each entry, and their match, as in a card.
 
     Example:
         >>> observables = ran_hep.coffea.Observables(["m", "tau21"], selection="pt > 200", fillers=[-999])
@@ -88,13 +91,14 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         vectors: Mapping[str, Sequence[str]] | None = None,
         channels: Any = None,
         group_by: Sequence[str] | None = None,
+        objects: Mapping[str, Any] | None = None,
     ) -> None:
         given = {"observables": observables, "selection": selection, "jets": jets, "fillers": fillers}
         given |= {"particles": particles, "vectors": vectors, "uncertainties": {"hidden": hidden}}
-        given |= {"group_by": group_by}
+        given |= {"group_by": group_by, "objects": objects}
         if auxiliary is None:
             listed = Analysis.parse(given, "Observables").observables
-            auxiliary = [name for name in DEFAULT_AUXILIARY if name not in listed]
+            auxiliary = [name for name in DEFAULT_AUXILIARY if name not in listed and not objects]
         card = Analysis.parse(given | {"auxiliary": auxiliary, "channels": channels}, "Observables")
         with located("Observables"):
             check_channels(card)
@@ -122,6 +126,20 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             raise InputError(
                 f"Observables: the dataset '{name}' has no role. {suggestion(name, self._samples)}"
             )
+
+    def _answers(self, both: Mapping[LevelName, Level], asked: requests.Requests) -> Tables:
+        """The tables of a chunk, with a row for each event or for each object."""
+        if self.card.objects is None:
+            return {key: answer(both, request) for key, request in asked.items()}
+        levels = [at for at in LEVELS if TableKey(at) in asked]
+        objects = self.card.objects.at(levels)
+        count = len(both["gen"].chunk)
+        lists: dict[Listing, ObjectLists] = {
+            (at, None): ObjectLists.of(objects, at, both[at].column, count) for at in levels
+        }
+        tables = {key: answer(both, request, objects) for key, request in asked.items()}
+        rows = ObjectRows.of({None: np.arange(count)}, lists, objects.match)
+        return by_object(tables, asked, rows, dict.fromkeys(asked))
 
     def process(self, events: Any) -> dict[str, dict[ChunkKey, Tables]]:
         """Evaluate the quantities, cuts and weights on one chunk.
@@ -157,7 +175,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
                 )
                 warn([note])
         is_cut = columns.count < max(len(events), metadata.get("entrystop", 0) - metadata["entrystart"])
-        tables = {key: answer(both, request) for key, request in asked.items()}
+        tables = self._answers(both, asked)
         return {dataset: {(str(metadata["filename"]), metadata["entrystart"], is_cut): tables}}
 
     def postprocess(self, accumulator: Any) -> Any:
@@ -200,6 +218,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
 
         Returns:
             The keyword arguments of `ran_hep.unfold`. Simulated events are in order of file name and entry.
+            With `objects`, there is a row for each pair, miss and fake, and an empty one for each event.
         """
         card = self.card
         notes: list[str] = []

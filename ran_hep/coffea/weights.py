@@ -4,10 +4,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any
 
+import awkward as ak
 import numpy as np
 
 from ran_hep.arrays import Array
-from ran_hep.card.model import LEVELS
+from ran_hep.card.model import LEVELS, LevelName
 from ran_hep.coffea.events import EventColumns, metadata_of
 from ran_hep.coffea.order import in_file_order
 from ran_hep.errors import InputError
@@ -38,12 +39,15 @@ def _tree_of(columns: EventColumns, stored: Stored, path: str, tree: str | None)
     return min(gen, reco, key=absent)
 
 
-def _for_chunk(events: Any, stored: Stored, sources: Collection[str] | None) -> Weights:
+def _for_chunk(
+    events: Any, stored: Stored, sources: Collection[str] | None, level: LevelName | None = None
+) -> tuple[Weights, Array | None]:
+    """The weights of a chunk's events or objects, and the number of objects in each event."""
     metadata = metadata_of(events, "filename")
     columns = EventColumns(events)
     file = _tree_of(columns, stored, str(metadata["filename"]), metadata.get("treename"))
-    level = stored.level_of(file)
-    first = stored.rows_of(file, level).start
+    level = level or stored.level_of(file)
+    first = stored.entries_of(file, level).start
     start = metadata.get("entrystart", 0)
     stop = metadata.get("entrystop", file.entries)
     with file.opened() as own:
@@ -53,11 +57,15 @@ def _for_chunk(events: Any, stored: Stored, sources: Collection[str] | None) -> 
                 f"the {columns.count} events are cut or reordered from entries {start} to {stop}, or no "
                 "longer have the file's values. Take the weights first, and cut or sort them alike."
             )
-    found = stored.weights(slice(first + start, first + stop), sources, level)
-    return replace(found, variations={name: np.asarray(each) for name, each in found.variations.items()})
+    entries = slice(first + start, first + stop)
+    found = stored.weights(stored.rows_in(entries, level), sources, level)
+    varied = {name: np.asarray(each) for name, each in found.variations.items()}
+    return replace(found, variations=varied), stored.counts(entries, level)
 
 
-def event_weights(events: Any, result: PathLike, variation: str | None = None) -> Array:
+def event_weights(
+    events: Any, result: PathLike, variation: str | None = None, *, level: LevelName | None = None
+) -> Any:
     """A result's factors for the events of a chunk.
 
     With two trees, each tree's events get the factors that are lined up with it. The file is known by its
@@ -67,9 +75,12 @@ def event_weights(events: Any, result: PathLike, variation: str | None = None) -
         events: The chunk as the processor was given it, before any cut or sorting.
         result: The folder that a run wrote.
         variation: Give the branch `ran_weight_VARIATION` in place of `ran_weight`.
+        level: If the card has `objects`, whose lists the factors follow: "gen" or "reco". By default the
+            particle level's, unless the events come from a detector-level tree.
 
     Returns:
-        A factor for each event; (events, members) for replicas and families.
+        A factor for each event; (events, members) for replicas and families. If the card has `objects`, an
+        awkward array with a list for each event, which has those for each object.
 
     Example:
         >>> from coffea.nanoevents import BaseSchema, NanoEventsFactory
@@ -79,8 +90,11 @@ def event_weights(events: Any, result: PathLike, variation: str | None = None) -
         >>> ran_hep.coffea.event_weights(events, "out", "stat_data").shape
         (600, 3)
     """
-    found = _for_chunk(events, Stored(result), [] if variation is None else [variation])
-    return found.weights if variation is None else np.asarray(found.variations[variation])
+    if level not in {None, *LEVELS}:
+        raise InputError(f"level: there is no level {level!r}. Give 'gen' or 'reco'.")
+    found, counts = _for_chunk(events, Stored(result), [] if variation is None else [variation], level)
+    factors = found.weights if variation is None else np.asarray(found.variations[variation])
+    return factors if counts is None else ak.unflatten(factors, counts)
 
 
 def _modifiers(source: Source, found: Weights) -> Iterator[tuple[str, list[Array]]]:
@@ -119,8 +133,13 @@ def add_weights(
         ['ran_shiftDown', 'ran_shiftUp']
     """
     stored = Stored(result)
+    if stored.summary.card.objects:
+        raise InputError(
+            f"{stored.folder} has a weight for each object, and coffea's Weights hold one for each event. "
+            "Take the lists that event_weights gives, and multiply them by weights.weight()."
+        )
     chosen = [x for x in stored.summary.sources.values() if replicas or x.kind in _ALWAYS_ADDED]
-    found = _for_chunk(events, stored, [branch for each in chosen for branch in each.branches])
+    found, _ = _for_chunk(events, stored, [branch for each in chosen for branch in each.branches])
     nominal = found.weights
     shifted: dict[str, tuple[Array, Array]] = {}
     for key, (up, *down) in (each for source in chosen for each in _modifiers(source, found)):

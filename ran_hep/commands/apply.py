@@ -11,7 +11,7 @@ import numpy as np
 
 from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import LEVELS, LevelName, Sample
-from ran_hep.errors import InputError, warn
+from ran_hep.errors import InputError, located, warn
 from ran_hep.events import requests
 from ran_hep.events.names import names_at, shadowed
 from ran_hep.events.reading import Reading, read
@@ -19,7 +19,16 @@ from ran_hep.events.selection import Origin, Selected, unfitted_notes
 from ran_hep.events.variations import Changes
 from ran_hep.fit.model import Model
 from ran_hep.observables.extract import Job, TableKey
-from ran_hep.read.files import InputFile, Paths, expand, refuse_repeats, refuse_unmatched, with_format
+from ran_hep.read.files import (
+    InputFile,
+    Paths,
+    expand,
+    object_lists,
+    refuse_repeats,
+    refuse_unmatched,
+    with_format,
+    with_objects,
+)
 from ran_hep.store.alignment import Alignment
 from ran_hep.store.model import load
 from ran_hep.store.others import holds_gen_alone, read_alike
@@ -29,10 +38,23 @@ from ran_hep.store.trees import WEIGHT, write_weights
 from ran_hep.workers import Reporter, Workers, silent
 
 
+def _with_objects(stored: Stored, files: list[InputFile]) -> list[InputFile]:
+    """The files with the run's objects: at detector level too, if any of them lists some there."""
+    objects = stored.summary.card.objects
+    levels: tuple[LevelName, ...] = ("gen",)
+    for file in files:
+        if objects and (reco := file.part("reco")).entries and not holds_gen_alone(stored, file):
+            with contextlib.suppress(InputError):
+                object_lists(reco, objects.at(["reco"]), "reco", 0)
+                levels = LEVELS
+    with located("input"):
+        return [with_objects(file, objects, levels) for file in files]
+
+
 def _reading(stored: Stored, files: list[InputFile]) -> Reading:
     """The particle level, and as much of the detector level as decides which events take part."""
     card = stored.summary.card
-    joined = [file for file in files if file.two_trees]
+    joined = [file for file in files if file.two_trees or (file.objects and file.objects.reco)]
     alone = [file for file in files if holds_gen_alone(stored, file)]
     if alone and len(alone) < len(files):
         raise InputError(f"input: {alone[0].path} has no reco tree, and others have. Give it on its own.")
@@ -40,7 +62,7 @@ def _reading(stored: Stored, files: list[InputFile]) -> Reading:
     gen, reco = (requests.at_level(card, level, without=card.spectators) for level in LEVELS)
     reading = Reading("input", Sample(files=("",)), files, {TableKey("gen"): gen})
     reading.check(card.jets)
-    if alone:
+    if alone or (card.objects and not joined):
         return reading
     if joined:  # RAN_reco needs the detector level
         replace(reading, requests={TableKey("reco"): reco}).check(card.jets)
@@ -105,7 +127,8 @@ def apply(
         progress: Is told a stage's name, how much of it is done, and how much there is.
 
     Returns:
-        The factor of every entry. With two trees, those of the gen tree.
+        The factor of every entry. With two trees, those of the gen tree. With `objects` in the card,
+        those of the particle-level objects, end to end.
 
     Example:
         >>> ran_hep.apply("out", "simulation.root").shape
@@ -122,6 +145,7 @@ def apply(
     _refuse_shadowed(stored, found)
     refuse_repeats(found, "input")
     refuse_unmatched(found, "input")
+    found = _with_objects(stored, found)
     reading = _reading(stored, found)
     alignment = Alignment.of(found)
     with ExitStack() as stack:

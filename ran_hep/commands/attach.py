@@ -5,11 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlparse
 
-from ran_hep.card.model import LEVELS
+from ran_hep.card.model import LEVELS, LevelName
 from ran_hep.errors import InputError, warn
 from ran_hep.read.files import InputFile, Paths, inspect, refuse_repeats, same_events
 from ran_hep.read.sources import is_url
 from ran_hep.store import copies
+from ran_hep.store.alignment import COUNT, Branches
 from ran_hep.store.staging import PathLike, absolute, staged_folder
 from ran_hep.store.stored import Stored
 from ran_hep.store.trees import write_weights
@@ -27,11 +28,20 @@ def _names(files: list[InputFile], *, friends: bool) -> list[str]:
 
 def _with_reco_tree(stored: Stored, file: InputFile) -> InputFile:
     """A file that was found by its gen tree, with its reco tree if the run read one."""
-    stored.rows_of(file)
+    stored.entries_of(file)
     own = next(each for each in stored.simulation if same_events(each.part("gen"), file))
     if not own.two_trees:
         return file
-    return replace(file, parts=(file, inspect(file.path, own.reco_tree)), reco_tree=own.reco_tree)
+    return replace(
+        file, parts=(file, inspect(file.path, own.reco_tree, removed=True)), reco_tree=own.reco_tree
+    )
+
+
+def _branches(stored: Stored, entries: slice, level: LevelName) -> Branches:
+    """Some entries of a weight tree."""
+    found = stored.branches(stored.rows_in(entries, level), level=level)
+    counts = stored.counts(entries, level)
+    return found if counts is None else found | {COUNT: counts}
 
 
 def attach(
@@ -45,7 +55,8 @@ def attach(
 ) -> list[Path]:
     """Write copies of the simulated files whose own tree has every weight branch. This needs ROOT.
 
-    If each level has its own tree, both get their branches.
+    If each level has its own tree, both get their branches. If one tree holds the `objects` of both levels,
+    the lists that follow the detector level's start with `ranReco_` in place of `ran_`.
 
     Args:
         result: The folder that a run wrote.
@@ -72,7 +83,11 @@ def attach(
         raise InputError(f"{error} If the files have moved, name them after the result's folder.") from None
     refuse_repeats(found, "input")
     found = [_with_reco_tree(stored, file) for file in found]
-    rows = [{at: stored.rows_of(file.part(at), at) for at in LEVELS[: 1 + file.two_trees]} for file in found]
+    listed = stored.ends() is not None
+    rows = [
+        {at: stored.entries_of(file.part(at), at) for at in LEVELS[: 1 + (file.two_trees or listed)]}
+        for file in found
+    ]
     if not friends:
         copies.root_command()
         for file in found:
@@ -94,7 +109,7 @@ def attach(
                 )
         for done, (file, own, name) in enumerate(zip(found, rows, names, strict=True)):
             progress("Attaching", done, len(found))
-            trees = {level: stored.branches(entries, level=level) for level, entries in own.items()}
+            trees = {level: _branches(stored, entries, level) for level, entries in own.items()}
             with tempfile.TemporaryDirectory(dir=new) as scratch:
                 friend = new / name if friends else Path(scratch, "friend.root")
                 write_weights(friend, trees, [file], stored.summary.sources)

@@ -199,6 +199,11 @@ def write_observables(
         True
     """
     settings, base = (Analysis(), Path.cwd()) if card is None else load_card(card, Analysis)
+    if settings.objects:
+        raise InputError(
+            "objects: this command writes one number for each event. Give a card without 'objects'; a run's "
+            "features.root has the quantities of each object."
+        )
     paths = expand(files, Path.cwd())
     readings = _readings(settings, base, paths, tree)
     layout = _layout(readings)

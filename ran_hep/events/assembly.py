@@ -19,7 +19,7 @@ from ran_hep.events.selection import Origin, Selected, cut_flow, unfitted_notes
 from ran_hep.events.units import unit_notes
 from ran_hep.events.weights import SampleWeights
 from ran_hep.large import spill
-from ran_hep.observables.extract import Table, TableKey, Tables
+from ran_hep.observables.extract import HEADS, Table, TableKey, Tables
 from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
 from ran_hep.problem.groups import end_to_end
@@ -60,9 +60,11 @@ class SampleEvents:
             return
         if self._card.group_by is None:
             table = self._table(key)
-            yield from repeat_notes(
-                self.levels[level], table.values[EVENT_NUMBER], ~table.missing[EVENT_NUMBER]
-            )
+            known = ~table.missing[EVENT_NUMBER]
+            if self.groups is not None:  # one object stands for its entry
+                rows = np.flatnonzero(self.levels[level].passes)
+                known[rows[1:][np.diff(self.groups[rows]) == 0]] = False
+            yield from repeat_notes(self.levels[level], table.values[EVENT_NUMBER], known)
         elif any((each & self.levels[level].passes).any() for each in self._table(key).missing.values()):
             yield (
                 f"{self.origin.place}: it lacks a branch of 'group_by', so each row counts as an event. "
@@ -70,8 +72,21 @@ class SampleEvents:
             )
 
     @cached_property
+    def _heads(self) -> Mask | None:
+        """If the rows are objects, the row that starts each entry of the files."""
+        return self._table(HEADS).exists if self._card.objects else None
+
+    @cached_property
     def groups(self) -> Array | None:
-        """The event of each row, by `group_by`. Slices share no event, whatever their numbers."""
+        """The event of each row. The objects of one entry share it."""
+        stated = self._stated_groups()
+        if self._heads is None:
+            return stated
+        entries = np.cumsum(self._heads) - 1
+        return spill.kept(entries if stated is None else stated[self._heads][entries])
+
+    def _stated_groups(self) -> Array | None:
+        """The groups by `group_by`. Slices share no event, whatever their numbers."""
         if not self._card.group_by:
             return None
         key = TableKey(next(iter(self.levels)))
@@ -135,7 +150,7 @@ class SampleEvents:
         generated = None
         if expected := sum(each.expected or 0.0 for each in self._weights):
             # Events that a skim has removed are taken to have weights like the rest.
-            weights = self.rows["gen"].weights
+            weights = self.rows["gen"].weights[slice(None) if self._heads is None else self._heads]
             skim = expected / weights.sum() if weights.sum() > 0 else 1.0
             generated = expected, float(weights @ weights) * max(skim, 1.0)
         return Predicted(events, generated, notes)

@@ -41,7 +41,7 @@ from ran_hep.events.weights import tree_notes
 from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
-from ran_hep.read.files import InputFile, expand, find_files, refuse_repeats
+from ran_hep.read.files import InputFile, expand, find_files, refuse_repeats, removed_notes, with_objects
 from ran_hep.read.sources import kept_open
 
 
@@ -109,7 +109,9 @@ class _Survey:
                 for at, name in product(LEVELS, names):
                     for message in shadowed(both[at], [name]):
                         self._shadowed[file, at, name] = message
-                self._weights[file] = {at: view.default_weight() for at, view in both.items()}
+                self._weights[file] = {
+                    at: view.default_weight() for at, view in both.items() if file.part(at).entries
+                }
                 entries = {at: file.part(at).entries for at in LEVELS}
                 for each in own:
                     views = {at: both[at] for at in each.role.levels}
@@ -118,7 +120,7 @@ class _Survey:
 
     def origins(self, readings: Sequence[Reading], level: LevelName, text: str | None) -> set[str | None]:
         """The branches that an expression reads in these samples; None among them if one is absent."""
-        files = [file for reading in readings for file in reading.files if file.entries]
+        files = [file for reading in readings for file in reading.files if file.part(level).entries]
         names = parse(text).names if text else ()
         return {self._origins[file][level, name] for file in files for name in names}
 
@@ -141,7 +143,7 @@ class _Survey:
         """Warnings about weights, and names with two meanings. An error where a guessed format decides."""
         for reading in every:
             noted = [note for file in reading.files for note in self._of_reading.get(file, ())]
-            yield from (f"{reading.place}: {note}" for note in noted)
+            yield from (f"{reading.place}: {note}" for note in [*noted, *removed_notes(reading.files)])
             yield from self._weight_notes(reading)
         for level in LEVELS:
             readings = [each for each in every if level in each.role.levels]
@@ -251,13 +253,18 @@ def _with_paths(card: Card, samples: Mapping[Role, list[Reading]], base: Path) -
 
 
 def _slices(
-    role: Role, samples: Sequence[Sample], base: Path, changes: Iterable[Change] = ()
+    card: Card, role: Role, samples: Sequence[Sample], base: Path, changes: Iterable[Change] = ()
 ) -> list[Reading]:
     """Find the files of a sample's slices, with the further trees that `changes` read."""
     trees = list(dict.fromkeys(each.tree for each in changes if each.tree))
     places = [f"{role.place}.{i}" for i in range(len(samples))] if len(samples) > 1 else [role.place]
-    pairs = zip(places, samples, strict=True)
-    return [Reading(place, each, find_files(each, base, place, trees), role=role) for place, each in pairs]
+    readings = []
+    for place, sample in zip(places, samples, strict=True):
+        files = find_files(sample, base, place, trees)
+        with located(place):
+            files = [with_objects(file, card.objects, role.levels) for file in files]
+        readings.append(Reading(place, sample, files, role=role))
+    return readings
 
 
 def _find(card: Card, base: Path) -> ReadingPlan:
@@ -284,7 +291,7 @@ def _find(card: Card, base: Path) -> ReadingPlan:
     listed |= {Role("backgrounds", name): slices_of(each) for name, each in card.backgrounds.items()}
     listed |= {Role("variations", name): each.files for name, each in given.items() if each.files}
     listed |= {Role("predictions", name): slices_of(each) for name, each in card.predictions.items()}
-    samples = {role: _slices(role, each, base, changes.get(role, ())) for role, each in listed.items()}
+    samples = {role: _slices(card, role, each, base, changes.get(role, ())) for role, each in listed.items()}
     return ReadingPlan(card, samples, variations, [], [])
 
 
@@ -352,7 +359,7 @@ def _slice_notes(card: Card, role: Role, slices: Sequence[Reading]) -> Iterator[
 def plan_predictions(card: Card, base: Path, names: Iterable[str]) -> tuple[Card, list[Reading], list[str]]:
     """Check some predictions of a card that has been run: the card with their paths, and any warnings."""
     roles = [Role("predictions", name) for name in names]
-    samples = {role: _slices(role, slices_of(card.predictions[role.name]), base) for role in roles}
+    samples = {role: _slices(card, role, slices_of(card.predictions[role.name]), base) for role in roles}
     found = [each for slices in samples.values() for each in slices]
     survey = _Survey(card, found)
     readings = [_single(card, survey, each) for each in found]

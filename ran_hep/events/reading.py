@@ -10,8 +10,8 @@ from ran_hep.card.jets import Jets
 from ran_hep.card.model import LEVELS, LevelName, Sample
 from ran_hep.errors import InputError
 from ran_hep.large.scratch import default_folder
-from ran_hep.observables.extract import Job, Request, Table, TableKey, Tables, answer
-from ran_hep.read.files import InputFile
+from ran_hep.observables.extract import Job, Request, Table, TableKey, Tables, answer, by_object
+from ran_hep.read.files import InputFile, object_rows
 from ran_hep.workers import Workers
 
 # One process reads this many bytes in the time that worker processes take to start.
@@ -88,7 +88,7 @@ class Reading:
                         if (schema := (both["gen"].schema, *requests)) not in checked:
                             checked.add(schema)
                             for request in requests.values():
-                                answer(both, request)
+                                answer(both, request, file.objects)
         except InputError as error:
             raise InputError(f"{self.place}: {tree}{error}") from error.__cause__
 
@@ -96,17 +96,27 @@ class Reading:
         """One job for each chunk of each tree. Each tree is read in its own order, and so only once."""
         kept = Cache(default_folder()) if cache else None
         return [
-            Job(part, jets, requests, *rows, kept)
+            Job(part, jets, requests, *rows, kept, file.objects)
             for file in self.files
             for part, requests in self._by_tree(file).items()
             for rows in part.ranges()
         ]
+
+    def _by_object(self, file: InputFile, answers: Iterator[Tables]) -> Tables:
+        own: Tables = {}
+        for part, requests in self._by_tree(file).items():
+            chunks = list(islice(answers, len(part.ranges())))
+            own |= {key: Table.join([each.pop(key) for each in chunks]) for key in requests}
+        trees = {key: file.part(each.level, each.tree).tree for key, each in self.requests.items()}
+        return by_object(own, self.requests, object_rows(file), trees)
 
     def in_rows(self, answers: Iterator[Tables]) -> Iterator[Tables]:
         """Turn the answers to `jobs` into tables of consecutive rows. Joined trees come a file at a time."""
         for file in self.files:
             if not file.parts:
                 yield from islice(answers, len(file.ranges()) if self.requests else 0)
+            elif file.objects and file.entries:
+                yield self._by_object(file, answers)
             elif file.entries:
                 own: Tables = {}
                 for part in self._by_tree(file):

@@ -186,7 +186,10 @@ class Changes:
             stop = min(part.entries, _FIRST_ENTRIES) if wanted else 0
             with Job(part, self.card.jets, stop=stop).opened() as both:
                 lists = evaluate(parse(text), both[weight.level].column, stop)
-            if lists.ndim == 1:
+            # With objects, a list that no variation combines is a weight for each of them.
+            if lists.ndim == 1 or (
+                self.card.objects and not (wanted and weight not in self.nominal.values())
+            ):
                 return 0
             if not wanted:
                 raise InputError(

@@ -11,7 +11,7 @@ from ran_hep.errors import InputError, located
 from ran_hep.events.reading import Reading
 from ran_hep.events.selection import Origin
 from ran_hep.large import spill
-from ran_hep.observables.extract import WEIGHT, Table, TableKey, Tables
+from ran_hep.observables.extract import HEADS, WEIGHT, Table, TableKey, Tables
 from ran_hep.problem.checks import check_sum
 from ran_hep.problem.missing import finite_rows
 from ran_hep.read.bookkeeping import recorded_sum, usual_record
@@ -56,9 +56,23 @@ class SampleWeights:
             used = passes.get(level, np.zeros(len(table.exists), bool))
             self._check(table, used | ~table.missing[WEIGHT] if whole else used, reading.place)
         entries = np.where(_usable(first), first.values[WEIGHT], 0.0)
-        self._scale = 1.0 if expected is None else expected / self._sum(entries)
+        self._scale = (
+            1.0 if expected is None else expected / self._sum(self._of_events(first, entries, needed=summed))
+        )
         either = self._scale * np.where(_usable(last) & ~_usable(first), last.values[WEIGHT], entries)
         self.own = {level: self._scaled(table, either) for level, table in given.items()}
+
+    def _of_events(self, table: Table, weights: Array, *, needed: bool) -> Array:
+        """One weight for each event, also if the rows are objects."""
+        if HEADS not in self._tables:
+            return weights
+        heads = self._tables[HEADS].exists
+        if needed and table.missing[WEIGHT][heads].all():
+            raise InputError(
+                f"{self._reading.place}: its weight is one for each object, and its yield needs the sum over "
+                "events. Write 'weight: {gen: ..., reco: ...}' with the event's weight as 'gen'."
+            )
+        return np.asarray(weights[heads])
 
     def _scaled(self, table: Table, otherwise: Array) -> Array:
         """The scaled weights, with `otherwise` where there is none: (events), or (members, events)."""

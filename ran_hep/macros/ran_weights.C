@@ -4,7 +4,7 @@
 //    TChain *chain = ran_chain("out/weights.root");      // the run's own files, with the friend added
 //    ran_add_friend(my_chain, "out/weights.root");       // or a chain of your own, if the files moved
 //    auto covariance = ran_fill(*chain, "gen_m", th1);   // the unfolded spectrum, with its total errors
-//    TChain *reco = ran_chain("out/weights.root", "reco"); // the reco trees, if each level has its own
+//    TChain *reco = ran_chain("out/weights.root", "reco"); // if each level has its own tree or objects
 //
 // A friend tree of other or reordered files gives wrong numbers without an error. These throw instead.
 #include <TChain.h>
@@ -91,11 +91,13 @@ bool ran_same_trees(const TObjArray &files, const std::vector<RanInput> &inputs)
    return true;
 }
 
-// Adds RAN to a chain of gen trees, and RAN_reco to one of reco trees.
-void ran_add_friend(TChain &chain, const char *weights)
+// Adds RAN to a chain of gen trees, and RAN_reco to one of reco trees. If one tree holds the objects of both
+// levels, the level "reco" adds RAN_reco.
+void ran_add_friend(TChain &chain, const char *weights, const std::string &level = "gen")
 {
    const TObjArray &files = *chain.GetListOfFiles();
-   const bool reco = !ran_same_trees(files, ran_inputs(weights)) && ran_open(weights)->GetKey("RAN_reco");
+   const bool reco =
+      level == "reco" || (!ran_same_trees(files, ran_inputs(weights)) && ran_open(weights)->GetKey("RAN_reco"));
    const auto inputs = ran_inputs(weights, reco ? "reco" : "gen");
    if (files.GetEntries() != static_cast<int>(inputs.size()))
       throw std::runtime_error(std::string(weights) + " follows " + std::to_string(inputs.size()) +
@@ -129,7 +131,7 @@ TChain *ran_chain(const char *weights, const std::string &level = "gen")
    auto chain = std::make_unique<TChain>(inputs.at(0).tree.c_str());
    for (const auto &input : inputs)
       chain->AddFile(input.path.c_str(), TTree::kMaxEntries, input.tree.c_str());
-   ran_add_friend(*chain, weights);
+   ran_add_friend(*chain, weights, level);
    return chain.release();
 }
 
@@ -271,7 +273,17 @@ void ran_keep_excess(TMatrixD &own, const TMatrixD &other)
          own(i, j) *= scale[i] * scale[j];
 }
 
+// All that a formula gives for the tree's current entry.
+std::vector<double> ran_values(TTreeFormula &formula)
+{
+   std::vector<double> values(formula.GetNdata());
+   for (std::size_t i = 0; i < values.size(); ++i)
+      values[i] = formula.EvalInstance(i);
+   return values;
+}
+
 // Sets a histogram to the unfolded spectrum of an expression with one value for an event, with the total errors.
+// If the run had a row for each object, the expression may be a list of those objects.
 // Returns the covariance of each source and of "total". Rows are ROOT's bin numbers, so 0 is the underflow.
 std::map<std::string, TMatrixD> ran_fill(TTree &tree, const char *expression, TH1 &histogram)
 {
@@ -295,26 +307,40 @@ std::map<std::string, TMatrixD> ran_fill(TTree &tree, const char *expression, TH
 
    std::vector<double> nominal(bins);
    TMatrixD sumw2(bins, bins);
+   const bool objects = tree.GetLeaf("ran_weight")->GetLeafCount();
    int file = -1;
    for (Long64_t entry = 0; tree.LoadTree(entry) >= 0; ++entry) {
       if (file != tree.GetTreeNumber())
          for (auto &each : formulas)
             each->UpdateFormulaLeaves();
       file = tree.GetTreeNumber();
-      const double weight = own->EvalInstance();
-      const int values = weight == 0 ? 0 : value->GetNdata();
-      if (values > 1)
-         throw std::runtime_error(std::string(expression) + " has several values for an event: pick one, as in x[0]");
-      const double x = values ? value->EvalInstance() : NAN;
-      if (!std::isfinite(x))
+      const auto weights = ran_values(*own);
+      if (std::all_of(weights.begin(), weights.end(), [](double each) { return each == 0; }))
          continue;
-      const int bin = histogram.FindFixBin(x);
-      const double unfolded = weight * factor->EvalInstance();
-      nominal[bin] += unfolded;
-      sumw2(bin, bin) += unfolded * unfolded;
-      for (auto [factors, into] : varied)
-         for (int k = 0, count = factors->GetNdata(); k < count; ++k)
-            (*into)[k][bin] += weight * factors->EvalInstance(k);
+      auto values = ran_values(*value);
+      if (objects && value->GetMultiplicity() <= 0) // one value for the event, or none
+         values.assign(weights.size(), values.empty() ? NAN : double(values[0]));
+      if (objects && values.size() != weights.size())
+         throw std::runtime_error(std::string(expression) + " is no list of the objects that were unfolded");
+      if (values.size() > weights.size())
+         throw std::runtime_error(std::string(expression) + " has several values for an event: pick one, as in x[0]");
+      const auto factors = ran_values(*factor);
+      std::vector<std::vector<double>> others;
+      for (const auto &each : varied)
+         others.push_back(ran_values(*each.first));
+      for (std::size_t i = 0; i < values.size(); ++i) {
+         if (weights[i] == 0 || !std::isfinite(values[i]))
+            continue;
+         const int bin = histogram.FindFixBin(values[i]);
+         const double unfolded = weights[i] * factors[i];
+         nominal[bin] += unfolded;
+         sumw2(bin, bin) += unfolded * unfolded;
+         for (std::size_t source = 0; source < varied.size(); ++source) {
+            RanSums &into = *varied[source].second;
+            for (std::size_t k = 0; k < into.size(); ++k)
+               into[k][bin] += weights[i] * others[source][i * into.size() + k];
+         }
+      }
    }
 
    std::map<std::string, TMatrixD> found;

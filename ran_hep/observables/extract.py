@@ -18,6 +18,7 @@ from ran_hep.card.evaluation import evaluate
 from ran_hep.card.expressions import parse
 from ran_hep.card.jets import Jets
 from ran_hep.card.model import LevelName
+from ran_hep.card.objects import Objects
 from ran_hep.card.values import holds_words
 from ran_hep.errors import InputError, located
 from ran_hep.large import spill
@@ -27,6 +28,7 @@ from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.files import InputFile
 from ran_hep.read.joined import event_numbers, read_key
+from ran_hep.read.objects import ObjectLists, ObjectRows, offsets
 
 WEIGHT = "weight"
 _USUAL_WEIGHTS = (-1, 0, 1)  # never fillers in a weight, whatever they mean in a feature
@@ -37,8 +39,12 @@ class TableKey:
     """What a table of a sample is for. `change` names a variation or a nuisance; "" is nominal."""
 
     level: LevelName
-    kind: Literal["quantities", "weight", "hidden", "stress", "event", "match"] = "quantities"
+    kind: Literal["quantities", "weight", "hidden", "stress", "event", "match", "heads"] = "quantities"
     change: str = ""
+
+
+# With objects, the table whose `exists` marks the row of each event itself. Its objects' rows follow it.
+HEADS = TableKey("gen", "heads")
 
 
 @dataclass(frozen=True)
@@ -115,13 +121,13 @@ class Table:
         )
         return Table(values, missing, filled, self.exists, self.unclear)
 
-    def spread(self, rows: Array, count: int) -> Table:
-        """A table of `count` rows with these entries at `rows`. In the other rows nothing exists."""
+    def spread(self, rows: Array, count: int, entries: Array | slice = slice(None)) -> Table:
+        """A table of `count` rows with these `entries` at `rows`. In the other rows nothing exists."""
 
         def placed(values: Array, *, absent: bool = False) -> Array:
             whole = spill.zeros((count, *values.shape[1:]), values.dtype)
             whole[:] = absent
-            whole[rows] = values
+            whole[rows] = values[entries]
             return whole
 
         return Table(
@@ -131,6 +137,11 @@ class Table:
             placed(self.exists),
             placed(self.unclear),
         )
+
+    def repeated(self, times: Array) -> Table:
+        """The table with each row so many times."""
+        entries = np.repeat(np.arange(len(times)), times)
+        return self.spread(np.arange(len(entries)), len(entries), entries)
 
     def present(self, keys: Iterable[str]) -> Mask:
         """Which events exist and have all of these values."""
@@ -148,11 +159,26 @@ class Table:
 Tables = dict[TableKey, Table]
 
 
-def _with_fillers(level: Level, text: str, stated: Fillers) -> tuple[Array, Mask, Mask]:
+def by_object(
+    tables: Tables,
+    requests: Mapping[TableKey, Request],
+    rows: ObjectRows,
+    trees: Mapping[TableKey, str | None],
+) -> Tables:
+    """The answers to `requests`, each from one of the `trees`, with the two levels' objects matched."""
+    found = {HEADS: Table({}, {}, {}, rows.heads, np.zeros_like(rows.heads))}
+    for key, request in requests.items():
+        slots = rows.slots((request.level, trees[key]))
+        there = np.flatnonzero(slots >= 0)
+        found[key] = tables.get(key, Table.empty(request)).spread(there, len(slots), slots[there])
+    return found
+
+
+def _with_fillers(level: Level, text: str, stated: Fillers, counts: Array | None) -> tuple[Array, Mask, Mask]:
     """An expression's values, where they are missing, and where a filler went into them."""
-    values, missing = level.values(text, stated)
+    values, missing = level.values(text, stated, counts)
     if stated:
-        return values, missing, missing & ~level.values(text, ())[1]
+        return values, missing, missing & ~level.values(text, (), counts)[1]
     tree = parse(text)
     branches = {name: level.column(name) for name in tree.names if level.origin(name) != BUILT_IN}
     branches = {name: column for name, column in branches.items() if not holds_words(column)}
@@ -164,9 +190,9 @@ def _with_fillers(level: Level, text: str, stated: Fillers) -> tuple[Array, Mask
     for name, fillers in guessed.items():
         for filler in fillers:
             branches[name] = ak.where(branches[name] == filler, 2 * filler, branches[name])
-    doubled = evaluate(tree, lambda name: branches.get(name, level.column(name)), len(values))
-    without, lost = level.values(text, [filler for each in guessed.values() for filler in each])
-    depends = np.asarray(ak.fill_none(doubled, 0.0), dtype=np.float64) != values
+    doubled = evaluate(tree, lambda name: branches.get(name, level.column(name)), len(level.chunk))
+    without, lost = level.values(text, [filler for each in guessed.values() for filler in each], counts)
+    depends = level.as_column(doubled, text, counts)[0] != values
     return values, missing, ~missing & depends & (lost | (without != values))
 
 
@@ -202,11 +228,40 @@ def _integers(level: Level, request: Request) -> Table:
     return Table(values, dict.fromkeys(found, absent), dict.fromkeys(found, nothing), ~nothing, nothing)
 
 
-def answer(both: Mapping[LevelName, Level], request: Request) -> Table:
-    """Evaluate a request on one chunk, given both of its levels."""
+def _object_counts(level: Level, request: Request, objects: Objects) -> Array:
+    """The number of objects in each event. What describes the event's one jet is refused."""
+    for key, text in request.expressions.items():
+        for name in sorted(parse(text).names - {"z_pt"} if text and not request.integers else ()):
+            if level.origin(name) == BUILT_IN or name in SUM_NAMES:
+                raise InputError(
+                    f"{key}: '{name}' is built in, and describes one jet of each event. With 'objects', name "
+                    "the objects' own branch, such as Jet_pt, and leave out 'particles' and 'hidden: true'."
+                )
+    if not getattr(objects, level.name):
+        return np.zeros(len(level.chunk), np.int64)
+    depths = []
+    for key, text in request.expressions.items():
+        if key.startswith("observables.") and 2 not in depths:
+            with located(key):
+                depths.append(evaluate(parse(text), level.column, len(level.chunk)).ndim)
+    if set(depths) == {1}:
+        raise InputError(
+            f"objects: every observable has one value in each event at {level.name} level. Give one that is "
+            "a list, as Jet_pt is and Jet_pt[0] is not, or remove 'objects'."
+        )
+    return ObjectLists.of(objects, level.name, level.column, len(level.chunk)).counts
+
+
+def answer(both: Mapping[LevelName, Level], request: Request, objects: Objects | None = None) -> Table:
+    """Evaluate a request on one chunk, given both of its levels.
+
+    With `objects`, each event's row is followed by one for each of its objects, and only these exist.
+    """
     level = both[request.level]
+    counts = _object_counts(level, request, objects) if objects else None
     if request.integers:
-        return _integers(level, request)
+        table = _integers(level, request)
+        return table if counts is None else table.repeated(1 + counts)
     if request.change:
         level = VariedLevel(level, request.change, request.fillers)
     values, missing, filled = {}, {}, {}
@@ -217,14 +272,22 @@ def answer(both: Mapping[LevelName, Level], request: Request) -> Table:
             stated = [each for each in stated if each not in _USUAL_WEIGHTS]
         with located("particles" if text in SUM_NAMES else key):
             if request.members:
-                values[key], missing[key], filled[key] = _members(level, text, stated, request.members)
+                values[key], missing[key], filled[key] = (
+                    each if counts is None else each.repeat(1 + counts, axis=0)
+                    for each in _members(level, text, stated, request.members)
+                )
             else:
-                values[key], missing[key], filled[key] = _with_fillers(level, text, stated)
+                values[key], missing[key], filled[key] = _with_fillers(level, text, stated, counts)
         if key == WEIGHT and (own := level.chunk.columns.weight) != 1:
             values[key] = own * values[key]
     if isinstance(level, VariedLevel):
         level.check_used()
-    return Table(values, missing, filled, *level.flagged())
+    exists, unclear = level.flagged()
+    if counts is not None:
+        exists, unclear = exists.repeat(1 + counts), unclear.repeat(1 + counts)
+        heads = offsets(1 + counts)[:-1]
+        exists[heads] = unclear[heads] = False
+    return Table(values, missing, filled, exists, unclear)
 
 
 @dataclass(frozen=True)
@@ -237,6 +300,7 @@ class Job:
     start: int = 0
     stop: int = 0
     cache: Cache | None = None
+    objects: Objects | None = None
 
     def _remember(self) -> Remember | None:
         file = self.file
@@ -264,4 +328,4 @@ class Job:
     def __call__(self) -> Tables:
         """The table for each request."""
         with self.opened() as both:
-            return {key: answer(both, request) for key, request in self.requests.items()}
+            return {key: answer(both, request, self.objects) for key, request in self.requests.items()}

@@ -21,6 +21,7 @@ from ran_hep.problem.sums import SUM_NAMES
 from ran_hep.read import zenodo
 from ran_hep.read.chunk import Chunk, VariedChunk
 from ran_hep.read.delphes import PER_EVENT
+from ran_hep.read.objects import lengths, offsets
 
 DEFAULT_WEIGHTS = ("Event.Weight", "genWeight", "weight")
 BUILT_IN = "(built in)"
@@ -137,16 +138,44 @@ class Level:
         known = [each for each in (*self._built_in, *own, *self.chunk.columns.names) if each not in SUM_NAMES]
         return f"{start} (no branch '{prefix}{name}' or '{name}'). {suggestion(name, known)}"
 
-    def values(self, expression: str, fillers: Fillers = None) -> tuple[Array, Mask]:
-        """An expression's value for each event, and where it is missing; those values are 0."""
+    def values(
+        self, expression: str, fillers: Fillers = None, counts: Array | None = None
+    ) -> tuple[Array, Mask]:
+        """An expression's values, and where they are missing, as `as_column` gives them."""
         result = evaluate(parse(expression), self.column, len(self.chunk), fillers)
-        if result.ndim > 1:
+        return self.as_column(result, expression, counts)
+
+    def as_column(self, result: ak.Array, expression: str, counts: Array | None) -> tuple[Array, Mask]:
+        """A value for each event, and where it is missing; those values are 0.
+
+        Given the `counts` of objects, each event is followed by its objects. They share a value of the event,
+        or take the entries of a list, which is missing for the event itself.
+        """
+        if result.ndim > 1 + (counts is not None):
             raise InputError(
-                f"'{expression}' is a list in each event. Pick one entry with [0], "
-                "or reduce it with sum, max, len or any."
+                f"'{expression}' is a list in each {'event' if counts is None else 'object'}. Pick one entry "
+                "with [0], or reduce it with sum, max, len or any."
             )
-        missing = np.asarray(ak.is_none(result), dtype=bool)
-        return np.asarray(ak.fill_none(result, 0.0), dtype=np.float64), missing
+        flat = result if result.ndim == 1 else ak.flatten(result)
+        values = np.asarray(ak.fill_none(flat, 0.0), dtype=np.float64)
+        missing = np.asarray(ak.is_none(flat), dtype=bool)
+        if counts is None:
+            return values, missing
+        if result.ndim == 1:
+            return values.repeat(1 + counts), missing.repeat(1 + counts)
+        there = ~np.asarray(ak.is_none(result), dtype=bool)
+        if (differ := there & (lengths(result) != counts)).any():
+            raise InputError(
+                f"'{expression}' has {lengths(result)[differ][0]} entries in an event with "
+                f"{counts[differ][0]} objects at {_LEVEL_WORDS[self.name]}. Use the lists of those objects, "
+                "and cut on them in 'selection'; reduce other lists with sum, max, len or any. A weight for "
+                "each object needs 'weight: {gen: ..., reco: ...}'."
+            )
+        listed = there.repeat(1 + counts)
+        listed[offsets(1 + counts)[:-1]] = False
+        whole, absent = np.zeros(len(listed)), ~listed
+        whole[listed], absent[listed] = values, missing
+        return whole, absent
 
     def flag(self) -> str | None:
         """The branch in which the file itself says which events exist at this level."""

@@ -2,25 +2,30 @@
 
 import glob
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path
 
+import awkward as ak
 import numpy as np
 
 from ran_hep.arrays import Array
 from ran_hep.card.model import LEVELS, Format, LevelName, Sample
+from ran_hep.card.objects import Objects
 from ran_hep.errors import InputError, located
 from ran_hep.read.chunk import Chunk
 from ran_hep.read.containers.identity import Fingerprint
 from ran_hep.read.joined import WithFriends, check_friend, join, read_key
 from ran_hep.read.layouts import detect_format
+from ran_hep.read.objects import ObjectLists, ObjectRows
 from ran_hep.read.remote import expand_url
 from ran_hep.read.sources import Columns, damage_reported, is_url, open_source
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _CHUNK_BYTES = 4_000_000
+_NO_CHANCE = 20  # where so many entries are expected, none is no fluctuation
 _ZENODO_ENTRIES = 20_000  # their padded particles take about 100 MB at each level
 
 
@@ -33,6 +38,9 @@ class InputFile:
     in order, then those of each further tree that no earlier one has. `matched` rows have both levels.
     Of a friend, they are the entries that event numbers show to be lined up with its host.
     `weight` is the tree's own, and `reshuffled` is ROOT's mark on a tree that several threads wrote.
+    A `removed` tree had no entries, and the program that wrote the file deleted it.
+
+    With `objects`, even one tree is a part, and the `entries` are the rows of `object_rows`.
     """
 
     path: str
@@ -50,6 +58,8 @@ class InputFile:
     matched: int | None = None
     weight: float = 1.0
     reshuffled: bool = False
+    removed: bool = False
+    objects: Objects | None = None
 
     @property
     def two_trees(self) -> bool:
@@ -72,9 +82,9 @@ class InputFile:
         raise InputError(f"{self.path}: the tree '{name}' is not joined to '{self.tree}'. Give 'match'.")
 
     def rows(self) -> dict[str | None, Array]:
-        """By tree, the row of the joined file that each entry belongs to. This reads the `match` branches."""
-        if not self.parts:
-            return {self.tree: np.arange(self.entries)}
+        """By tree, the event of the joined file that each entry holds. This reads the `match` branches."""
+        if len(self.parts) < 2:
+            return {self.tree: np.arange(self.part("gen").entries)}
         keys = {}
         for part in self.parts:
             with part.opened() as columns, located(f"match: tree '{part.tree}'"):
@@ -87,6 +97,8 @@ class InputFile:
         """Where a row is, for a message."""
         if not self.parts:
             return f"entry {row} of {self.path}"
+        if self.objects:
+            return f"{object_rows(self).locate(row)} in {self.path}"
         found = [
             f"entry {i} of '{tree}'"
             for tree, rows in self.rows().items()
@@ -99,11 +111,13 @@ class InputFile:
         """The columns of each level's tree and its friends. Errors raised meanwhile get the file's name."""
         parts = {level: self.part(level) for level in LEVELS}
         wanted = [each for part in parts.values() for each in (part, *part.friends)]
-        with open_source(self.path, self.tree) as first, ExitStack() as stack:
+        with open_source(self.path, self.tree, removed=self.removed) as first, ExitStack() as stack:
             sources = {(self.path, self.tree): first}
             for each in wanted:
                 if (each.path, each.tree) not in sources:
-                    sources[each.path, each.tree] = stack.enter_context(open_source(each.path, each.tree))
+                    sources[each.path, each.tree] = stack.enter_context(
+                        open_source(each.path, each.tree, removed=each.removed)
+                    )
                 source = sources[each.path, each.tree]
                 if (source.uuid, source.entries) != (each.uuid, each.entries):
                     raise InputError("it changed while it was being read. Run again once it is complete.")
@@ -163,9 +177,11 @@ def expand(patterns: Paths, base: Path) -> list[str]:
     return paths
 
 
-def inspect(path: str, tree: str | None = None, kind: Format | None = None) -> InputFile:
-    """Read a file's header."""
-    with open_source(path, tree) as source:
+def inspect(
+    path: str, tree: str | None = None, kind: Format | None = None, *, removed: bool = False
+) -> InputFile:
+    """Read a file's header. With `removed`, a tree that TopCPToolkit may have deleted counts as empty."""
+    with open_source(path, tree, removed=removed) as source:
         return InputFile(
             path,
             source.container,
@@ -177,6 +193,7 @@ def inspect(path: str, tree: str | None = None, kind: Format | None = None) -> I
             source.fingerprint,
             weight=source.weight,
             reshuffled=source.reshuffled,
+            removed=source.removed,
         )
 
 
@@ -211,6 +228,48 @@ def joined(
     return replace(file, entries=entries, matched=int((rows[reco.tree] < gen.entries).sum()))
 
 
+def _column(chunk: Chunk, level: LevelName, name: str) -> ak.Array:
+    return chunk[chunk.first_of(f"{level}_{name}") or name]
+
+
+def object_lists(part: InputFile, objects: Objects, level: LevelName, stop: int) -> ObjectLists:
+    """One level's objects in the first entries of a tree."""
+    if not part.entries:
+        return ObjectLists(np.zeros(0, np.int64), [np.zeros(0)] * 2)
+    with part.opened() as columns:
+        return ObjectLists.of(objects, level, partial(_column, Chunk(columns, 0, stop), level), stop)
+
+
+@lru_cache(maxsize=2)
+def _object_rows(file: InputFile) -> ObjectRows:
+    assert file.objects
+    trees = {"gen": file.parts[:1], "reco": file.parts[file.two_trees :]}
+    lists = {
+        (level, part.tree): object_lists(part, file.objects, level, part.entries)
+        for level in LEVELS
+        for part in trees[level]
+        if getattr(file.objects, level)
+    }
+    events = file.rows()
+    with located(file.path):
+        return ObjectRows.of(events, lists, file.objects.match)
+
+
+def object_rows(file: InputFile) -> ObjectRows:
+    """The rows of a file that has `objects`. This reads the branches that match them."""
+    return _object_rows(replace(file, entries=0))
+
+
+def with_objects(file: InputFile, objects: Objects | None, levels: Collection[LevelName]) -> InputFile:
+    """A file with a row for each object of some levels, if the card names any."""
+    if objects is None:
+        return file
+    if not file.parts:
+        file = replace(file, friends=(), parts=(file,), reco_tree=file.tree)
+    file = replace(file, objects=objects.at(levels))
+    return replace(file, entries=len(object_rows(file).heads))
+
+
 def with_format(file: InputFile, kind: Format | None) -> InputFile:
     """A file in a given format, or else in the one that all its trees and friends together show."""
     if kind is None and not (file.parts or file.friends):
@@ -239,10 +298,11 @@ def friend_paths(sample: Sample, paths: Sequence[str], base: Path) -> dict[str, 
 def inspect_sample(path: str, sample: Sample, friends: Sequence[str], trees: Sequence[str] = ()) -> InputFile:
     """One file, read as a sample says. `friends` has a path for each of the sample's friends."""
     names = dict.fromkeys([*map(sample.tree_at, LEVELS), *trees])
-    found = {name: inspect(path, name, sample.format) for name in names}
+    found = {name: inspect(path, name, sample.format, removed=name not in trees) for name in names}
     for friend, own in zip(sample.friends, friends, strict=True):
         name = sample.tree_at(friend.level or "gen")
-        found[name] = _befriend(found[name], inspect(own, friend.tree), sample.match)
+        if not found[name].removed:
+            found[name] = _befriend(found[name], inspect(own, friend.tree), sample.match)
     gen, reco = (found[sample.tree_at(level)] for level in LEVELS)
     return with_format(joined(gen, reco, sample.match, [found[name] for name in trees]), sample.format)
 
@@ -259,6 +319,9 @@ def find_files(sample: Sample, base: Path, place: str, trees: Sequence[str] = ()
         paths = expand(sample.files, base)
         friends = friend_paths(sample, paths, base)
         files = [inspect_sample(path, sample, friends[path], trees) for path in paths]
+        for level in LEVELS:
+            if all(file.part(level).removed for file in files):  # more likely, its name is wrong
+                inspect(max(files, key=lambda file: file.size).path, sample.tree_at(level))
     refuse_repeats(files, place)
     refuse_unmatched(files, place)
     return files
@@ -273,6 +336,21 @@ def refuse_unmatched(files: Sequence[InputFile], place: str) -> None:
             f"{place}: {file.path}: no entry of '{file.reco_tree}' has the {', '.join(file.match)} of an "
             f"entry of '{file.tree}'. Give 'match' the branches that identify an event in both trees."
         )
+
+
+def removed_notes(files: Sequence[InputFile]) -> Iterator[str]:
+    """A warning for a file that lacks one level's tree, if the others show that it cannot have been empty."""
+    whole = [file for file in files if file.two_trees and all(each.entries for each in file.parts[:2])]
+    for level, other in (LEVELS, LEVELS[::-1]) if whole else ():
+        share = sum(file.matched or 0 for file in whole) / sum(file.part(other).entries for file in whole)
+        for file in files:
+            if file.part(level).removed and share * file.part(other).entries > _NO_CHANCE:
+                yield (
+                    f"{file.path} has no tree '{file.part(level).tree}', which counts as empty, but "
+                    f"{file.part(other).entries} entries in '{file.part(other).tree}'. In the other files "
+                    f"{share:.0%} of those are in both trees. If its job left the tree out, run it again."
+                )
+                break
 
 
 def same_events(first: InputFile, second: InputFile) -> bool:

@@ -26,7 +26,7 @@ _MOST_KEPT = 16
 _kept: ContextVar[tuple[dict[tuple[str, str | None], OpenFile], ExitStack]] = ContextVar("kept")
 
 
-def _open(path: str, tree: str | None, stack: ExitStack) -> OpenFile:
+def _open(path: str, tree: str | None, stack: ExitStack, *, removed: bool) -> OpenFile:
     file: IO[bytes]
     if not is_url(path):
         file = stack.enter_context(open(path, "rb"))  # noqa: PTH123, SIM115
@@ -34,12 +34,14 @@ def _open(path: str, tree: str | None, stack: ExitStack) -> OpenFile:
         file = stack.enter_context(open_url(path))
     else:
         directory = stack.enter_context(open_root_url(path))
-        return open_root(directory, tree, directory.file.source.num_bytes)
+        return open_root(directory, tree, directory.file.source.num_bytes, removed=removed)
     kind = kind_of(file)
     size = file.seek(0, 2)
     if kind == "ROOT":
         # Given the open file, uproot does not take a colon or a bracket in its name for syntax.
-        return open_root(stack.enter_context(uproot.open(file, use_threads=False)), tree, size, file)
+        return open_root(
+            stack.enter_context(uproot.open(file, use_threads=False)), tree, size, file, removed=removed
+        )
     if kind == "HDF5":
         from ran_hep.read.containers.hdf5 import Hdf5  # h5py takes time to load
 
@@ -97,14 +99,18 @@ def kept_open() -> Iterator[None]:
 
 
 @contextmanager
-def open_source(path: str, tree: str | None) -> Iterator[OpenFile]:
-    """Open a file for reading. Input errors raised while it is open get its name."""
+def open_source(path: str, tree: str | None, *, removed: bool = False) -> Iterator[OpenFile]:
+    """Open a file for reading. Input errors raised while it is open get its name.
+
+    With `removed`, a tree that TopCPToolkit may have deleted counts as empty.
+    """
     sources, keeper = _kept.get(({}, None))
     with located(path), ExitStack() as stack:
         if (source := sources.get((path, tree))) is None:
             with damage_reported():
-                source = _open(path, tree, stack)
-            if keeper and source.container in {"ttree", "rntuple"} and len(sources) < _MOST_KEPT:
+                source = _open(path, tree, stack, removed=removed)
+            is_tree = source.container in {"ttree", "rntuple"} and not source.removed
+            if keeper and is_tree and len(sources) < _MOST_KEPT:
                 sources[path, tree] = sources[path, source.tree] = source
                 keeper.enter_context(stack.pop_all())
         yield source

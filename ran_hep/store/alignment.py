@@ -1,7 +1,7 @@
 """From the rows that a method sees to the entries of the user's trees."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -10,9 +10,10 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.card.model import LEVELS, LevelName
 from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
-from ran_hep.read.files import InputFile
+from ran_hep.read.files import InputFile, object_rows
 
 AnyWeights = TypeVar("AnyWeights", bound=Weights)
+COUNT = "nran"  # among branches that have a value for each object, their number in each entry
 
 
 @dataclass(frozen=True)
@@ -65,14 +66,43 @@ class Alignment:
             trees, entries are rows, and this is `slice(None)`.
         partners: By level, the same event's entry in the other tree of its file, or -1. It is empty unless
             some file has two trees.
+        counts: By level, the number of objects in each entry, if the rows are objects. `rows` and
+            `partners` then follow those objects, end to end.
+        indices: By level, the place of each object's partner in the other level's list, or -1.
     """
 
     rows: Mapping[LevelName, Array | slice]
     partners: Mapping[LevelName, Array]
+    counts: Mapping[LevelName, Array] = field(default_factory=dict)
+    indices: Mapping[LevelName, Array] = field(default_factory=dict)
+
+    @classmethod
+    def _of_objects(cls, files: Sequence[InputFile]) -> "Alignment":
+        found: list[dict[LevelName, list[Array]]] = [{}, {}, {}, {}]
+        start = 0
+        for file in files:
+            layout = object_rows(file)
+            for level, other in LEVELS, LEVELS[::-1]:
+                own, theirs = ((at, file.part(at).tree) for at in (level, other))
+                if (rows := layout.rows.get(own)) is not None:
+                    entries, indices = (
+                        (each[rows] for each in layout.places(theirs))
+                        if theirs in layout.rows
+                        else (None, None)
+                    )
+                    for into, values in zip(
+                        found, (start + rows, entries, layout.counts[own], indices), strict=True
+                    ):
+                        if values is not None:
+                            into.setdefault(level, []).append(values)
+            start += file.entries
+        return cls(*({level: np.concatenate(parts) for level, parts in each.items()} for each in found))
 
     @classmethod
     def of(cls, files: Sequence[InputFile]) -> "Alignment":
         """The alignment of these files, in this order."""
+        if any(file.objects for file in files):
+            return cls._of_objects(files)
         if not any(file.parts for file in files):
             return cls(dict.fromkeys(LEVELS, slice(None)), {})
         rows: dict[LevelName, list[Array]] = {"gen": [], "reco": []}
@@ -110,5 +140,9 @@ class Alignment:
             branches = {name: _to_write(values, self.rows[level]) for name, values in named.items()}
             if self.partners:
                 branches[f"ran_{other}_entry"] = self.partners[level]
+            if self.indices:
+                branches[f"ran_{other}_index"] = self.indices[level].astype(np.int32)
+            if self.counts:
+                branches[COUNT] = self.counts[level]
             trees[level] = branches
         return trees

@@ -35,7 +35,7 @@ def check_attachable(file: InputFile) -> None:
         raise InputError(
             f"{file.path}: only a TTree takes new branches, not {file.container}. Use --friends."
         )
-    with open_source(file.path, file.tree) as source:
+    with open_source(file.path, file.tree, removed=file.removed) as source:
         if WEIGHT in source.names:
             raise InputError(f"{file.path}: it has a branch {WEIGHT} already. Use --friends.")
 
@@ -73,7 +73,7 @@ def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
     # ROOT reads # and ? in a path as syntax, so it gets plain names, and gets them as data.
     plain = target.rename(friend.with_name("copy.root"))
     names = {"RAN_COPY": plain.name, "RAN_TREE": str(file.tree), "RAN_FRIEND": friend.name}
-    names["RAN_RECO_TREE"] = str(file.reco_tree) if file.two_trees else ""
+    names["RAN_RECO_TREE"] = str(file.reco_tree or file.tree)
     shutil.copyfile(MACROS / "attach.C", friend.with_name("attach.C"))
     done = subprocess.run(
         [root_command(), "-l", "-b", "-q", "-n", "attach.C"],
@@ -84,8 +84,7 @@ def copy_with_branches(file: InputFile, friend: Path, target: Path) -> None:
         capture_output=True,
         errors="replace",  # implies text
     )
-    entries = sum(each.entries for each in file.parts or (file,))
-    if done.returncode or f"attached {entries}\n" not in done.stdout:
+    if done.returncode or f"attached {file.part('gen').entries}\n" not in done.stdout:
         for code in NO_ROOM:
             if os.strerror(code) in done.stderr:
                 raise OSError(code, os.strerror(code))

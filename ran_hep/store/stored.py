@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import awkward as ak
 import numpy as np
 import uproot
 
@@ -16,8 +17,9 @@ from ran_hep.errors import InputError, located, suggestion, warn
 from ran_hep.large import factors as large
 from ran_hep.problem.result import Weights
 from ran_hep.read.files import InputFile, Paths, expand, inspect, same_events
+from ran_hep.read.objects import offsets
 from ran_hep.read.sources import damage_reported, is_url
-from ran_hep.store.alignment import taken
+from ran_hep.store.alignment import COUNT, taken
 from ran_hep.store.staging import SUMMARY, PathLike, absolute, finish_interrupted
 from ran_hep.store.summary import Summary
 from ran_hep.store.trees import ENDING, WEIGHT, WEIGHT_TREE, describe_inputs
@@ -42,10 +44,24 @@ def check_version(version: object, path: Path) -> None:
         )
 
 
-def _entries(branch: Any, rows: slice) -> Array:
-    return np.asarray(
-        branch.array(library="np", entry_start=rows.start, entry_stop=rows.stop, array_cache=None)
-    )
+def _kind(branch: Any) -> np.dtype[Any]:
+    """The type of one event's or one object's values in a branch."""
+    kind: np.dtype[Any] = getattr(branch.interpretation, "content", branch.interpretation).to_dtype
+    return kind
+
+
+def _entries(branch: Any, rows: slice, ends: Array | None) -> Array:
+    """Some entries of a branch; or some objects, given the `ends` of the entries' lists."""
+    if ends is None:
+        return np.asarray(
+            branch.array(library="np", entry_start=rows.start, entry_stop=rows.stop, array_cache=None)
+        )
+    start, stop, _ = rows.indices(ends[-1])
+    if start >= stop:
+        return np.zeros(0, _kind(branch))
+    first, last = int(np.searchsorted(ends, start, "right")) - 1, int(np.searchsorted(ends, stop))
+    lists = branch.array(entry_start=first, entry_stop=last, array_cache=None)
+    return np.asarray(ak.flatten(lists))[start - ends[first] : stop - ends[first]]
 
 
 class Stored:
@@ -53,7 +69,9 @@ class Stored:
 
     All that it gives is lined up with the simulated files' gen trees, end to end, or with `level="reco"`
     with their reco trees. For a chunk of any tree: `file = inspect(path, tree)`, `level = level_of(file)`,
-    `rows_of(file, level)`, and `weights(rows, sources, level)`.
+    `entries_of(file, level)`, and `weights(rows_in(entries), sources, level)`.
+
+    If the card has `objects`, rows are the objects of those entries, end to end.
     """
 
     def __init__(self, folder: PathLike) -> None:
@@ -61,6 +79,7 @@ class Stored:
         if self.folder.name in ENTRIES and self.folder.is_file():
             self.folder = self.folder.parent
         finish_interrupted(self.folder)
+        self._ends: dict[LevelName, Array] = {}
         path = self.folder / SUMMARY
         try:
             self.summary_bytes = path.read_bytes()
@@ -102,8 +121,35 @@ class Stored:
 
     @property
     def two_trees(self) -> bool:
-        """Whether the reco level has trees of its own, and so `RAN_reco` exists."""
+        """Whether the reco level has trees of its own."""
         return any(file.two_trees for file in self.simulation)
+
+    @property
+    def two_weight_trees(self) -> bool:
+        """Whether the reco level has entries or objects of its own, and so `RAN_reco` exists."""
+        return any(file.two_trees or file.objects for file in self.simulation)
+
+    def ends(self, level: LevelName = "gen") -> Array | None:
+        """The row at which each entry's objects start, and where the last end. None if rows are events."""
+        if level not in self._ends and any(file.objects for file in self.simulation):
+            with self.opened(WEIGHTS) as file:
+                self._ends[level] = offsets(file[WEIGHT_TREE + ENDING[level]][COUNT].array(library="np"))
+        return self._ends.get(level)
+
+    def size(self, level: LevelName = "gen") -> int:
+        """The number of rows."""
+        ends = self.ends(level)
+        return sum(each.entries for each in self.trees(level)) if ends is None else int(ends[-1])
+
+    def rows_in(self, entries: slice, level: LevelName = "gen") -> slice:
+        """The rows that some entries of a level's weight tree hold."""
+        ends = self.ends(level)
+        return entries if ends is None else slice(int(ends[entries.start]), int(ends[entries.stop]))
+
+    def counts(self, entries: slice, level: LevelName = "gen") -> Array | None:
+        """The number of objects in some entries of a level's weight tree. None if rows are events."""
+        ends = self.ends(level)
+        return None if ends is None else np.diff(ends[entries.start : entries.stop + 1])
 
     def trees(self, level: LevelName = "gen") -> list[InputFile]:
         """The tree that holds a level, in each simulated file."""
@@ -112,11 +158,12 @@ class Stored:
     def branches(
         self, rows: slice = slice(None), sources: Collection[str] | None = None, level: LevelName = "gen"
     ) -> dict[str, Array | large.Factors]:
-        """Some entries of the weight tree that follows a level, with the variations of `sources`, or all.
+        """Some rows of the weight tree that follows a level, with the variations of `sources`, or all.
 
         A branch that is too large to hold is a `Factors`, which reads what is asked for.
         """
-        ending = ENDING[level] * self.two_trees
+        ending = ENDING[level] * self.two_weight_trees
+        ends = self.ends(level)
         files = self.trees(level)
         prefix = f"{WEIGHT}_"
         with self.opened(WEIGHTS) as file:
@@ -127,25 +174,25 @@ class Stored:
             known = [key.removeprefix(prefix) for key in tree.iterkeys() if key.startswith(prefix)]
             if unknown := [name for name in sources or () if name not in known]:
                 raise InputError(f"it has no variation '{unknown[0]}'. {suggestion(unknown[0], known)}")
-            names = [key for key in tree.iterkeys() if not key.startswith(prefix)]
-            start, stop, _ = rows.indices(entries)
+            names = [key for key in tree.iterkeys() if not key.startswith((prefix, COUNT))]
+            start, stop, _ = rows.indices(self.size(level))
             found: dict[str, Array | large.Factors] = {}
             for name in names + [prefix + name for name in (known if sources is None else sources)]:
-                shape = (stop - start, *tree[name].interpretation.inner_shape)
+                shape = (stop - start, *_kind(tree[name]).shape)
                 if len(shape) == 2 and shape[0] * shape[1] > large.MOST_HELD:
-                    read = partial(self._rows, file.file.uuid, f"{WEIGHT_TREE}{ending}/{name}", start)
+                    read = partial(self._rows, file.file.uuid, f"{WEIGHT_TREE}{ending}/{name}", ends, start)
                     found[name] = large.Factors(shape, read)
                 else:
-                    found[name] = _entries(tree[name], slice(start, stop))
+                    found[name] = _entries(tree[name], slice(start, stop), ends)
             return found
 
-    def _rows(self, uuid: object, branch: str, first: int, rows: slice) -> Array:
+    def _rows(self, uuid: object, branch: str, ends: Array | None, first: int, rows: slice) -> Array:
         with self.opened(WEIGHTS) as file:
             if file.file.uuid != uuid:
                 raise InputError(
                     "another run has replaced it since these weights were loaded. Load them again."
                 )
-            return _entries(file[branch], slice(first + rows.start, first + rows.stop))
+            return _entries(file[branch], slice(first + rows.start, first + rows.stop), ends)
 
     def weights(
         self, rows: slice = slice(None), sources: Collection[str] | None = None, level: LevelName = "gen"
@@ -155,11 +202,11 @@ class Stored:
         prefix = f"{WEIGHT}_"
         own = np.asarray(read["ran_own_weight"])
         selected = np.asarray(read["ran_selected"])
-        if level == "reco" and not self.two_trees:
+        if level == "reco" and not self.two_weight_trees:
             # Format 1 has one weight for both levels, and this flag only among the features.
             own = np.asarray(read.get("ran_reco_own_weight", own))
             with self.opened(FEATURES) as file:
-                selected = _entries(file["features"]["ran_reco_selected"], rows)
+                selected = _entries(file["features"]["ran_reco_selected"], rows, None)
         varied = {key.removeprefix(prefix): each for key, each in read.items() if key.startswith(prefix)}
         combine = {name: rule for name, rule in self.summary.combine.items() if name in varied}
         nominal = np.asarray(read[WEIGHT])
@@ -174,7 +221,7 @@ class Stored:
         """The particle-level quantities, or those in `names`, for some entries; NaN for no value."""
         keys = self.feature_keys
         with self.opened(FEATURES) as file:
-            return {name: _entries(file["features"][keys[name]], rows) for name in names or keys}
+            return {name: _entries(file["features"][keys[name]], rows, self.ends()) for name in names or keys}
 
     def level_of(self, file: InputFile) -> LevelName:
         """The level whose weights follow a tree: reco only for the reco tree of a file that has two."""
@@ -183,7 +230,7 @@ class Stored:
             return "gen"
         return "reco" if any(each.reco_tree == file.tree for each in own if each.two_trees) else "gen"
 
-    def rows_of(self, file: InputFile, level: LevelName = "gen") -> slice:
+    def entries_of(self, file: InputFile, level: LevelName = "gen") -> slice:
         """The entries of a level's weight tree that belong to a file's tree, which is known by its UUID."""
         start = 0
         trees = self.trees(level)
@@ -212,11 +259,11 @@ class Stored:
     def inspect(self, path: str, tree: str | None = None, level: LevelName = "gen") -> InputFile:
         """The header of a file, read with `tree`, or else with a tree that the run used if it has one."""
         found = []
-        for known in () if tree else dict.fromkeys(own.tree for own in self.trees(level)):
+        for known in [tree] if tree else dict.fromkeys(own.tree for own in self.trees(level)):
             with suppress(InputError):
-                found.append(inspect(path, known))
+                found.append(inspect(path, known, removed=True))
         ours = [file for file in found if any(same_events(own, file) for own in self.trees(level))]
-        return (ours or found or [inspect(path, tree)])[0]
+        return (ours or [file for file in found if not file.removed] or [inspect(path, tree)])[0]
 
     def find(self, paths: Paths, level: LevelName = "gen") -> list[InputFile]:
         """The headers of some files, which may be given by globs."""
@@ -231,7 +278,8 @@ def load_weights(result: PathLike, files: Paths | None = None, *, level: LevelNa
         files: Some of the run's simulated files, wherever they lie now. The factors then follow these, in
             this order. A file that the run did not read, or that has changed, is an error.
         level: "gen" or "reco", the level of `own_weights` and `selected`. If each level has its own tree,
-            the factors follow that level's.
+            the factors follow that level's. With `objects` in the card, they follow that level's objects, end
+            to end, as `ak.flatten` lists them.
 
     Returns:
         The fields `weights`, `own_weights`, `selected`, `variations`, `combine` and `sources` of a `Result`.
@@ -255,4 +303,5 @@ def load_weights(result: PathLike, files: Paths | None = None, *, level: LevelNa
                 if not same:
                     warn([f"{own.path} has changed since the run: these weights no longer follow it."])
         return whole
-    return taken(whole, np.r_[tuple(stored.rows_of(file, level) for file in stored.find(files, level))])
+    entries = (stored.entries_of(file, level) for file in stored.find(files, level))
+    return taken(whole, np.r_[tuple(stored.rows_in(each, level) for each in entries)])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from math import nan
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_serializer
+from pydantic import BaseModel, ConfigDict, Field, field_serializer, field_validator
 
 from ran_hep.card.model import LUMINOSITY, Card
 from ran_hep.problem.result import Compatibility, Goodness, Hidden, Misfit
@@ -74,6 +74,11 @@ class Diagnostics(Record, extra="allow"):
     notes: list[str] = []
     channels: Compatibility | None = None
     ridge: float | None
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _absent_record(cls, value: Any) -> Any:
+        return None if isinstance(value, float) else value  # null has become NaN
 
 
 class Distance(Record):

@@ -1,10 +1,13 @@
 """Write flat TTrees, and name their branches."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import awkward as ak
 import numpy as np
 import uproot
 
@@ -14,7 +17,8 @@ from ran_hep.large.factors import Factors
 from ran_hep.problem.result import Weights
 from ran_hep.problem.uncertainty import Source
 from ran_hep.read.files import InputFile
-from ran_hep.store.alignment import Branches
+from ran_hep.read.objects import offsets
+from ran_hep.store.alignment import COUNT, Branches
 from ran_hep.workers import Reporter, silent
 
 WEIGHT_TREE = "RAN"
@@ -32,18 +36,49 @@ def root_file(path: Path) -> Iterator[Any]:
         yield file
 
 
+def _basket_rows(branches: Branches) -> int:
+    fitting = max(
+        _BASKET_BYTES // max(1, *(x[:0].itemsize * math.prod(x[:0].shape[1:]) for x in branches.values())), 1
+    )
+    return min(1 << fitting.bit_length() - 1, _MOST_ENTRIES)
+
+
+def _write_lists(file: Any, name: str, branches: Branches, progress: Reporter) -> None:
+    """A tree of lists that share the counter `COUNT`, as a collection of NanoAOD does."""
+    counts = branches[COUNT][:]
+    ends = offsets(counts)
+    columns = {key: x for key, x in branches.items() if key != COUNT}
+
+    def lists(start: int, stop: int) -> ak.Array:
+        flat = {
+            key: np.ascontiguousarray(x[int(ends[start]) : int(ends[stop])]) for key, x in columns.items()
+        }
+        return ak.unflatten(ak.zip(flat, depth_limit=1), counts[start:stop])
+
+    kinds = {"ran": lists(0, 0).type.content}
+    tree = file.mktree(name, kinds, counter_name=lambda _: COUNT, field_name=lambda _, key: key)
+    work = ends + np.arange(len(ends))  # entries without objects take room too
+    cuts = np.unique([*np.searchsorted(work, np.arange(0, work[-1], _basket_rows(columns))), len(counts)])
+    for start, stop in pairwise(cuts.tolist()):
+        tree.extend({"ran": lists(start, stop)})
+        progress(f"Writing {name}", stop, len(counts))
+
+
 def write_tree(file: Any, name: str, parts: Iterable[Branches], progress: Reporter = silent) -> None:
     """A TTree from consecutive parts. Assigning a mapping would give an RNTuple, which is no friend.
 
     A column is only ever sliced, from its start to its end, so it need not be in memory.
+    Beside a column `COUNT`, the others hold objects end to end, and are written as lists.
     """
     tree = None
     for part in parts:
+        if COUNT in part:
+            _write_lists(file, name, part, progress)
+            continue
         kinds = {key: np.dtype((x[:0].dtype, x[:0].shape[1:])) for key, x in part.items()}
         if tree is None:
             tree = file.mktree(name, kinds)
-        fitting = max(_BASKET_BYTES // max(1, *(each.itemsize for each in kinds.values())), 1)
-        step = min(1 << fitting.bit_length() - 1, _MOST_ENTRIES)
+        step = _basket_rows(part)
         entries = len(next(iter(part.values())))
         for start in range(0, entries, step):
             progress(f"Writing {name}", start, entries)
@@ -64,7 +99,8 @@ def weight_branches(weights: Weights) -> dict[str, Array | Factors]:
 
 def describe_inputs(files: Sequence[InputFile]) -> str:
     """One line for each file that a weight tree follows: UUID, entries, tree and path."""
-    return "".join(f"{file.uuid}\t{file.entries}\t{file.tree or '-'}\t{file.path}\n" for file in files)
+    there = (file for file in files if not file.removed)  # a TChain cannot take a file without its tree
+    return "".join(f"{file.uuid}\t{file.entries}\t{file.tree or '-'}\t{file.path}\n" for file in there)
 
 
 def write_weights(

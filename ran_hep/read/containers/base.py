@@ -34,6 +34,7 @@ class OpenFile(Columns):
     tree: str | None = None
     entries: int
     reshuffled = False  # whether ROOT has marked the entries as out of their source's order
+    removed = False  # whether this stands for a tree that was deleted for having no entries
 
     def __init__(self, file: IO[bytes] | None, size: int, uuid: str) -> None:
         self._raw = file  # None for a remote ROOT file, which uproot opens itself

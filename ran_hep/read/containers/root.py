@@ -16,9 +16,12 @@ from ran_hep.read.containers.identity import Span, fingerprint, spread
 
 _TREES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple"}
 _BOOKKEEPING = {"Runs", "LuminosityBlocks", "MetaData", "ParameterSets"}
+# What a finished TopCPToolkit job leaves in its file. It deletes the trees that have no entries.
+_OF_TOPCPTOOLKIT = ("CutBookkeeper_", "listOfSystematics")
 # A larger file is only sampled: ROOT gives each new file a UUID, and stamps each basket with the time.
 _DIGESTED_BYTES = 2**26
 _SAMPLES = 32
+_ATTACHED = re.compile(r"ran(Reco)?_|nran(Reco)?$")  # the branches that `attach` adds
 _BASIC_TYPES = range(1, 60)  # TVirtualStreamerInfo's codes for numbers and arrays of them
 _INDEX_TAG = b"\xff\xff\xff\xffTTreeIndex\0"
 _RECORD = 2  # an RNTuple field's structural role
@@ -191,11 +194,11 @@ class _TTree(_Root):
     def fingerprint(self) -> str:
         layout = hashlib.sha256(str(self.entries).encode())
         for name, branch in self._branches.stored.items():
-            if not name.startswith("ran_"):  # a copy made by `attach` holds the same events
+            if not _ATTACHED.match(name):  # a copy made by `attach` holds the same events
                 layout.update(b"".join(each.tobytes() for each in _baskets(branch)))
         baskets: list[Span] = []
         unflushed = hashlib.sha256()  # the last entries may lie within the tree's header
-        for branch in (end for end in self._branches.ends if not end.name.startswith("ran_")):
+        for branch in (end for end in self._branches.ends if not _ATTACHED.match(end.name)):
             seeks, sizes = _baskets(branch)
             baskets += zip(seeks.tolist(), sizes.tolist(), strict=True)
             if self.entries not in branch.member("fBasketEntry") and branch.classname != "TBranchObject":
@@ -250,8 +253,31 @@ class _RNTuple(_Root):
         return fingerprint(f"{self.entries}-{self.size}", self._raw, spans, sampled=sampled)
 
 
-def open_root(directory: Any, tree: str | None, size: int, file: IO[bytes] | None = None) -> OpenFile:
-    """The named tree of a ROOT file, or its only one. A remote one has no `file`."""
+class _Removed(OpenFile):
+    container = "ttree"
+    entries = 0
+    names = ()
+    removed = True
+
+    def __init__(self, directory: Any, tree: str | None, file: IO[bytes] | None) -> None:
+        super().__init__(file, int(directory.file.fEND), str(directory.file.uuid))
+        self.tree = tree and tree.strip("/")
+
+    def read(self, name: str, start: int, stop: int) -> ak.Array:
+        raise KeyError(name, start, stop)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.uuid, self._raw, [])
+
+
+def open_root(
+    directory: Any, tree: str | None, size: int, file: IO[bytes] | None = None, *, removed: bool = False
+) -> OpenFile:
+    """The named tree of a ROOT file, or its only one. A remote one has no `file`.
+
+    With `removed`, a tree that a file of TopCPToolkit lacks is an empty one.
+    """
     if size < directory.file.fEND:
         raise InputError(f"it is truncated: {size} of {directory.file.fEND} bytes are there. Copy it again.")
     # Without cycles, each tree is listed once and means its newest cycle.
@@ -263,6 +289,9 @@ def open_root(directory: Any, tree: str | None, size: int, file: IO[bytes] | Non
             f"'{tree or chains[0]}' is a TChain, which only names other files. List those under 'files', and "
             "put any weight of the chain in 'weight'."
         )
+    absent = tree.strip("/").partition(";")[0] not in trees if tree else not trees
+    if absent and removed and any(name.startswith(_OF_TOPCPTOOLKIT) for name in classes):
+        return _Removed(directory, tree, file)
     if tree is None:
         meant = [name for name in trees if name not in _BOOKKEEPING]
         if len(meant) > 1 and "RAN" in meant:
@@ -274,7 +303,7 @@ def open_root(directory: Any, tree: str | None, size: int, file: IO[bytes] | Non
         if len(meant) > 1:
             raise InputError(f"it holds the trees {', '.join(meant)}. Name one with 'tree:'.")
         tree = meant[0]
-    elif tree.strip("/").partition(";")[0] not in trees:
+    elif absent:
         raise InputError(f"it has no tree '{tree}'. {suggestion(tree, trees)}")
     is_ntuple = "RNTuple" in directory.classname_of(tree)
     return (_RNTuple if is_ntuple else _TTree)(directory, tree.strip("/"), file)

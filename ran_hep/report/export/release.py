@@ -101,10 +101,11 @@ def _note(summary: Summary) -> str:
     scaled = ", at its own cross-section" if predicted else ", scaled to the result's total"
     rules = "\n".join(f"  {rule}: {text}" for rule, text in _RULES.items() if rule in used)
     sources = "\n".join(_source_lines(summary))
+    row = "object" if card.objects else "event"
     return f"""\
 Unfolded without bins by ran-hep {version}, method {summary.method}. The fit's verdict is '{status}'.{caveat}
 
-pandas.read_hdf(path, "df") gives a row for each simulated event in the particle-level selection.
+pandas.read_hdf(path, "df") gives a row for each simulated {row} in the particle-level selection.
 Selection: {card.selection.gen or "none"}
 Its index is the event's entry in the simulated files, end to end. NaN means that an event lacks a quantity.
 

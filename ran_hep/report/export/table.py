@@ -25,11 +25,16 @@ def selected_events(stored: Stored) -> _Parts:
     keys = stored.feature_keys
     shapes = stored.summary.branches.values()
     width = 2 * (len(keys) + 8) + sum(shape[0] if shape else 2 for shape in shapes)
-    for rows in chunks(sum(each.entries for each in stored.trees()), width):
+    ends = stored.ends()
+    for rows in chunks(stored.size(), width):
         branches = stored.branches(rows)
         selected = branches.pop("ran_selected")
+        places = {"entry": np.arange(rows.start, rows.stop)}
+        if ends is not None:
+            entries = np.searchsorted(ends, places["entry"], "right") - 1
+            places = {"entry": entries, "object": places["entry"] - ends[entries]}
         columns = {
-            "entry": np.arange(rows.start, rows.stop),
+            **places,
             "weight": branches["ran_own_weight"] * branches[WEIGHT],
             **{keys[name]: values for name, values in stored.features(rows).items()},
             **branches,
