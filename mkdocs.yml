@@ -13,6 +13,7 @@ nav:
       - docs/tutorials/command-line.md
       - docs/tutorials/root.md
       - docs/tutorials/coffea.md
+      - docs/tutorials/measurement.md
       - docs/tutorials/particles.md
       - docs/tutorials/inclusive-jets.md
       - docs/tutorials/real-data.md

@@ -94,7 +94,7 @@ def test_the_tutorials(tmp_path):
         assert float(re.search(r"total: (\S+)", printed)[1]) == pytest.approx(spectrum.sum().value)
 
 
-STUDIES = """ablation coverage data_ready gaussian jets nuisances observables particles predictions
+STUDIES = """ablation coverage data_ready gaussian jets measurement nuisances observables particles predictions
 robustness rules scaling signals versus"""
 
 

@@ -65,6 +65,12 @@ def check_channels(card: Analysis) -> None:
             raise InputError(
                 f"{place}: 'channels' does not list '{unknown[0]}'. {suggestion(unknown[0], card.channels)}"
             )
+    for name, change in changes.items():
+        if change.channel and (getattr(change, "background", None) or getattr(change, "files", None)):
+            raise InputError(
+                f"uncertainties: {name}: 'channel' does not go with 'background' or 'files'. Remove it. "
+                "For one channel's part of a background, list that part as a background of its own."
+            )
     for name, channel in card.channels.items():
         detected = [key for key, each in card.quantities.items() if each.reco and key != CHANNEL]
         if unknown := [key for key in channel.reco if key not in detected]:

@@ -110,6 +110,10 @@ def test_channels_that_share_files_from_a_card_and_from_coffea(tmp_path):
         (lambda card: card["data"][0].update(channel="ell"), "data: 'channels' does not list 'ell'"),
         (lambda card: card["channels"]["el"]["reco"].update(y="1"), "channels.el.reco: 'y'"),
         (lambda card: card.update(truth=card["data"]), "truth: the particle level has no channels"),
+        (
+            lambda card: card.update(uncertainties={"variations": {"v": {"files": "a", "channel": "el"}}}),
+            "does not go with",
+        ),
         (lambda card: card.update(spectators={"channel": "gen_x"}), "that name is taken"),
     ],
 )
