@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from ran_hep.card.model import CHANNEL, Analysis, Change, Observable, Sample, slices_of
 from ran_hep.errors import InputError, suggestion
 
+_LONGEST_LABEL = 50
+
 
 def _by_channel(card: Analysis, texts: Mapping[str, str]) -> str:
     """The text of the first channel whose cut an event passes, or else the last."""
@@ -45,7 +47,12 @@ def with_channel(card: Analysis, auxiliary: Mapping[str, Observable]) -> dict[st
         return dict(auxiliary)
     numbers = {name: str(number) for number, name in enumerate(card.channels)}
     text = _by_channel(card, numbers)  # for the record: each slice is asked for its own channels alone
-    feature = Observable(reco=text, label="Channel", bins=(len(numbers), -0.5, len(numbers) - 0.5))
+    label = f"Channel: {', '.join(card.channels)}"
+    feature = Observable(
+        reco=text,
+        label=label if len(label) < _LONGEST_LABEL else "Channel",
+        bins=(len(numbers), -0.5, len(numbers) - 0.5),
+    )
     if card.quantities.get(CHANNEL, feature) != feature:
         raise InputError(f"{card.role(CHANNEL)}.{CHANNEL}: with 'channels', that name is taken. Rename it.")
     others = {name: each for name, each in auxiliary.items() if name != CHANNEL}
