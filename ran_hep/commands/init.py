@@ -1,6 +1,6 @@
 """`init`: look at some files, and write a card that runs on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from ran_hep.card.loading import read_text
@@ -14,25 +14,27 @@ from ran_hep.read.files import expand, find_files
 from ran_hep.read.sources import kept_open
 
 
-def _trees(paths: Sequence[str]) -> Iterator[list[str]]:
-    """The trees of each ROOT file, up to the first that is none."""
+def _trees(paths: Sequence[str]) -> set[str]:
+    """The trees of the first file; and of further ones, while TopCPToolkit may have removed an empty one."""
+    found: set[str] = set()
     for path in paths:
         try:
-            yield trees(path)
+            found.update(trees(path))
         except InputError:  # not a ROOT file, or a damaged one: reading it as events will tell
-            return
+            break
+        if found - atlas.LEVEL_TREES or found >= {"particleLevel", "reco"}:
+            break
+    return found
 
 
 def _draft(files: Sequence[str], data: Sequence[str], tree: str | None) -> Draft:
     with located("simulation"):
         paths = expand(files, Path.cwd())
-    for there in () if tree else _trees(paths):
+    if tree is None:
+        there = _trees(paths)
         if both := atlas.two_trees(there):
             return atlas.draft(files, data, both)
-        if physlite.TREE in there:
-            tree = physlite.TREE
-        if set(there) - atlas.LEVEL_TREES:  # else TopCPToolkit may have removed trees without entries
-            break
+        tree = physlite.TREE if physlite.TREE in there else None
     simulated = find_files(Sample(files=tuple(files), tree=tree), Path.cwd(), "simulation")
     measured = find_files(Sample(files=tuple(data), tree=tree), Path.cwd(), "data") if data else simulated
     if tree == physlite.TREE and (draft := physlite.draft(simulated, measured)):

@@ -119,6 +119,14 @@ def test_campaigns_share_the_luminosity(atlas_data, tmp_path):
     assert problem_of(card | {"luminosity": 2, "normalise": "data"}).weights.sum() == pytest.approx(2000)
 
 
+def test_files_whose_empty_trees_were_removed_count_in_the_sum(atlas_data, tmp_path):
+    partons = {"eventNumber": np.arange(EVENTS)}
+    bare = save(tmp_path / "bare.root", record="CutBookkeeper_410470_284500_NOSYS", truth=partons)
+    text = drafted([bare, topcptoolkit(tmp_path / "mc.root")], atlas_data)
+    card = yaml.safe_load(re.sub(r"# (cross_section|sum_of_weights):", r"\1:", text))
+    assert problem_of(card | {"luminosity": 2, "normalise": "data"}).weights.sum() == pytest.approx(1000)
+
+
 @pytest.mark.parametrize("numbers", [range(260001, 260101), range(93301, 93341), [905, 907, 908, 919, 920]])
 def test_number_patterns(numbers):
     patterns = number_patterns(numbers)
