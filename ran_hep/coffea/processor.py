@@ -1,7 +1,7 @@
 """A processor that computes ran-hep's observables, and hands them to `unfold`."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ran_hep.card.model import (
     weight_at,
 )
 from ran_hep.coffea.events import EventColumns, metadata_of, tree_weight
+from ran_hep.coffea.trees import TreeChunk, joined_files
 from ran_hep.errors import InputError, located, some, suggestion, warn
 from ran_hep.events import requests
 from ran_hep.events.assembly import SampleEvents
@@ -32,6 +33,7 @@ from ran_hep.problem.arguments import Background
 from ran_hep.problem.groups import picked
 from ran_hep.problem.missing import lost_notes
 from ran_hep.read.chunk import Chunk
+from ran_hep.read.joined import read_key
 from ran_hep.read.layouts import detect_format
 from ran_hep.read.objects import Listing, ObjectLists, ObjectRows
 
@@ -53,7 +55,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         auxiliary: As in a card; by default pt and eta, or none with `objects`.
         selection: As in a card.
         jets: As in a card.
-        simulation: The name of the simulated dataset in the fileset.
+        simulation: The name of the simulated dataset in the fileset. If each level has a tree of its own,
+            a dataset for each, as `{"gen": ..., "reco": ...}`; `weights` then calls the two "simulation".
         data: The name of the data.
         backgrounds: The expected yield of each background dataset, before the selection.
         weights: The event weight by dataset, where it is not the default: an expression, or one for
@@ -65,6 +68,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         channels: As in a card. Every dataset serves them all, so each needs a cut.
         group_by: The branches in which the rows of one event agree, as in a card.
         objects: The lists, such as jets, that have a row for each entry, and their match, as in a card.
+        match: With two trees, the integer branches that identify an event in both.
 
     Example:
         >>> observables = ran_hep.coffea.Observables(["m", "tau21"], selection="pt > 200", fillers=[-999])
@@ -81,7 +85,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         auxiliary: Any = None,
         selection: Any = None,
         jets: Any = None,
-        simulation: str = "simulation",
+        simulation: str | Mapping[str, str] = "simulation",
         data: str = "data",
         backgrounds: Mapping[str, float] | None = None,
         weights: Mapping[str, str | Mapping[str, str]] | None = None,
@@ -92,6 +96,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         channels: Any = None,
         group_by: Sequence[str] | None = None,
         objects: Mapping[str, Any] | None = None,
+        match: Sequence[str] = (),
     ) -> None:
         given = {"observables": observables, "selection": selection, "jets": jets, "fillers": fillers}
         given |= {"particles": particles, "vectors": vectors, "uncertainties": {"hidden": hidden}}
@@ -104,11 +109,21 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             check_channels(card)
             self.card = card.model_copy(update={"auxiliary": with_channel(card, card.auxiliary or {})})
             self._vectors = self.card.vector_columns()
-        self.simulation = simulation
+        self.simulation = simulation if isinstance(simulation, str) else "simulation"
+        self._joining = {} if isinstance(simulation, str) else {"tree": simulation, "match": match}
+        if match and not self._joining:
+            raise InputError(
+                "Observables: 'match' joins two trees. Name a dataset for each, as in "
+                "simulation={'gen': 'truth', 'reco': 'reco'}."
+            )
         self.data = data
         self.backgrounds = dict(backgrounds or {})
         self.weights = dict(weights or {})
-        self._samples = {name: self._sample(name) for name in (simulation, data, *self.backgrounds)}
+        self._samples = {name: self._sample(name) for name in (self.simulation, data, *self.backgrounds)}
+        trees = self._samples[self.simulation].tree
+        self._levels = {getattr(trees, level): level for level in LEVELS} if trees else {}
+        if taken := [name for name in (data, *self.backgrounds) if name in self._levels]:
+            raise InputError(f"Observables: the dataset '{taken[0]}' has two roles. Give each its own name.")
         for name in self.weights:
             self._check_dataset(name)
 
@@ -119,6 +134,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             return BackgroundSample.parse(
                 given | {"events": self.backgrounds[dataset]}, f"Observables: {dataset}"
             )
+        if dataset == self.simulation and self._joining:
+            return Sample.parse(given | self._joining, "Observables: simulation")
         return Sample.parse(given, f"Observables: weights.{dataset}")
 
     def _check_dataset(self, name: str) -> None:
@@ -126,6 +143,22 @@ class Observables(ProcessorABC):  # type: ignore[misc]
             raise InputError(
                 f"Observables: the dataset '{name}' has no role. {suggestion(name, self._samples)}"
             )
+
+    def _of_simulation(self, has_branch: Callable[[str], bool]) -> requests.Requests:
+        """What is asked of the simulation, at both levels."""
+        weight = self._samples[self.simulation].weight
+        weights = requests.paired_weights(self.card, weight, has_branch, two_trees=bool(self._levels))
+        return requests.paired(self.card, weights) | requests.hidden(self.card)
+
+    def _of_tree(self, view: Level, asked: requests.Requests) -> TreeChunk:
+        """A chunk of one of two trees. Objects are matched once the trees are joined."""
+        objects = self.card.objects and self.card.objects.at(LEVELS)
+        with located("match"):
+            keys = [read_key(view.chunk, name) for name in self._samples[self.simulation].match]
+        tables = {key: answer({view.name: view}, request, objects) for key, request in asked.items()}
+        return TreeChunk(
+            tables, keys, objects and ObjectLists.of(objects, view.name, view.column, len(view.chunk))
+        )
 
     def _answers(self, both: Mapping[LevelName, Level], asked: requests.Requests) -> Tables:
         """The tables of a chunk, with a row for each event or for each object."""
@@ -141,7 +174,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         rows = ObjectRows.of({None: np.arange(count)}, lists, objects.match)
         return by_object(tables, asked, rows, dict.fromkeys(asked))
 
-    def process(self, events: Any) -> dict[str, dict[ChunkKey, Tables]]:
+    def process(self, events: Any) -> dict[str, dict[ChunkKey, Tables | TreeChunk]]:
         """Evaluate the quantities, cuts and weights on one chunk.
 
         Args:
@@ -153,13 +186,20 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         metadata = metadata_of(events, "dataset", "filename", "entrystart")
         columns = EventColumns(events)
         columns.weight = tree_weight(metadata)
-        self._check_dataset(dataset := metadata["dataset"])
-        sample = self._samples[dataset]
+        dataset = metadata["dataset"]
+        tree = self._levels.get(dataset)
+        if dataset == self.simulation and self._levels and not tree:
+            raise InputError(
+                f"Observables: the simulation's datasets are {some(list(self._levels))}, not '{dataset}'."
+            )
+        self._check_dataset(name := self.simulation if tree else dataset)
+        sample = self._samples[name]
         chunk = Chunk(columns, 0, columns.count)
         asked = requests.single(self.card, Reading(dataset, sample, (), role=Role("data")))
-        if dataset == self.simulation:
-            weights = requests.paired_weights(self.card, sample.weight, chunk.__contains__, two_trees=False)
-            asked = requests.paired(self.card, weights) | requests.hidden(self.card)
+        if name == self.simulation:
+            asked = {
+                k: v for k, v in self._of_simulation(chunk.__contains__).items() if tree in {None, k.level}
+            }
         both = {level: Level(chunk, detect_format(columns.names), level, self.card.jets) for level in LEVELS}
         for level in (key.level for key in asked if key.kind == "quantities"):
             notes = shadowed(both[level], names_at(self.card, level))
@@ -175,7 +215,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
                 )
                 warn([note])
         is_cut = columns.count < max(len(events), metadata.get("entrystop", 0) - metadata["entrystart"])
-        tables = self._answers(both, asked)
+        tables = self._of_tree(both[tree], asked) if tree else self._answers(both, asked)
         return {dataset: {(str(metadata["filename"]), metadata["entrystart"], is_cut): tables}}
 
     def postprocess(self, accumulator: Any) -> Any:
@@ -191,13 +231,24 @@ class Observables(ProcessorABC):  # type: ignore[misc]
 
     def _events(self, output: Mapping[str, Any], dataset: str, role: Role, notes: list[str]) -> SampleEvents:
         """Select and weight a dataset's chunks as a card's files would be. Warnings are added to `notes`."""
-        if not output.get(dataset):
-            raise InputError(f"Observables: the output has no events of '{dataset}'. Add it to the fileset.")
-        chunks = dict(sorted(output[dataset].items()))
+        names = list(self._levels if role.section == "simulation" else ()) or [dataset]
+        if absent := [name for name in names if not output.get(name)]:
+            raise InputError(
+                f"Observables: the output has no events of '{absent[0]}'. Add it to the fileset."
+            )
+        chunks = dict(sorted(output[names[0]].items()))
+        was_cut = any(is_cut for _, _, is_cut in chunks)  # a cut on a detector-level tree only makes misses
+        if len(names) > 1:
+            trees = {level: output[name] for name, level in self._levels.items()}
+            asked = self._of_simulation(lambda _: False)
+            with located("Observables: simulation"):
+                files, lone = joined_files(trees, asked, self._samples[dataset].match, self.card.objects)
+            chunks = {(file, 0, False): tables for file, tables in files.items()}
+            notes += lone
         sizes = Counter[str]()
         for (file, _, _), tables in chunks.items():
             sizes[file] += len(tables[TableKey("reco")].exists)
-        if any(is_cut for _, _, is_cut in chunks) and role.section in _EFFECTS_OF_A_CUT:
+        if was_cut and role.section in _EFFECTS_OF_A_CUT:
             notes.append(
                 f"Observables: events of '{dataset}' were cut before 'process'. "
                 f"{_EFFECTS_OF_A_CUT[role.section]}. Give a detector-level cut as 'selection' instead."

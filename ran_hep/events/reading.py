@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from ran_hep.cache import Cache
 from ran_hep.card.jets import Jets
-from ran_hep.card.model import LEVELS, LevelName, Sample
+from ran_hep.card.model import LEVELS, LevelName, Sample, Trees
 from ran_hep.errors import InputError
 from ran_hep.large.scratch import default_folder
 from ran_hep.observables.extract import Job, Request, Table, TableKey, Tables, answer, by_object
@@ -63,7 +63,7 @@ class Reading:
     @property
     def two_trees(self) -> bool:
         """Whether any file has a tree for each level."""
-        return any(file.two_trees for file in self.files)
+        return isinstance(self.sample.tree, Trees) or any(file.two_trees for file in self.files)
 
     def _by_tree(self, file: InputFile) -> dict[InputFile, dict[TableKey, Request]]:
         """The trees of a file that have entries, and what is asked of each."""
