@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from ran_hep.baselines.ibu import ibu
 from ran_hep.baselines.moment_unfolding import moment_unfolding
 from ran_hep.baselines.omnifold import omnifold
@@ -23,6 +25,9 @@ def digest(problem: Problem) -> str:
     for each in problem.responses:
         arrays += [each.features, each.passes, each.weights]
     arrays += [each.groups for each in (problem.reco, problem.target) if each.groups is not None]
+    for before, changed in problem.background_changes():
+        arrays += [np.array(list(changed))]
+        arrays += [x for each in (before, *changed.values()) for x in (each.features, each.selected_weights)]
     priors = [each.prior for each in problem.nuisances.values()]
     settings = f"{problem.normalise} {problem.periods} {problem.vectors} {priors} {problem.design_effect}"
     return f"{digest_of(*arrays)} {settings}"

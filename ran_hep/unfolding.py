@@ -2,8 +2,9 @@
 
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from numpy.typing import ArrayLike
 from ran_hep.arrays import Array, Mask
 from ran_hep.cache import Cache
 from ran_hep.card.model import Analysis, check_source_name
-from ran_hep.errors import InputError, located, warn
+from ran_hep.errors import InputError, located, suggestion, warn
 from ran_hep.large import spill
 from ran_hep.methods import Fitter
 from ran_hep.problem.arguments import Background, Varied, flags, identifiers, matrix, vector
@@ -156,20 +157,42 @@ def unfold(
     given = Rows("reco", reco, flags(reco_pass, "reco_pass", count), at_reco, named[1], may_lack[1])
     detector, _ = _screened(given, fillers)
 
-    def varied(change: Varied | ArrayLike, name: str) -> tuple[Rows, Array | None]:
-        rows, at_gen = _varied(change, name, given, own)
-        is_nominal = rows.features is given.features and rows.selected is given.selected
-        return replace(detector, weights=rows.weights) if is_nominal else _screened(rows, fillers)[0], at_gen
+    listed = {name: _listed(each, f"backgrounds.{name}", given) for name, each in backgrounds.items()}
+    subtracted = {name: _screened(rows, fillers)[0] for name, (rows, _) in listed.items()}
 
-    changes = {name: varied(each, name) for name, each in variations.items()}
+    def screened(rows: Rows, before: Rows, nominal: Rows) -> Rows:
+        """Varied `rows`, made from those `before`, whose screened form is `nominal`."""
+        if rows.features is before.features and rows.selected is before.selected:
+            return replace(nominal, weights=rows.weights)
+        return _screened(replace(rows, groups=nominal.groups), fillers)[0]
+
+    def varied(change: Varied | ArrayLike, name: str) -> Systematic:
+        with located("unfold"):
+            check_source_name(name)
+        rows, at_gen = _varied(change, name, given, own)
+        scales, others = {}, {}
+        for key, each in _of_backgrounds(change, name, listed, fitted=name in nuisances).items():
+            place = f"{name}: backgrounds.{key}"
+            if isinstance(each, float):
+                scales[key] = each
+            elif isinstance(each, Background):
+                others[key] = _screened(_listed(each, place, given)[0], fillers)[0]
+            else:
+                before, scale = listed[key]
+                unscaled = replace(before, weights=before.weights / (scale or 1.0))
+                after, _ = _varied(each, place, unscaled, unscaled.weights)
+                others[key] = screened(replace(after, weights=scale * after.weights), before, subtracted[key])
+        same = all(getattr(rows, key) is getattr(given, key) for key in ("features", "selected", "weights"))
+        reco = None if same else screened(rows, given, detector)
+        return Systematic(reco, scales=scales, weights=at_gen, backgrounds=others)
+
+    measured = Background(data, data_weights, particles=lists[2], groups=observed)
     problem = build_problem(
         Paired(generated, detector, real & flags(has_gen, "has_gen", count)),
-        _measured(
-            Background(data, data_weights, particles=lists[2], groups=observed), "data", given, fillers
-        ),
-        backgrounds={k: _measured(v, f"backgrounds.{k}", given, fillers) for k, v in backgrounds.items()},
-        variations={name: Systematic(rows, weights=at_gen) for name, (rows, at_gen) in changes.items()},
-        nuisances={name: (varied(each, name)[0], _prior(each, name)) for name, each in nuisances.items()},
+        _screened(_listed(measured, "data", given)[0], fillers)[0],
+        backgrounds=subtracted,
+        variations={name: varied(each, name) for name, each in variations.items()},
+        nuisances={name: (varied(each, name), _prior(each, name)) for name, each in nuisances.items()},
         stress={name: vector(each, f"stress {name}", count) for name, each in (stress or {}).items()},
         normalise=settings.normalise,
         periods=_periods(periods or {}, *map(len, named)),
@@ -280,25 +303,46 @@ def _hidden(given: Mapping[str, ArrayLike] | ArrayLike, count: int, fillers: Fil
     return {name: spill.where(~is_absent(v[:, 0], fillers), v[:, 0], np.nan) for name, v in columns.items()}
 
 
-def _measured(sample: Background | ArrayLike, place: str, like: Rows, fillers: Fillers) -> Rows:
-    """Data or a background, with the columns of the simulation's detector level, `like`."""
+def _listed(sample: Background | ArrayLike, place: str, like: Rows) -> tuple[Rows, float]:
+    """Data or a background with the columns of `like`, and the factor that its weights were scaled by."""
     width = len(like.names)
     sums = like.features.shape[1] > width
     given = sample if isinstance(sample, Background) else Background(sample)
     features = _with_sums(matrix(given.reco, place, width=width), given.particles, place, sums)
     weights = vector(given.weights, f"{place}: weights", len(features))
+    passes = flags(given.reco_pass, f"{place}: reco_pass", len(features))
+    scale = 1.0
     if given.events is not None:
-        check_sum(weights, place)
-        weights = weights * vector([given.events], f"{place}: events", 1) / weights.sum()
-    rows = Rows(place, features, np.ones(len(features), dtype=bool), weights, like.names, like.optional)
+        check_sum(weights[passes], place)
+        scale = vector([given.events], f"{place}: events", 1)[0] / weights[passes].sum()
+        weights = weights * scale
+    rows = Rows(place, features, passes, weights, like.names, like.optional)
     groups = identifiers(given.groups, f"{place}: groups", len(features))
-    return _screened(replace(rows, groups=groups), fillers)[0]
+    return replace(rows, groups=groups), scale
+
+
+def _of_backgrounds(
+    change: Varied | ArrayLike, name: str, known: Collection[str], *, fitted: bool
+) -> dict[str, Any]:
+    """What a change makes of each background, checked. A factor on the yield is a float."""
+    given = change.backgrounds if isinstance(change, Varied) else None
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{name}: give its backgrounds by name, as in {{'top': 1.1}}.")
+    found: dict[str, Any] = dict(given or {})
+    for key, each in found.items():
+        if key not in known:
+            raise InputError(f"{name}: there is no background '{key}'. {suggestion(key, known)}")
+        if fitted and isinstance(each, Background):
+            raise InputError(f"{name}: another sample of '{key}' cannot be fitted. Make it a variation.")
+        if isinstance(each, Real):
+            if not 0 <= float(each) < np.inf:
+                raise InputError(f"{name}: the factor on '{key}' is {each}. Give one of 0 or more.")
+            found[key] = float(each)
+    return found
 
 
 def _varied(change: Varied | ArrayLike, name: str, nominal: Rows, own: Array) -> tuple[Rows, Array | None]:
     """The detector level under a change, and the particle-level weights unless they stay `own`."""
-    with located("unfold"):
-        check_source_name(name)
     given = change if isinstance(change, Varied) else Varied(change)
     count = len(nominal.features)
     width = len(nominal.names)

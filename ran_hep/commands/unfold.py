@@ -80,7 +80,7 @@ def _refuse_foreign(folder: Path, inputs: list[str]) -> None:
 
 def _spectators(plan: ReadingPlan, samples: Samples) -> dict[str, Spectator]:
     """The spectators that have a detector level."""
-    model = [*samples.reco, *(each.columns for each in samples.backgrounds.values())]
+    model = [*samples.reco, *samples.background_columns]
     return {
         name: Spectator(samples.data.columns[name], [columns[name] for columns in model])
         for name, each in plan.card.spectators.items()

@@ -277,8 +277,7 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
             families |= {own: Family([own, twin], "difference") for own, twin in twins.items()}
         variations |= members
     nuisances = {
-        name: (simulation.varied(name)[0].reco or paired.reco, each.prior)
-        for name, each in card.uncertainties.nuisances.items()
+        name: (simulation.varied(name)[0], each.prior) for name, each in card.uncertainties.nuisances.items()
     }
     notes += [note for role, each in samples.items() if role.is_fitted for note in each.notes]
     problem = build_problem(

@@ -52,6 +52,7 @@ class Samples:
 
     `gen` and `reco` have a row for every simulated event; `reco` has an entry for each of the problem's
     responses. `truth_notes` are warnings about truth and predictions, which do not affect the verdict.
+    `moved` has the quantities of the versions of backgrounds that follow them in `Problem.background_parts`.
     """
 
     problem: Problem
@@ -63,3 +64,9 @@ class Samples:
     cut_flow: dict[str, dict[str, int]]
     truth_notes: list[str]
     predictions: Mapping[str, Predicted]
+    moved: Sequence[QuantityValues] = ()
+
+    @property
+    def background_columns(self) -> list[QuantityValues]:
+        """The quantities of each of the problem's `background_parts`."""
+        return [*(each.columns for each in self.backgrounds.values()), *self.moved]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ran_hep import constants
 from ran_hep.arrays import Array
+from ran_hep.polish.backgrounds import ScaledCounts
 from ran_hep.polish.moments import Multipliers, NuisanceSlopes, SimulationShifts, State
 from ran_hep.problem.problem import Problem
 
@@ -31,6 +32,22 @@ class DenseMoments:
         self.fiducial = problem.weights * problem.gen_pass / (problem.weights @ problem.gen_pass)
         self.target_phi = phi(problem.target.features)
         self.target_shares = problem.target.weights / problem.target.weights.sum()
+        # Each background event's b·φ, (i, k), and its change by each nuisance parameter, (a, i, k).
+        self.changed = []
+        for before, versions in problem.background_changes():
+            each = [before, *(versions.get(k, before) for k in range(len(problem.nuisances)))]
+            terms = np.stack([phi(x.features) * x.selected_weights[:, None] for x in each])
+            self.changed.append((terms[0], terms[1:] - terms[0]))
+
+    def _wanted(self, strengths: Array) -> Array:
+        """m: the mean of φ over the data less the backgrounds."""
+        added = sum(strengths @ changes.sum(1) for _, changes in self.changed)
+        return np.asarray(
+            (self.problem.target.weights @ self.target_phi - added) / self.problem.signal(strengths)
+        )
+
+    def _growth(self, strengths: Array) -> float:
+        return self.problem.signal() / self.problem.signal(strengths)
 
     def state(self, coefficients: Array | None, strengths: Array | None = None) -> State:
         """Equation (1)."""
@@ -58,7 +75,7 @@ class DenseMoments:
 
     def residual(self, state: State) -> Array:
         """Equation (2)."""
-        return np.asarray(self.target_shares @ self.target_phi - self._terms(state).sum(0))
+        return np.asarray(self._wanted(state.strengths) - self._terms(state).sum(0))
 
     def jacobian(self, state: State) -> Array:
         """Equation (6)."""
@@ -80,7 +97,9 @@ class DenseMoments:
         if capped:
             heavy = constants.HEAVY_SHARE / np.sqrt(self.problem.size)
             own = np.minimum(np.maximum(constants.HEAVY_FACTOR / state.sums["factors"], heavy / sizes), 1)
-        predicted = light * alone[0].sum() / np.abs(alone[0]).sum() / sizes
+        growth = self._growth(state.strengths)
+        counted *= growth**2
+        predicted = growth * light * alone[0].sum() / np.abs(alone[0]).sum() / sizes
         terms = self._terms(state)
         by_row = (self.target_phi.T * counted) @ self.target_phi + (terms.T * (own**2 + predicted)) @ terms
         return np.asarray(self.problem.design_effect * by_row)
@@ -90,6 +109,12 @@ class DenseMoments:
         alone, terms = self._shares(state)[0], self._terms(state)
         slopes = self.problem.nuisance_changes(np.einsum("ri,rik->rk", alone, self.phi - terms.sum(0)))
         own = self.problem.nuisance_changes(alone[..., None] * self.phi) @ root
+        signal = self.problem.signal(state.strengths)
+        slopes -= np.outer(self.problem.added_backgrounds / signal, terms.sum(0))
+        for nominal, changes in self.changed:
+            slopes += changes.sum(1) / signal
+            own = np.concatenate([own, changes @ root / signal], axis=1)
+            terms = np.vstack([terms, (nominal + np.tensordot(state.strengths, changes, 1)) / signal])
         return NuisanceSlopes(
             slopes.T, np.einsum("aic,bic->ab", own, own), np.einsum("aic,ic->a", own, terms @ root)
         )
@@ -98,9 +123,11 @@ class DenseMoments:
         """The sum of s·(φ − μ) times each column of `changes`."""
         return np.asarray(self._centred_terms(state).T @ changes)
 
-    def target_shifts(self, counts: Multipliers) -> Array:
+    def target_shifts(self, counts: Multipliers, strengths: Array | None = None) -> Array:
         """The target's part of equation (19)."""
-        centred = self.target_phi - self.target_shares @ self.target_phi
+        strengths = np.zeros(len(self.problem.nuisances)) if strengths is None else strengths
+        counts = ScaledCounts.of(self.problem, counts, strengths)
+        centred = (self.target_phi - self._wanted(strengths)) * self._growth(strengths)
         return np.asarray((centred.T * self.target_shares) @ (counts[0 : len(centred)] - 1.0))
 
     def simulation_shifts(self, state: State, counts: Multipliers, pull: Array) -> SimulationShifts:

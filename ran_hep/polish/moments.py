@@ -63,12 +63,12 @@ class Moments(Protocol):
         """J = ∂μ/∂θ, (K, P), (6)."""
 
     def nuisance_slopes(self, state: State, root: Array) -> NuisanceSlopes:
-        """∂μ/∂ν, and its noise in the metric M = `root`·`root`ᵀ."""
+        """D of (15), and its noise in the metric M = `root`·`root`ᵀ."""
 
     def slopes(self, state: State, changes: Array) -> Array:
         """The change of μ, (K, columns), if the log weights of the simulated events rise by `changes`."""
 
-    def target_shifts(self, counts: Multipliers) -> Array:
+    def target_shifts(self, counts: Multipliers, strengths: Array | None = None) -> Array:
         """δr, (K, columns), if the weights of the target's events are multiplied by `counts`, (19)."""
 
     def simulation_shifts(self, state: State, counts: Multipliers, pull: Array) -> SimulationShifts:

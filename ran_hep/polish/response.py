@@ -117,7 +117,7 @@ class LinearResponse:
 
     def propagate(self, simulation: Multipliers | None, target: Multipliers | None) -> FitChange:
         """The change of the fit if the weights of these samples are multiplied, column by column, (19)."""
-        shifts = np.zeros((1, 1)) if target is None else self._moments.target_shifts(target)
+        shifts = np.zeros((1, 1)) if target is None else self._moments.target_shifts(target, self.strengths)
         if simulation is None:
             return self.follow(shifts)
         pull = self._at.whitener.T @ (self._at.whitener @ self.residual)

@@ -16,6 +16,7 @@ from ran_hep.basis.design import Basis, DesignMatrix
 from ran_hep.cache import Checkpoint, digest_of
 from ran_hep.compute import array, in_threads
 from ran_hep.large import spill
+from ran_hep.polish.backgrounds import BackgroundMoments, ScaledCounts
 from ran_hep.polish.moments import Multipliers, NuisanceSlopes, SimulationShifts, State
 from ran_hep.polish.shard import SimulationShard, TargetShard, shard_rows
 from ran_hep.polish.subsampling import Subsampler, rate_for
@@ -54,6 +55,7 @@ class ShardedMoments:
         unreachable = self._target.total(TargetShard.unreachable)["shares"]
         sums = self._target.total(TargetShard.moments, self._light, unreachable)
         self._wanted = sums["phi"]
+        self._backgrounds = BackgroundMoments(problem, reco)
         # Without backgrounds, most of the target's variance is predicted, so fewer events give the rest.
         events = constants.COVARIANCE_EVENTS / (3 if weights.min() >= 0 else 1)
         rate = rate_for(events, len(weights), float(sums["spreads"]))
@@ -87,18 +89,19 @@ class ShardedMoments:
 
     def residual(self, state: State) -> Array:
         """Equation (2)."""
-        return np.asarray(self._wanted - self.mean(state))
+        return np.asarray(self._backgrounds.wanted(self._wanted, state.strengths) - self.mean(state))
 
     def covariance(self, state: State, *, capped: bool = False) -> Array:
         """Equations (7) and (8)."""
         sizes = float(state.sums["sizes"])
         heavy = constants.HEAVY_SHARE / math.sqrt(self.problem.size) if capped else None
-        light = self._light * state.sums["yields"][0] / sizes
+        growth = self._backgrounds.growth(state.strengths)
+        light = growth * self._light * state.sums["yields"][0] / sizes
         rate = rate_for(
             constants.COVARIANCE_EVENTS, len(self.problem.weights), sizes / abs(self._yield(state))
         )
         sums = self._simulation.total(SimulationShard.covariance, state, light, heavy, rate)
-        return self.problem.design_effect * (sums + self._counted)["squares"]
+        return self.problem.design_effect * (sums["squares"] + growth**2 * self._counted["squares"])
 
     def _derivatives(self, state: State) -> Totals:
         """The sums for (6): over all events at first, and later as those plus a subsample of the change."""
@@ -127,17 +130,25 @@ class ShardedMoments:
         noise = self._simulation.total(SimulationShard.nuisance_noise, state, root)
         centred = state.sums["phi"] - np.outer(state.sums["yields"], self.mean(state))
         slopes = self.problem.nuisance_changes(centred).T / self._yield(state)
-        return NuisanceSlopes(slopes, noise["slope"], noise["cross"])
+        other = self._backgrounds.slopes(state.strengths, self.mean(state), root)
+        return NuisanceSlopes(
+            slopes + other.slopes, noise["slope"] + other.slope_noise, noise["cross"] + other.cross_noise
+        )
 
     def slopes(self, state: State, changes: Array) -> Array:
         """The sum of s·(φ − μ) times each column of `changes`."""
         sums = self._simulation.total(SimulationShard.slopes, state, changes, local=True)
         return np.asarray(sums["phi"] - np.outer(self.mean(state), sums["shares"]))
 
-    def target_shifts(self, counts: Multipliers) -> Array:
+    def target_shifts(self, counts: Multipliers, strengths: Array | None = None) -> Array:
         """The target's part of equation (19)."""
-        sums = self._target.total(TargetShard.shifts, counts, local=isinstance(counts, np.ndarray))
-        return np.asarray(sums["phi"] - np.outer(self._wanted, sums["shares"]))
+        strengths = np.zeros(len(self.problem.nuisances)) if strengths is None else strengths
+        scaled = ScaledCounts.of(self.problem, counts, strengths)
+        sums = self._target.total(TargetShard.shifts, scaled, local=isinstance(counts, np.ndarray))
+        wanted = self._backgrounds.wanted(self._wanted, strengths)
+        return np.asarray(
+            self._backgrounds.growth(strengths) * (sums["phi"] - np.outer(wanted, sums["shares"]))
+        )
 
     def simulation_shifts(self, state: State, counts: Multipliers, pull: Array) -> SimulationShifts:
         """The simulation's part of equation (19)."""

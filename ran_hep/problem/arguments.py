@@ -1,5 +1,6 @@
 """A caller's arrays of any kind as plain ones, and the types that wrap them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,9 +20,10 @@ class Background:
     Args:
         reco: The selected events, with the features of the data.
         weights: Their weights; 1 by default.
-        events: The expected yield, to which the sum of the weights is scaled.
+        events: The expected yield, to which the sum of the selected events' weights is scaled.
         particles: A list of particles for each event, if the other samples have them.
         groups: An integer for each row, which the rows of one event share.
+        reco_pass: Which events are selected, if `reco` also holds those that only a variation selects.
 
     Example:
         >>> backgrounds = {"top": ran_hep.Background(np.array([81.0, 95.5, 172.3]), events=120)}
@@ -32,6 +34,7 @@ class Background:
     events: float | None = None
     particles: Any = None
     groups: ArrayLike | None = None
+    reco_pass: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,9 @@ class Varied:
         prior: For a nuisance parameter, the width of its Gaussian prior.
         particles: The particles of the varied detector level.
         reco_weights: The varied weights at detector level, if they change on their own.
+        backgrounds: What becomes of backgrounds, by name. A number multiplies the yield. A `Varied` or an
+            array changes the same events, which keep their nominal scale. A `Background` is another
+            sample, which only a variation takes.
 
     Example:
         >>> reco = np.array([31.0, 29.5, 48.2])
@@ -59,6 +65,7 @@ class Varied:
     prior: float = 1.0
     particles: Any = None
     reco_weights: ArrayLike | None = None
+    backgrounds: "Mapping[str, float | Varied | Background | ArrayLike] | None" = None
 
 
 def _numbers(values: Any, name: str) -> Array:

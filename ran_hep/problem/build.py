@@ -118,9 +118,10 @@ class Paired:
 
 @dataclass(frozen=True)
 class Systematic:
-    """A change of the detector level, of the whole simulation, or of some backgrounds' yields.
+    """A change of the detector level, of the whole simulation, or of some backgrounds.
 
-    `weights` are varied particle-level weights. A measured yield is divided by `data_scale`.
+    `weights` are varied particle-level weights. `backgrounds` take the place of those with their names, and
+    `scales` then multiply the yields. A measured yield is divided by `data_scale`.
     """
 
     reco: Rows | None = None
@@ -128,6 +129,7 @@ class Systematic:
     scales: Mapping[str, float] = field(default_factory=dict)
     weights: Array | None = None
     data_scale: float = 1.0
+    backgrounds: Mapping[str, Rows] = field(default_factory=dict)
 
 
 def _with_design_effect(problem: Problem) -> Problem:
@@ -149,7 +151,7 @@ def build_problem(
     *,
     backgrounds: Mapping[str, Rows],
     variations: Mapping[str, Systematic],
-    nuisances: Mapping[str, tuple[Rows, float]],
+    nuisances: Mapping[str, tuple[Systematic, float]],
     stress: Mapping[str, Array],
     normalise: Literal["shape", "data"],
     periods: tuple[Mapping[int, float], Mapping[int, float]] = ({}, {}),
@@ -162,7 +164,8 @@ def build_problem(
 ) -> Problem:
     """Drop broken events, put zeros where a level has no values, and check the result.
 
-    Each nuisance comes with the width of its prior. `fillers` mark absence in optional columns, as NaN does.
+    Each nuisance comes with the width of its prior, and keeps the rows of every sample.
+    `fillers` mark absence in optional columns, as NaN does.
     """
     notes = list(notes)
     at_gen, at_reco = (
@@ -179,6 +182,9 @@ def build_problem(
 
     def events(rows: Rows) -> Events:
         notes.extend(rows.tolerate(rows.broken, rows.selected) + rows.filler_notes("reco"))
+        return selected(rows)
+
+    def selected(rows: Rows) -> Events:
         kept = rows.selected & ~rows.broken
         groups = numbered(picked(rows.groups, kept))
         return Events(spill.take(at_reco(rows.features), kept), spill.take(rows.weights, kept), groups)
@@ -204,24 +210,66 @@ def build_problem(
         )
         return _with_design_effect(problem)
 
+    def reweights(rows: Rows, nominal: Rows) -> bool:
+        """Whether only the weights change, so that the features can be shared."""
+        return rows.features is nominal.features and rows.selected is nominal.selected
+
+    def tolerated(rows: Rows, name: str) -> Rows:
+        """A varied background. What its nominal events were warned of is not repeated."""
+        own = backgrounds[name]
+        known = own.broken & rows.broken if len(own.weights) == len(rows.weights) else False
+        notes.extend(rows.tolerate(rows.broken ^ known, rows.selected))
+        notes.extend(own.filler_notes("reco") or rows.filler_notes("reco"))
+        return rows
+
+    def varied_background(name: str, change: Systematic) -> Events:
+        found = subtracted[name]
+        if (rows := change.backgrounds.get(name)) and reweights(rows, own := backgrounds[name]):
+            found = replace(found, weights=spill.take(rows.weights, own.selected & ~own.broken))
+        elif rows:
+            found = selected(tolerated(rows, name))
+        return replace(found, weights=found.weights * change.scales[name]) if name in change.scales else found
+
+    def every_row(rows: Rows) -> Response:
+        passes = rows.selected & ~rows.broken
+        features = spill.where(passes, at_reco(rows.features), 0.0)
+        return Response(features, passes, spill.where(passes, rows.weights, 0.0), numbered(rows.groups))
+
+    def nuisance(change: Systematic, prior: float) -> Nuisance:
+        moved = {}
+        for name, rows in change.backgrounds.items():
+            after = unmoved[name] if reweights(rows, backgrounds[name]) else every_row(tolerated(rows, name))
+            weights = spill.where(after.passes, rows.weights * change.scales.get(name, 1.0), 0.0)
+            moved[name] = unmoved[name], replace(after, weights=weights)
+        scales = {name: each for name, each in change.scales.items() if name not in moved}
+        own = response(change.reco, simulation) if change.reco else nominal.reco
+        return Nuisance(own, prior, scales, moved, of_simulation=bool(change.reco))
+
     measured = events(data)
     subtracted = {name: events(rows) for name, rows in backgrounds.items()}
-    fitted = {name: Nuisance(response(rows, simulation), prior) for name, (rows, prior) in nuisances.items()}
-    nominal = replace(posed(simulation), nuisances=fitted)
+    following = {name for change, _ in nuisances.values() for name in change.backgrounds}
+    unmoved = {name: every_row(backgrounds[name]) for name in following}
+    nominal = posed(simulation)
+    nominal = replace(nominal, nuisances={name: nuisance(*each) for name, each in nuisances.items()})
     varied = {}
     for name, change in variations.items():
         other = change.simulation
         problem = posed(other) if other else nominal
+        if other:  # it has no varied responses, but the backgrounds' own parameters are fitted again
+            kept = {k: v for k, v in nominal.nuisances.items() if not v.of_simulation}
+            problem = replace(
+                problem, nuisances={k: replace(v, response=problem.reco) for k, v in kept.items()}
+            )
         reco = change.reco
-        if reco and not other and reco.features is given.features and reco.selected is given.selected:
-            # Only the weights change, so the features are shared.
+        if reco and not other and reweights(reco, given):
             problem = problem.with_response(replace(problem.reco, weights=reco.weights))
         elif reco:
             problem = problem.with_response(response(reco, other or simulation))
         weights = problem.weights if change.weights is None else change.weights
         problem = replace(problem, weights=weights, data_scale=change.data_scale)
-        scaled = {k: replace(v, weights=v.weights * change.scales.get(k, 1.0)) for k, v in subtracted.items()}
-        varied[name] = replace(problem, backgrounds=scaled) if change.scales else problem
+        if change.scales or change.backgrounds:
+            problem = replace(problem, backgrounds={k: varied_background(k, change) for k in subtracted})
+        varied[name] = problem
     problem = replace(nominal, variations=varied, stress=stress, hidden=hidden or {}, families=families or {})
     problem = replace(problem, channels=channels)
     check_problem(problem.without_particles)

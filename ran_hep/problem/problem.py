@@ -65,10 +65,20 @@ Detected = TypeVar("Detected", Events, Response)
 
 @dataclass(frozen=True)
 class Nuisance:
-    """A varied response. Strength 0 is the nominal one, 1 this one; `prior` is a Gaussian width."""
+    """A change whose strength is fitted: 0 is nominal and 1 the whole change. `prior` is a Gaussian width.
+
+    Attributes:
+        response: The varied simulation.
+        scales: Factors on the yields of some backgrounds.
+        backgrounds: For other backgrounds, the same events before and after the change.
+        of_simulation: False if only backgrounds change, so that `response` is the nominal one.
+    """
 
     response: Response
     prior: float = 1.0
+    scales: Mapping[str, float] = field(default_factory=dict)
+    backgrounds: Mapping[str, tuple[Response, Response]] = field(default_factory=dict)
+    of_simulation: bool = True
 
 
 @dataclass(frozen=True)
@@ -140,8 +150,14 @@ class Problem:
         def cut(sample: Detected) -> Detected:
             return replace(sample, features=sample.features[:, : -self.sums])
 
+        problem = self._with_each_response(cut)
+        nuisances = {
+            name: replace(each, backgrounds={k: (cut(v[0]), cut(v[1])) for k, v in each.backgrounds.items()})
+            for name, each in problem.nuisances.items()
+        }
         return replace(
-            self._with_each_response(cut),
+            problem,
+            nuisances=nuisances,
             gen=self.gen[:, : -self.sums],
             data=cut(self.data),
             backgrounds={name: cut(each) for name, each in self.backgrounds.items()},
@@ -188,6 +204,7 @@ class Problem:
         """The share of each of `responses` in the detector model at these nuisance strengths."""
         if strengths is None:
             strengths = np.zeros(len(self.nuisances))
+        strengths = strengths * [each.of_simulation for each in self.nuisances.values()]
         if self.origin:
             return np.concatenate([[1], strengths, [-strengths.sum()]])
         return np.concatenate([[1 - strengths.sum()], strengths])
@@ -196,6 +213,46 @@ class Problem:
         """What each nuisance parameter adds at strength 1, given a row for each of `responses`."""
         changes: Stacked = by_response[1 : 1 + len(self.nuisances)] - by_response[-1 if self.origin else 0]
         return changes
+
+    def background_changes(self) -> list[tuple[Response, dict[int, Response]]]:
+        """Background events that nuisance parameters change, with what each, by number, makes of them."""
+        numbered = list(enumerate(self.nuisances.values()))
+        found = []
+        for name, events in self.backgrounds.items():
+            if moved := {k: each.backgrounds[name] for k, each in numbered if name in each.backgrounds}:
+                found.append((moved[min(moved)][0], {k: after for k, (_, after) in moved.items()}))
+            if scales := {k: each.scales[name] for k, each in numbered if name in each.scales}:
+                own = Response.of(events)
+                found.append((own, {k: replace(own, weights=own.weights * s) for k, s in scales.items()}))
+        return found
+
+    @cached_property
+    def added_backgrounds(self) -> Array:
+        """The yield that each nuisance parameter adds to the backgrounds at strength 1."""
+        added = np.zeros(len(self.nuisances))
+        for before, changed in self.background_changes():
+            for k, after in changed.items():
+                added[k] += after.weights @ after.passes - before.weights @ before.passes
+        return added
+
+    def signal(self, strengths: Array | None = None) -> float:
+        """The yield of the data less the backgrounds."""
+        subtracted = sum(each.weights.sum() for each in self.backgrounds.values())
+        added = 0.0 if strengths is None else self.added_backgrounds @ strengths
+        return float(self.data.weights.sum() - subtracted - added)
+
+    def background_parts(self, strengths: Array | None = None) -> list[tuple[str, float, Response]]:
+        """The name, share and events of each background, and then of each nuisance parameter's versions."""
+        shares = dict.fromkeys(self.backgrounds, 1.0)
+        moved = []
+        for k, each in enumerate(self.nuisances.values()):
+            strength = 0.0 if strengths is None else float(strengths[k])
+            for name, scale in each.scales.items():
+                shares[name] += strength * (scale - 1)
+            for name, (_, after) in each.backgrounds.items():
+                shares[name] -= strength
+                moved.append((name, strength, after))
+        return [*((name, shares[name], Response.of(each)) for name, each in self.backgrounds.items()), *moved]
 
     def detector_weights(self, strengths: Array | None = None) -> Array:
         """Each event's weight at detector level, before its factor."""
@@ -207,13 +264,18 @@ class Problem:
 
         No features are copied.
         """
-        scale = self.target.weights.sum() / (self.detector_weights(strengths) @ factors)
+        scale = self.signal(strengths) / (self.detector_weights(strengths) @ factors)
         parts = [
             replace(each, weights=spill.kept(scale * share * each.weights * factors))
             for share, each in zip(self.mixture(strengths), self.responses, strict=True)
             if share
         ]
-        return self.data, [*parts, *map(Response.of, self.backgrounds.values())]
+        others = [
+            each if share == 1 else replace(each, weights=spill.kept(share * each.weights))
+            for _, share, each in self.background_parts(strengths)
+            if share
+        ]
+        return self.data, [*parts, *others]
 
     def normalised(self, raw: Array, strengths: Array | None = None) -> tuple[Array, float]:
         """Turn a model's output for every event into factors; also give the constant applied.
@@ -230,7 +292,7 @@ class Problem:
         factors *= constant
         factors[~self.reweighted] = 1.0
         if self.normalise == "data":
-            scale = self.target.weights.sum() / (self.detector_weights(strengths) * factors).sum()
+            scale = self.signal(strengths) / (self.detector_weights(strengths) * factors).sum()
             return np.where(self.active, scale * factors, 1.0), float(constant * scale)
         return factors, float(constant)
 
@@ -254,6 +316,7 @@ class Problem:
             if isinstance(each, np.ndarray)
         }
         own |= {"data": Events(self.data.features[:0], self.data.weights[:0]), "backgrounds": {}}
+        own["nuisances"] = {k: replace(v, scales={}, backgrounds={}) for k, v in self.nuisances.items()}
         return Problem(**own)._with_each_response(lambda each: each.take(rows))  # noqa: SLF001
 
     def sampled(self, most: int, rng: np.random.Generator) -> Problem:

@@ -21,7 +21,7 @@ from ran_hep.report.binning import Axis, Histogram, Histograms, cell_numbers, ho
 from ran_hep.report.covariances import Cells, EventSums, Tally
 from ran_hep.report.quantities import Normalisation, describe
 from ran_hep.report.spectra import MAX_CELLS, shares_of
-from ran_hep.report.weighted import SamplePart, WeightedSample
+from ran_hep.report.weighted import SamplePart, WeightedSample, fitted_backgrounds
 from ran_hep.store.names import safe_names
 from ran_hep.store.stored import HISTOGRAMS, Stored
 from ran_hep.store.summary import Quantity, Summary
@@ -187,12 +187,9 @@ def _of_both_levels(binned: BinnedRun, quantity: Quantity) -> _Entries:
 def _spectra(binned: BinnedRun, name: str, level: str) -> _Entries:
     """A quantity's histogram in each sample of a level; at particle level, also the result's covariances."""
     on = binned.axes[name, level]
-    backgrounds = binned.samples.backgrounds
+    backgrounds = fitted_backgrounds(binned.samples, binned.result)
     seen = {key: binned.shown[key] for key in ("data", "simulation", "reweighted")}
-    seen |= {
-        f"background_{key}": WeightedSample.listed(backgrounds[k])
-        for k, key in safe_names(backgrounds).items()
-    }
+    seen |= {f"background_{key}": backgrounds[k] for k, key in safe_names(backgrounds).items()}
     for key, sample in (binned.at_gen(name) if level == "gen" else seen).items():
         yield key, filled([on], sample, name)
     if level == "gen":

@@ -16,7 +16,7 @@ from ran_hep.report import metrics, presence, recovery, unreached
 from ran_hep.report.binning import Histograms
 from ran_hep.report.covariances import EventSums
 from ran_hep.report.histograms import BinnedRun, below
-from ran_hep.report.weighted import SamplePart, WeightedSample, at_particle_level
+from ran_hep.report.weighted import SamplePart, WeightedSample, at_particle_level, fitted_backgrounds
 from ran_hep.store.stored import FORMAT_VERSION
 from ran_hep.store.summary import (
     BySource,
@@ -136,7 +136,7 @@ def summarise(
     distances = {"detector": _comparison(binned, at_gen, "simulation", "reweighted", "target")}
     if "truth" in shown:
         distances["particle"] = _comparison(binned, at_gen, "generation", "unfolded", "truth")
-    backgrounds = {name: each.weights.sum() for name, each in binned.samples.backgrounds.items()}
+    backgrounds = {name: each.total for name, each in fitted_backgrounds(binned.samples, result).items()}
     optional = [each.name for each in binned.quantities if each.optional]
     bare = result.weights[problem.active & ~problem.has_gen]
     return Summary(

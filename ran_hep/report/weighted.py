@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -135,11 +135,23 @@ def _at_detector_level(samples: Samples, result: Result | None = None) -> Weight
     return WeightedSample(mixed)
 
 
+def fitted_backgrounds(samples: Samples, result: Result) -> dict[str, WeightedSample]:
+    """Each background, at the strengths of the fitted nuisance parameters."""
+    strengths = np.array([each.value for each in result.nuisances.values()])
+    parts: dict[str, list[SamplePart]] = {name: [] for name in samples.backgrounds}
+    pairs = zip(samples.problem.background_parts(strengths), samples.background_columns, strict=True)
+    for (name, share, events), columns in pairs:
+        parts[name].append(SamplePart(columns, events.weights, events.passes, None, share, events.groups))
+    return {name: WeightedSample(each) for name, each in parts.items()}
+
+
 def compared(samples: Samples, result: Result) -> dict[str, WeightedSample]:
     """The samples by the names of their histograms; `target` is the data less the backgrounds."""
     data = WeightedSample.listed(samples.data)
     others = [
-        SamplePart(x.columns, x.weights, scale=-1.0, groups=x.groups) for x in samples.backgrounds.values()
+        replace(x, scale=-x.scale)
+        for each in fitted_backgrounds(samples, result).values()
+        for x in each.parts
     ]
     return {
         "data": data,

@@ -72,6 +72,7 @@ def moved_factors(
         moved = np.zeros((len(problem.nuisances), shape[1])) if change.strengths is None else change.strengths
         mixtures = np.transpose([problem.mixture(response.strengths + each) for each in moved.T])
         wanted = problem.target.weights.sum() if yields is None else yields
+        wanted = wanted - problem.added_backgrounds @ (response.strengths[:, None] + moved)
         scales = wanted / (mixtures * (constants * sums["movable"] + sums["fixed"])).sum(0)
 
     def scaled(rows: slice, raw: Array) -> Array:

@@ -120,11 +120,28 @@ def fast_bootstrap(
     return moved_factors(problem, response, change, counts=counts, yields=yields)
 
 
+def _mild_in_backgrounds(nominal: Problem, varied: Problem) -> bool:
+    """Whether a variation at most reweights the backgrounds' events, and by little beside the signal."""
+    pairs = list(zip(nominal.backgrounds.values(), varied.backgrounds.values(), strict=True))
+    if any(new.features is not old.features or new.weights[old.weights == 0].any() for old, new in pairs):
+        return False
+    return bool(
+        sum(np.abs(new.weights - old.weights).sum() for old, new in pairs) < _MILD / 3 * nominal.signal()
+    )
+
+
+def _target_ratios(nominal: Problem, varied: Problem) -> Array:
+    """A reweighting of the backgrounds as factors on the weights of the target."""
+    old = nominal.target.weights
+    new = np.concatenate([varied.data.weights, *(-each.weights for each in varied.backgrounds.values())])
+    return np.asarray(np.divide(new, old, out=np.ones(len(old)), where=old != 0))
+
+
 def mild_reweighting(nominal: Problem, varied: Problem) -> Array | None:
     """A variation as factors of mean 1 on the detector-level weights, if it is only that, and small."""
     before = nominal.reco
     after = varied.reco
-    same = varied.gen is nominal.gen and varied.backgrounds is nominal.backgrounds
+    same = varied.gen is nominal.gen and _mild_in_backgrounds(nominal, varied)
     if not (
         same
         and np.array_equal(after.passes, before.passes)
@@ -144,7 +161,10 @@ def fast_variations(nominal: Problem, response: LinearResponse, varied: Sequence
     size = max(CELLS // len(nominal.weights), 4)
     for group in (varied[start : start + size] for start in range(0, len(varied), size)):
         ratios = np.column_stack([np.asarray(mild_reweighting(nominal, each)) for each in group])
-        change = response.propagate(ratios, None)
+        target = None
+        if any(each.backgrounds is not nominal.backgrounds for each in group):
+            target = np.column_stack([_target_ratios(nominal, each) for each in group])
+        change = response.propagate(ratios, target)
         logs = response.generator.log_factors(response.coefficients[:, None] + change.coefficients)
         for k, problem in enumerate(group):
             moved = 0 if change.strengths is None else change.strengths[:, k]

@@ -24,7 +24,7 @@ _TRENDS = {1: ("a shift down", "a shift up"), 2: ("a smaller spread", "a larger 
 class Spectator:
     """A detector-level quantity that the fit does not see. NaN is no value.
 
-    `model` holds its values in each of the problem's responses, and then in each background.
+    `model` holds its values in each of the problem's responses, and then in each of its `background_parts`.
     """
 
     data: Array
@@ -38,7 +38,9 @@ class DetectorLevel:
         strengths = np.array([each.value for each in fit.nuisances.values()])
         shares = problem.mixture(strengths)
         self._problem = problem
-        self._parts = np.flatnonzero([*shares, *np.ones(len(problem.backgrounds))]).tolist()
+        self._parts = np.flatnonzero(
+            [*shares, *(each[1] for each in problem.background_parts(strengths))]
+        ).tolist()
         self.data, self.model = problem.detector_level(fit.factors, strengths)
         if shares @ shares < 1:
             # Every event is in each response, and counted apart its shares would claim too small a variance.

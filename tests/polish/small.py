@@ -29,6 +29,12 @@ def problem(events=9000, *, awkward=True, nuisance=True):
     response = Response(reco * passes[:, None], passes, weights * rng.uniform(0.9, 1.1, events))
     background = Events(rng.normal(1, 1, (events // 5, 2)), np.full(events // 5, 0.1))
     data[:3] += 9 * awkward  # beyond the simulation's range
+    nuisances = {"scale": Nuisance(replace(response, features=1.05 * response.features))}
+    if awkward:  # the parameter also shifts one background, and scales another
+        before = Response.of(background)
+        moved = {"other": (before, replace(before, features=before.features + 0.2))}
+        nuisances["scale"] = replace(nuisances["scale"], backgrounds=moved, scales={"small": 1.5})
+    small = Events(background.features[::4] - 1, background.weights[::4])
     return Problem(
         gen * has_gen[:, None],
         has_gen,
@@ -36,10 +42,8 @@ def problem(events=9000, *, awkward=True, nuisance=True):
         weights,
         response,
         Events(data, rng.uniform(0.8, 1.2, len(data))),
-        backgrounds={"other": background} if awkward else {},
-        nuisances={"scale": Nuisance(replace(response, features=1.05 * response.features))}
-        if nuisance
-        else {},
+        backgrounds={"other": background, "small": small} if awkward else {},
+        nuisances=nuisances if nuisance else {},
     )
 
 

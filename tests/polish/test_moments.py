@@ -52,7 +52,12 @@ def test_the_jacobian_is_the_slope_in_every_coefficient(small):
 def test_the_slope_in_a_nuisance_parameter(small):
     dense = small.dense
     state = dense.state(small.theta, small.strengths)
-    expected = slope(lambda h: -dense.residual(replace(state, strengths=small.strengths + h)))
+
+    def missing_events(h):
+        return dense.residual(replace(state, strengths=small.strengths + h)) * signal(small.strengths + h)
+
+    signal = small.problem.signal
+    expected = -slope(missing_events) / signal(small.strengths)
     assert distance(dense.nuisance_slopes(state, np.eye(len(expected))).slopes[:, 0], expected) < 1e-7
 
 
@@ -72,7 +77,7 @@ def test_the_shifts_of_replicas_are_the_slopes_in_the_events_weights(small):
     state = dense.state(small.theta, small.strengths)
     of_target, of_simulation = (small.rng.normal(size=len(x.weights)) for x in (own.target, own))
     expected = slope(lambda h: residual_of(small, own.with_target_scaled(1 + h * of_target)))
-    assert distance(dense.target_shifts(1 + of_target[:, None])[:, 0], expected) < 1e-7
+    assert distance(dense.target_shifts(1 + of_target[:, None], small.strengths)[:, 0], expected) < 1e-7
     expected = slope(lambda h: residual_of(small, own.with_simulation_scaled(1 + h * of_simulation)))
     found = dense.simulation_shifts(state, 1 + of_simulation[:, None], 0 * expected)
     assert distance(found.residual[:, 0], expected) < 1e-7
@@ -146,7 +151,7 @@ def everything(moments, small):
         "capped": moments.covariance(moments.state(5 * small.theta), capped=True),
         "jacobian": moments.jacobian(state),
         "slopes": moments.slopes(state, counts - 0.5),
-        "target": moments.target_shifts(target_counts),
+        "target": moments.target_shifts(target_counts, small.strengths),
         "shifts": shifts.residual,
         "gradient": shifts.gradient,
         **moments.nuisance_slopes(state, rng.normal(size=(len(residual), 5)))._asdict(),
