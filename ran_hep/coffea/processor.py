@@ -156,9 +156,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         with located("match"):
             keys = [read_key(view.chunk, name) for name in self._samples[self.simulation].match]
         tables = {key: answer({view.name: view}, request, objects) for key, request in asked.items()}
-        return TreeChunk(
-            tables, keys, objects and ObjectLists.of(objects, view.name, view.column, len(view.chunk))
-        )
+        lists = ObjectLists.of(objects, view.name, view.column, len(view.chunk)) if objects else None
+        return TreeChunk(tables, keys, lists)
 
     def _answers(self, both: Mapping[LevelName, Level], asked: requests.Requests) -> Tables:
         """The tables of a chunk, with a row for each event or for each object."""

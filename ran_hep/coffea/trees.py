@@ -13,7 +13,7 @@ from ran_hep.errors import InputError, located, some
 from ran_hep.events.requests import Requests
 from ran_hep.observables.extract import Table, Tables, by_object
 from ran_hep.read.joined import join
-from ran_hep.read.objects import ObjectLists, ObjectRows
+from ran_hep.read.objects import Listing, ObjectLists, ObjectRows
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def joined_files(
         tables = {key: table for each in trees.values() for key, table in each.tables.items()}
         rows = {level: rows.get(level, np.zeros(0, int)) for level in chunks}
         if objects:
-            lists = {(level, str(level)): each.lists for level, each in trees.items() if each.lists}
+            lists: dict[Listing, ObjectLists] = {(at, at): x.lists for at, x in trees.items() if x.lists}
             placed = ObjectRows.of(rows, lists, objects.match)
             found[file] = by_object(tables, asked, placed, {key: key.level for key in asked})
         else:
