@@ -87,10 +87,14 @@ Expression = Annotated[str, BeforeValidator(_as_text), AfterValidator(_parsed)]
 SourceName = Annotated[str, AfterValidator(check_source_name)]
 
 
+def _path(value: Any) -> Any:
+    return fspath(value) if isinstance(value, PathLike) else value
+
+
 def _listed(value: Any) -> Any:
     value = value.tolist() if isinstance(value, np.ndarray) else value
     values = [] if value is None else value if isinstance(value, list | tuple) else [value]
-    return [fspath(each) if isinstance(each, PathLike) else each for each in values]
+    return [_path(each) for each in values]
 
 
 def _text_or_section(value: Any) -> str:
@@ -191,6 +195,12 @@ class Sample(Section):
         return name
 
 
+class DataSample(Sample):
+    """Data, of which only the luminosity blocks that the file `certified` lists are kept."""
+
+    certified: Annotated[str, BeforeValidator(_path), Field(min_length=1)] | None = None
+
+
 class Simulated(Sample):
     """A simulated sample, with its cross-section in pb and its sum of weights before any skim.
 
@@ -243,6 +253,10 @@ class Prediction(Simulated):
         if self.events and self.cross_section:
             raise ValueError("both 'events' and 'cross_section' are given. Keep one.")
         return self
+
+
+class Alternative(Prediction):
+    """Another sample in place of the simulation or of a background. Only the latter may have `events`."""
 
 
 def _samples(value: Any) -> Any:
@@ -367,6 +381,9 @@ class Change(Section):
 
     `reco` is a branch prefix, or replacements by name. With `suffix`, a branch that ends in `replaces` gives
     way to the one that ends in the suffix, if there is one. `tree` is another detector-level tree.
+
+    Backgrounds follow the simulation, unless `background` is false. If it names one, that alone changes.
+    With `scale`, it names the one whose yield is multiplied on top of whatever else changes.
     """
 
     reco: str | dict[str, Expression] | None = None
@@ -374,15 +391,21 @@ class Change(Section):
     suffix: str | None = Field(default=None, min_length=1)
     replaces: str = Field(default="NOSYS", min_length=1)
     tree: str | None = Field(default=None, min_length=1)
+    background: Annotated[str, Field(min_length=1)] | bool | None = None
+    scale: float | None = Field(default=None, ge=0)
     channel: Names = ()
 
     @model_validator(mode="after")
     def _changes_something(self) -> Self:
-        qualifiers = {"channel", "prior", "replaces", "combine"}
+        qualifiers = {"channel", "prior", "replaces", "combine", "background"}
         given = {key for key, value in self.model_dump(exclude_defaults=True).items() if value != {}}
         if not given - qualifiers:
-            keys = ", ".join(key for key in type(self).model_fields if key not in {*qualifiers, "scale"})
+            keys = ", ".join(key for key in type(self).model_fields if key not in qualifiers)
             raise ValueError(f"it changes nothing. Give one of: {keys}.")
+        if self.background is True or (self.scale is not None and not self.background):
+            raise ValueError("'background' must name one, as in '{background: top, scale: 1.1}'.")
+        if self.background_alone and self.weight and not weight_at(self.weight, "reco"):
+            raise ValueError("a background is subtracted with its weight at 'reco' level. Give that one.")
         if "replaces" in given and not self.suffix:
             raise ValueError("'replaces' is the ending that 'suffix' takes the place of. Give both.")
         if self.suffix and self.reco:
@@ -390,6 +413,16 @@ class Change(Section):
         if self.suffix and self.tree and self.pattern:
             raise ValueError("a pattern takes either 'suffix' or 'tree'. Keep one.")
         return self
+
+    @property
+    def background_alone(self) -> str | None:
+        """The background that changes, if nothing else does."""
+        return self.background if isinstance(self.background, str) and self.scale is None else None
+
+    @property
+    def scales(self) -> dict[str, float]:
+        """The factor on a background's yield, by its name."""
+        return {} if self.scale is None else {str(self.background): self.scale}
 
     @property
     def pattern(self) -> str | None:
@@ -400,15 +433,15 @@ class Change(Section):
 class Variation(Change):
     """A systematic variation. With `combine`, a pattern or a list of weights is one source."""
 
-    files: Simulation | None = None
-    background: str | None = None
-    scale: float | None = Field(default=None, ge=0)
+    files: Annotated[tuple[Alternative, ...], BeforeValidator(_samples)] | None = None
     combine: Combine | None = None
 
     @model_validator(mode="after")
-    def _scale_with_background(self) -> Self:
-        if (self.background is None) != (self.scale is None):
-            raise ValueError("'background' and 'scale' go together. Give both.")
+    def _fits_together(self) -> Self:
+        if self.files and self.background_alone and (self.reco or self.weight or self.suffix or self.tree):
+            raise ValueError("'files' replace the background whole. Put a 'weight' or 'tree' in that sample.")
+        if not self.background_alone and any(each.events for each in self.files or ()):
+            raise ValueError("only a background's 'files' take 'events'. Add 'background', without 'scale'.")
         if self.combine and not (self.pattern or self.weight):
             raise ValueError("'combine' needs a list of weights, or a pattern as the 'suffix' or 'tree'.")
         return self
@@ -434,6 +467,11 @@ class Uncertainties(Replicas):
     stress: dict[Text, Expression] = Field(default={}, max_length=100)
     hidden: Annotated[tuple[Expression, ...], Field(max_length=MAX_HIDDEN)] | bool = False
     luminosity: float | None = Field(default=None, gt=0)
+
+    @property
+    def changes(self) -> dict[str, Change]:
+        """The variations, then the nuisance parameters."""
+        return {**self.variations, **self.nuisances}
 
     @field_validator("luminosity")
     @classmethod
@@ -471,7 +509,7 @@ class Analysis(Section):
     """A card whose samples and observables may be left out, as for `observables`, `unfold` and coffea."""
 
     simulation: Simulation = ()
-    data: Sliced[Sample] | None = None
+    data: Sliced[DataSample] | None = None
     truth: Sliced[Simulated] | None = None
     backgrounds: dict[Text, Sliced[BackgroundSample]] = Field(default={}, max_length=100)
     observables: Quantities = {}
@@ -574,7 +612,7 @@ class Card(Analysis):
     """A card for an unfolding: it has a simulation, data and observables that agree with each other."""
 
     simulation: Simulation = Field()
-    data: Sliced[Sample] = Field()
+    data: Sliced[DataSample] = Field()
     observables: Quantities = Field()
 
     def _check_yields(self, place: str, slices: tuple[Simulated, ...]) -> None:
@@ -617,12 +655,17 @@ class Card(Analysis):
             raise ValueError(f"observables: with predictions, '{ALL}' stands for all together. Rename it.")
         if self.uncertainties.luminosity and not self.luminosity:
             raise ValueError("uncertainties.luminosity: it needs the card's 'luminosity', in fb^-1.")
-        for name, variation in self.uncertainties.variations.items():
-            if name in self.uncertainties.nuisances:
-                raise ValueError(f"'{name}' is both a variation and a nuisance. Keep one.")
-            if variation.background and variation.background not in self.backgrounds:
+        given = self.uncertainties
+        if both := sorted(given.variations.keys() & given.nuisances.keys()):
+            raise ValueError(f"'{both[0]}' is both a variation and a nuisance. Keep one.")
+        for name, change in given.changes.items():
+            place = f"uncertainties.{'variations' if name in given.variations else 'nuisances'}.{name}"
+            if isinstance(change.background, str) and change.background not in self.backgrounds:
                 raise ValueError(
-                    f"uncertainties.variations.{name}: there is no background "
-                    f"'{variation.background}'. {suggestion(variation.background, self.backgrounds)}"
+                    f"{place}: there is no background '{change.background}'. "
+                    f"{suggestion(change.background, self.backgrounds)}"
                 )
+            other = getattr(change, "files", None)
+            if other and change.background_alone and other[0].cross_section and not self.luminosity:
+                raise ValueError(f"{place}.files: a cross_section needs the card's 'luminosity', in fb^-1.")
         return self

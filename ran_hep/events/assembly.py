@@ -7,13 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from ran_hep.arrays import Array, Mask
-from ran_hep.card.model import CHANNEL, LUMINOSITY, Analysis, Card, LevelName, Variation, slices_of
+from ran_hep.card.model import (
+    CHANNEL,
+    LUMINOSITY,
+    Analysis,
+    Card,
+    Change,
+    DataSample,
+    LevelName,
+    Variation,
+    slices_of,
+)
 from ran_hep.errors import InputError
 from ran_hep.events.grouping import repeat_notes, stated_groups
 from ran_hep.events.patterns import pseudo_data_twins
 from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Role, read
-from ran_hep.events.requests import EVENT_NUMBER, hidden_quantities
+from ran_hep.events.requests import BLOCKS, EVENT_NUMBER, hidden_quantities
 from ran_hep.events.samples import Listed, Predicted, Samples
 from ran_hep.events.selection import Origin, Selected, cut_flow, unfitted_notes
 from ran_hep.events.units import unit_notes
@@ -24,7 +34,23 @@ from ran_hep.problem.build import Paired, Rows, Systematic, build_problem
 from ran_hep.problem.checks import check_sum
 from ran_hep.problem.groups import end_to_end
 from ran_hep.problem.problem import Family
+from ran_hep.read.certified import is_certified
 from ran_hep.workers import Workers
+
+
+def _certified(reading: Reading, tables: Tables) -> Tables:
+    """A slice's tables, in which data outside the certified luminosity blocks do not exist."""
+    if not (isinstance(reading.sample, DataSample) and reading.sample.certified):
+        return tables
+    runs, blocks = tables[BLOCKS].values.values()
+    kept = is_certified(reading.sample.certified, runs, blocks)
+    if len(kept) and not kept.any():
+        raise InputError(
+            f"{reading.place}: certified: {reading.sample.certified} lists none of its events, which are of "
+            f"the runs {runs.min()} to {runs.max()}. Give the file of that year."
+        )
+    table = tables[TableKey("reco")]
+    return tables | {TableKey("reco"): replace(table, exists=table.exists & kept)}
 
 
 class SampleEvents:
@@ -42,7 +68,8 @@ class SampleEvents:
         sizes: Sequence[int] = (),
     ) -> None:
         self._card = card
-        self._slices = [(reading, tables[reading.place]) for reading in slices]
+        self.role = slices[0].role
+        self._slices = [(reading, _certified(reading, tables[reading.place])) for reading in slices]
         self.origin = Origin(slices[0].role.place, [file for each in slices for file in each.files], sizes)
         self.levels = {
             level: Selected(card, level, self._table(TableKey(level)), self.origin)
@@ -174,12 +201,20 @@ class SampleEvents:
         reco = nominal = self.levels["reco"]
         key = TableKey("reco", change=name)
         if any(key in tables for _, tables in self._slices):
-            origin = replace(self.origin, place=f"uncertainties: {name}")
+            is_background = self.role.section == "backgrounds"
+            origin = replace(
+                self.origin, place=f"uncertainties: {name}" + f": {self.role.place}" * is_background
+            )
             reco = Selected(self._card, "reco", self._table(key), origin)
-            reco.refuse_empty()
+            if not is_background:
+                reco.refuse_empty()
             self._notes += [] if nominal.flag_notes() else reco.flag_notes()
             both = reco.passes & nominal.passes
-            if self._card.particles and np.array_equal(reco.sums[both], nominal.sums[both]):
+            if (
+                self._card.particles
+                and not is_background
+                and np.array_equal(reco.sums[both], nominal.sums[both])
+            ):
                 self._notes.append(
                     f"{origin.place}: it changes features, but not the particles, which the networks see "
                     "too. If it concerns the jet, its effect is misjudged: replace the particles' own "
@@ -190,13 +225,13 @@ class SampleEvents:
         return reco.rows
 
     def varied(self, name: str) -> list[Systematic]:
-        """The simulation under a named change: once, or once for each member of a list of weights."""
+        """The sample under a named change: once, or once for each member of a list of weights."""
         rows = self._detector(name)
         if not any(key.change == name for _, tables in self._slices for key in tables):
             return [Systematic()]
         passes = self._split(rows.selected & ~rows.broken)
         weights = {
-            "gen": [each.varied(name, "gen") for each in self._weights],
+            "gen": [each.varied(name, "gen") for each in self._weights if "gen" in self.levels],
             "reco": [each.varied(name, "reco", own) for each, own in zip(self._weights, passes, strict=True)],
         }
         counts = {len(each) for parts in weights.values() for each in parts if each.ndim > 1} or {1}
@@ -207,22 +242,41 @@ class SampleEvents:
             )
         found = []
         for k in range(counts.pop()):
-            gen, reco = (
-                spill.concatenate([w[k] if w.ndim > 1 else w for w in own]) for own in weights.values()
-            )
-            is_nominal = np.array_equal(gen, self.rows["gen"].weights)
-            found.append(Systematic(replace(rows, weights=reco), weights=None if is_nominal else gen))
+            whole = {
+                level: spill.concatenate([w[k] if w.ndim > 1 else w for w in own])
+                for level, own in weights.items()
+                if own
+            }
+            gen = whole.get("gen")
+            if gen is not None and np.array_equal(gen, self.rows["gen"].weights):
+                gen = None
+            found.append(Systematic(replace(rows, weights=whole["reco"], groups=self.groups), weights=gen))
         return found
 
 
-def _systematics(source: SampleEvents, members: Mapping[str, Variation]) -> Iterator[tuple[str, Systematic]]:
-    """Every change that one variation of the card stands for. `source` is the simulation that it reads."""
+def systematics(
+    source: SampleEvents, backgrounds: Mapping[str, SampleEvents], members: Mapping[str, Change]
+) -> Iterator[tuple[str, Systematic]]:
+    """Every change that one of the card's stands for. `source` is the simulation that it reads."""
     for name, each in members.items():
-        scales = {each.background: each.scale} if each.background and each.scale is not None else {}
-        varied = source.varied(name)
-        for number, change in enumerate(varied):
-            member = f"{name}[{number}]" if len(varied) > 1 else name
-            yield member, replace(change, simulation=source.paired if each.files else None, scales=scales)
+        other = source.paired if source.role.section == "variations" else None
+        own = source.varied(name)
+        followers = {key: sample.varied(name) for key, sample in backgrounds.items()}
+        count = max(map(len, [own, *followers.values()]))
+        for number in range(count):
+            moved = {k: rows for k, v in followers.items() if (rows := v[number % len(v)].reco)}
+            change = replace(own[number % len(own)], simulation=other, scales=each.scales, backgrounds=moved)
+            yield f"{name}[{number}]" if count > 1 else name, change
+
+
+def _in_place_of(nominal: SampleEvents, other: SampleEvents, variation: Variation) -> Systematic:
+    """Another sample of a background. Without a yield of its own, it gets the nominal selected one."""
+    rows = other.rows["reco"]
+    if not any(each.events or each.cross_section for each in variation.files or ()):
+        wanted, own = (each.listed("reco").weights for each in (nominal, other))
+        check_sum(own, rows.place)
+        rows = replace(rows, weights=rows.weights * (wanted.sum() / own.sum()))
+    return Systematic(backgrounds={nominal.role.name: rows})
 
 
 def _luminosity(card: Card) -> dict[str, Systematic]:
@@ -268,7 +322,11 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
     variations: dict[str, Systematic] = {}
     families = {}
     for name, each in card.uncertainties.variations.items():
-        members = dict(_systematics(samples.get(Role("variations", name), simulation), plan.variations[name]))
+        if other := samples.get(Role("alternatives", name)):
+            members = {name: _in_place_of(backgrounds[str(each.background)], other, each)}
+        else:
+            source = samples.get(Role("variations", name), simulation)
+            members = dict(systematics(source, backgrounds, plan.variations[name]))
         if each.combine:
             members = {f"{name}: {key}": member for key, member in members.items()}
             families[name] = Family(list(members), each.combine)
@@ -277,7 +335,8 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
             families |= {own: Family([own, twin], "difference") for own, twin in twins.items()}
         variations |= members
     nuisances = {
-        name: (simulation.varied(name)[0], each.prior) for name, each in card.uncertainties.nuisances.items()
+        name: (next(systematics(simulation, backgrounds, {name: each}))[1], each.prior)
+        for name, each in card.uncertainties.nuisances.items()
     }
     notes += [note for role, each in samples.items() if role.is_fitted for note in each.notes]
     problem = build_problem(
@@ -306,4 +365,9 @@ def read_samples(plan: ReadingPlan, workers: Workers, *, cache: bool) -> Samples
         {role.place: cut_flow(list(each.levels.values())) for role, each in samples.items()},
         truth_notes,
         {role.name: each for role, each in compared.items()},
+        [
+            backgrounds[k].varied_columns[name]
+            for name, each in problem.nuisances.items()
+            for k in each.backgrounds
+        ],
     )

@@ -73,7 +73,7 @@ def check_channels(card: Analysis) -> None:
                 f"{place}: 'channels' does not list '{unknown[0]}'. {suggestion(unknown[0], card.channels)}"
             )
     for name, change in changes.items():
-        if change.channel and (getattr(change, "background", None) or getattr(change, "files", None)):
+        if change.channel and (change.background or getattr(change, "files", None)):
             raise InputError(
                 f"uncertainties: {name}: 'channel' does not go with 'background' or 'files'. Remove it. "
                 "For one channel's part of a background, list that part as a background of its own."

@@ -13,6 +13,7 @@ from ran_hep.card.model import (
     LEVELS,
     Card,
     Change,
+    DataSample,
     LevelName,
     Observable,
     Sample,
@@ -23,11 +24,13 @@ from ran_hep.card.model import (
 from ran_hep.card.pairs import check_pairs
 from ran_hep.errors import InputError, located
 from ran_hep.events import requests
+from ran_hep.events.backgrounds import BackgroundChanges, stored_trees, unfollowed_notes
 from ran_hep.events.campaigns import campaign_notes
 from ran_hep.events.channels import check_channels, with_channel
 from ran_hep.events.names import mixed_meanings, names_at, names_in, shadowed
 from ran_hep.events.patterns import member_notes
 from ran_hep.events.reading import Reading, Role
+from ran_hep.events.requests import Requests
 from ran_hep.events.unused import Likeness, unused_columns, unused_notes
 from ran_hep.events.variations import (
     Changes,
@@ -41,6 +44,7 @@ from ran_hep.events.weights import tree_notes
 from ran_hep.observables.extract import Job
 from ran_hep.observables.level import BUILT_IN
 from ran_hep.observables.substructure import CONSTITUENT_NAMES
+from ran_hep.read.certified import certified_ranges
 from ran_hep.read.files import InputFile, expand, find_files, refuse_repeats, removed_notes, with_objects
 from ran_hep.read.sources import kept_open
 
@@ -242,7 +246,7 @@ def _with_paths(card: Card, samples: Mapping[Role, list[Reading]], base: Path) -
         slices = tuple(_sample_with_paths(each, base) for each in readings)
         own: Any = slices if section == "simulation" or len(slices) > 1 else slices[0]
         update: dict[str, Any] = {section: own}
-        if section == "variations":
+        if section in {"variations", "alternatives"}:
             given = card.uncertainties
             varied = given.variations | {name: given.variations[name].model_copy(update={"files": slices})}
             update = {"uncertainties": given.model_copy(update={"variations": varied})}
@@ -260,11 +264,33 @@ def _slices(
     places = [f"{role.place}.{i}" for i in range(len(samples))] if len(samples) > 1 else [role.place]
     readings = []
     for place, sample in zip(places, samples, strict=True):
-        files = find_files(sample, base, place, trees)
+        own, joined = sample, trees
+        if role.section == "backgrounds":  # it follows the trees that it has, joined as the simulation's are
+            with located(place):
+                joined = stored_trees(sample, base, trees)
+            if joined and not sample.match:
+                own = sample.model_copy(update={"match": card.simulation[0].match})
+        if isinstance(sample, DataSample) and sample.certified:
+            with located(f"{place}: certified"):
+                (path, *further) = expand([sample.certified], base)
+                if further:
+                    raise InputError(f"'{sample.certified}' matches several files. Give each slice one.")
+                certified_ranges(path)
+            own = sample.model_copy(update={"certified": path})
+        files = find_files(own, base, place, joined)
         with located(place):
             files = [with_objects(file, card.objects, role.levels) for file in files]
-        readings.append(Reading(place, sample, files, role=role))
+        readings.append(Reading(place, own, files, role=role))
     return readings
+
+
+def _acts_on(change: Change, role: Role) -> bool:
+    """Whether a change is read from the nominal files of the simulation, or of a background."""
+    if getattr(change, "files", None):
+        return False
+    if role.section == "backgrounds":
+        return change.background is not False and change.background_alone in {None, role.name}
+    return not change.background_alone
 
 
 def _find(card: Card, base: Path) -> ReadingPlan:
@@ -275,21 +301,24 @@ def _find(card: Card, base: Path) -> ReadingPlan:
         variations[name] = {name: each}
         if each.tree and each.pattern == each.tree:
             with located(f"uncertainties.variations.{name}"):
-                matches = matching_trees(each.tree, each.files or card.simulation, base)
+                own = slices_of(card.backgrounds.get(each.background_alone or ""))
+                matches = matching_trees(each.tree, each.files or own or card.simulation, base)
                 variations[name] = written_out(name, each, matches)
 
     changes: dict[Role, list[Change]] = {Role("variations", k): [*v.values()] for k, v in variations.items()}
-    changes[Role("simulation")] = [
-        *(each for members in variations.values() for each in members.values() if not each.files),
-        *card.uncertainties.nuisances.values(),
-    ]
+    every: list[Change] = [each for members in variations.values() for each in members.values()]
+    every += card.uncertainties.nuisances.values()
+    for role in Role("simulation"), *(Role("backgrounds", name) for name in card.backgrounds):
+        changes[role] = [each for each in every if _acts_on(each, role)]
     listed: dict[Role, Sequence[Sample]] = {
         Role("simulation"): card.simulation,
     }
     listed |= {Role("data"): slices_of(card.data)}
     listed |= {Role("truth"): slices_of(card.truth)} if card.truth else {}
     listed |= {Role("backgrounds", name): slices_of(each) for name, each in card.backgrounds.items()}
-    listed |= {Role("variations", name): each.files for name, each in given.items() if each.files}
+    for name, each in given.items():
+        if each.files:
+            listed[Role("alternatives" if each.background_alone else "variations", name)] = each.files
     listed |= {Role("predictions", name): slices_of(each) for name, each in card.predictions.items()}
     samples = {role: _slices(card, role, each, base, changes.get(role, ())) for role, each in listed.items()}
     return ReadingPlan(card, samples, variations, [], [])
@@ -303,7 +332,7 @@ def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
     card = plan.card
     given = card.uncertainties
     readings = plan.samples[role]
-    on_nominal = [*(name for name, each in given.variations.items() if not each.files), *given.nuisances]
+    on_nominal = [name for name, each in given.changes.items() if _acts_on(each, role)]
     names = [role.name] if role.name else on_nominal
     samples = [Changes(card, each) for each in readings]
     asked = []
@@ -313,33 +342,73 @@ def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
             replace(each.reading, requests=own).check(card.jets)
         asked.append(own if role.name else own | requests.hidden(card))
     for name in names:
-        variation = given.variations.get(name)
-        with located(place := f"uncertainties.{'variations' if variation else 'nuisances'}.{name}"):
-            if variation and variation.suffix and variation.pattern == variation.suffix:
-                matches, notes = matching_suffixes(place, variation, samples)
-                plan.variations[name] = written_out(name, variation, matches)
-                plan.notes.extend(notes)
-            members: Mapping[str, Change] = plan.variations.get(name) or {name: given.nuisances[name]}
-            listed = bool(variation and variation.combine and not variation.pattern)
-            for member, change in members.items():
-                for each, own in compress(zip(samples, asked, strict=True), concerned(change, samples)):
-                    own.update(each.requests(member, change, listed=listed))
+        _ask(plan, name, samples, asked)
     return [replace(each, requests=own) for each, own in zip(readings, asked, strict=True)]
 
 
-def _changes(plan: ReadingPlan) -> dict[str, Change]:
-    """Every single variation and nuisance parameter. No two may have one name."""
+def _place(card: Card, name: str) -> str:
+    return f"uncertainties.{'variations' if name in card.uncertainties.variations else 'nuisances'}.{name}"
+
+
+def _members(plan: ReadingPlan, name: str) -> tuple[Mapping[str, Change], bool]:
+    """The single changes that one of the card's stands for, and whether a weight is a list of members."""
+    change = plan.card.uncertainties.changes[name]
+    listed = isinstance(change, Variation) and change.combine and not change.pattern
+    return plan.variations.get(name) or {name: change}, bool(listed)
+
+
+def _ask(plan: ReadingPlan, name: str, samples: Sequence[Changes], asked: Sequence[Requests]) -> None:
+    """Add a change's requests to those of each slice of the sample that it is meant for."""
+    variation = plan.card.uncertainties.variations.get(name)
+    with located(place := _place(plan.card, name)):
+        if variation and variation.suffix and variation.pattern == variation.suffix:
+            matches, notes = matching_suffixes(place, variation, samples)
+            plan.variations[name] = written_out(name, variation, matches)
+            plan.notes.extend(notes)
+        members, listed = _members(plan, name)
+        for member, change in members.items():
+            for each, own in compress(zip(samples, asked, strict=True), concerned(change, samples)):
+                own.update(each.requests(member, change, listed=listed))
+
+
+def _with_changes(plan: ReadingPlan, role: Role) -> list[Reading]:
+    """Also ask a background for its own changes, and for those of the simulation that it can follow."""
+    card = plan.card
+    readings = plan.samples[role]
+    changes = {name: each for name, each in card.uncertainties.changes.items() if _acts_on(each, role)}
+    if not changes:
+        return readings
+    for reading in readings:  # so that a fault of the sample is not blamed on a variation
+        reading.check(card.jets)
+    simulation = [(Changes(card, each), dict(each.requests)) for each in plan.of("simulation")]
+    samples = [BackgroundChanges(card, each) for each in readings]
+    asked = [dict(each.requests) for each in readings]
+    for name in (name for name, change in changes.items() if change.background_alone):
+        _ask(plan, name, samples, asked)
+    for each, own in zip(samples, asked, strict=True):
+        lacking = []
+        for name in (name for name, change in changes.items() if not change.background_alone):
+            members, listed = _members(plan, name)
+            for member, change in members.items():
+                with located(f"{_place(card, name)}: {each.reading.place}"):
+                    further, partly = each.following(member, change, simulation, listed=listed)
+                own |= further
+                lacking += [member] * (partly and role.name not in change.scales)
+        plan.notes.extend(unfollowed_notes(each, lacking))
+    return [replace(each, requests=own) for each, own in zip(readings, asked, strict=True)]
+
+
+def _refuse_namesakes(plan: ReadingPlan) -> None:
+    """No two single variations or nuisance parameters may have one name."""
     given = plan.card.uncertainties
-    changes: dict[str, Change] = dict(given.nuisances)
+    taken = set(given.changes)
     for name, members in plan.variations.items():
-        taken = {*changes, *given.variations} - {name}
-        if twice := sorted(taken & members.keys()):
+        if twice := sorted((taken - {name}) & members.keys()):
             raise InputError(
                 f"uncertainties.variations.{name}: its pattern makes a variation '{twice[0]}', and there is "
                 "another of that name. Rename one."
             )
-        changes |= members
-    return changes
+        taken |= members.keys()
 
 
 def _single(card: Card, survey: _Survey, reading: Reading) -> Reading:
@@ -392,6 +461,8 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
             plan.samples[role] = _simulated(plan, role)
         else:
             plan.samples[role] = [_single(card, survey, each) for each in slices]
+        if role.section == "backgrounds":
+            plan.samples[role] = _with_changes(plan, role)
     plan.notes.extend(survey.notes(card, fitted))
     # A name can differ between truth and the simulation, so truth's warnings come from all samples together.
     plan.truth_notes.extend(note for note in survey.notes(card, plan.readings) if note not in plan.notes)
@@ -400,5 +471,6 @@ def make_plan(source: CardLike, overrides: Mapping[str, Any] | None = None) -> R
     for reading in plan.of("simulation", "variations"):
         _refuse_unpaired(card, survey, reading)
     plan.notes.extend(member_notes(plan.variations))
-    plan.notes.extend(variation_notes(card, _changes(plan), plan.of("backgrounds")))
+    _refuse_namesakes(plan)
+    plan.notes.extend(variation_notes(card))
     return replace(plan, card=_with_paths(card, plan.samples, base))

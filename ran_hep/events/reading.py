@@ -22,16 +22,19 @@ _FLAT_BYTES = 500e6
 class Role(NamedTuple):
     """What a sample is for: the card's section that lists it, and its name there.
 
-    The section "variations" holds the other simulations that variations name under `files`.
+    The section "variations" holds the other simulations that variations name under `files`, and
+    "alternatives" their other samples of a background.
     """
 
-    section: Literal["simulation", "data", "truth", "backgrounds", "variations", "predictions"]
+    section: Literal[
+        "simulation", "data", "truth", "backgrounds", "variations", "alternatives", "predictions"
+    ]
     name: str = ""
 
     @property
     def place(self) -> str:
         """Where the card lists the sample, for messages and the cut flow."""
-        if self.section == "variations":
+        if self.section in {"variations", "alternatives"}:
             return f"uncertainties.variations.{self.name}.files"
         return (
             f"{self.section}.{self.name}" if self.section in {"backgrounds", "predictions"} else self.section

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from ran_hep.card.expressions import parse, renamed, with_optional
-from ran_hep.card.model import LEVELS, Analysis, BackgroundSample, LevelName, LevelWeights, weight_at
+from ran_hep.card.model import LEVELS, Analysis, DataSample, LevelName, LevelWeights, weight_at
 from ran_hep.errors import InputError
 from ran_hep.events.channels import cut_in_channels, in_channels
 from ran_hep.events.reading import Reading
@@ -14,6 +14,7 @@ from ran_hep.problem.sums import SUM_NAMES
 Requests = dict[TableKey, Request]
 RECO_WEIGHT = "reco_weight"
 EVENT_NUMBER = "event number"
+BLOCKS = TableKey("reco", "blocks")
 SUMS = {f"particles.{name}": name for name in SUM_NAMES}
 
 
@@ -118,7 +119,10 @@ def single(card: Analysis, reading: Reading, without: Collection[str] = ()) -> R
     }
     asked |= event(card, [level], fitted=reading.role.is_fitted)
     by_level = isinstance(sample.weight, LevelWeights) or reading.two_trees
-    if by_level and isinstance(sample, BackgroundSample):
+    if isinstance(sample, DataSample) and sample.certified:
+        names = {f"certified.{name}": name for name in ("run", "luminosityBlock")}
+        asked[BLOCKS] = Request("reco", names, integers="required")
+    if by_level and reading.role.section in {"backgrounds", "alternatives"}:
         asked[TableKey("gen", "weight")] = weight(card, "gen", sample.weight)  # for the sum of weights
     return asked
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from ran_hep.card.evaluation import evaluate
 from ran_hep.card.expressions import parse, renamed
 from ran_hep.card.model import (
     LEVELS,
+    Analysis,
     Card,
     Change,
     LevelName,
@@ -18,13 +20,15 @@ from ran_hep.card.model import (
     NuisanceParameter,
     Sample,
     Variation,
+    weight_at,
 )
-from ran_hep.errors import InputError, suggestion
+from ran_hep.errors import InputError, some, suggestion
 from ran_hep.events import requests
 from ran_hep.events.patterns import matching
 from ran_hep.events.reading import Reading
 from ran_hep.events.requests import Requests
-from ran_hep.observables.extract import WEIGHT, Job, Request, TableKey
+from ran_hep.observables.extract import WEIGHT, Job, Request, TableKey, answer
+from ran_hep.observables.level import Level
 from ran_hep.read import bookkeeping
 from ran_hep.read.files import InputFile, expand, inspect
 
@@ -70,7 +74,7 @@ def matching_trees(pattern: str, samples: Sequence[Sample], base: Path) -> list[
 class Changes:
     """Turns variations and nuisances into requests on one slice. `without` are quantities to leave out."""
 
-    def __init__(self, card: Card, reading: Reading, without: Collection[str] = ()) -> None:
+    def __init__(self, card: Analysis, reading: Reading, without: Collection[str] = ()) -> None:
         self.card = card
         self.reading = reading
         self._without = without
@@ -81,12 +85,38 @@ class Changes:
         parts = (file.part(request.level, request.tree) for file in self.reading.files)
         return [part for part in parts if part.entries]
 
+    def _opened(self, part: InputFile, stop: int = 0) -> AbstractContextManager[Mapping[LevelName, Level]]:
+        return Job(part, self.card.jets, stop=stop).opened()
+
+    def branches(self, request: Request) -> set[str]:
+        """The branches that a request reads in any file."""
+        return {name for used, _ in self._branches(request).values() for name in used}
+
+    def can_read(self, request: Request) -> bool:
+        """Whether any file has all that a request reads or replaces. No event is read."""
+        for part in self._branches(Request(request.level, {WEIGHT: "1"}, tree=request.tree)):
+            with suppress(InputError), self._opened(part) as both:
+                view = both[request.level]
+                if request.change:
+                    answer(both, request, self.card.objects)
+                    return True
+                if all(view.has(name) for text in request.expressions.values() for name in parse(text).names):
+                    return True
+        return False
+
+    def nominal_weight(self) -> str:
+        """The detector level's weight as the card writes it, or else the first file's own."""
+        if text := weight_at(self.reading.sample.weight, "reco"):
+            return text
+        with self._opened(self._parts(self.nominal["reco"])[0]) as both:
+            return both["reco"].default_weight()
+
     def _branches(self, request: Request) -> dict[InputFile, tuple[set[str], frozenset[str]]]:
         """For one file of each layout: the branches that a request reads, and all of the file's branches."""
         if repr(request) not in self._known:
             found: dict[InputFile, tuple[set[str], frozenset[str]]] = {}
             for part in self._parts(request):
-                with Job(part, self.card.jets).opened() as both:
+                with self._opened(part) as both:
                     view = both[request.level]
                     names = frozenset(view.chunk.columns.names)
                     if all(names != seen for _, seen in found.values()):
@@ -136,6 +166,10 @@ class Changes:
                 )
         return {old: new for old, new in pairs.items() if having[new] and new != old}
 
+    def has_suffix(self, change: Change) -> bool:
+        """Whether a change's suffix replaces any branch that the card reads."""
+        return any(self._suffixed(each, change) for each in self._all_requests(change))
+
     def suffixes(self, change: Change) -> set[str]:
         """Every ending that takes the place of `replaces` in a branch that the card reads."""
         found = set()
@@ -152,26 +186,40 @@ class Changes:
 
     def detector(self, change: Change) -> Request | None:
         """The request for the varied detector level; None if only weights change."""
+        if change.background_alone and self.reading.role.section != "backgrounds":
+            return None
         asked = self._detector(change)
         given = change.reco or {old: f"`{new}`" for old, new in self._suffixed(asked, change).items()}
         if isinstance(given, Mapping):
             given = {name: requests.guarded(self.card, "reco", text) for name, text in given.items()}
         return replace(asked, change=given or None) if given or change.tree else None
 
+    def one_sided(self, change: Change) -> str | None:
+        """What is wrong, if a suffix varies the generator's weight at one level alone.
+
+        TopCPToolkit starts the generator's suffixes with GEN_, and often the gen tree's branches with PL_.
+        """
+        weights = self._varied_weights(change)
+        pairs = {level: self._suffixed(each, change) for level, each in weights.items()}
+        for level, other in (LEVELS, LEVELS[::-1]) if len(weights) > 1 else ():
+            if not pairs[level]:
+                continue
+            kept = {name.removeprefix("PL_") for name in self.branches(weights[other]) - pairs[other].keys()}
+            generated = str(change.suffix).startswith("GEN_") and not pairs[other]
+            if lacking := [old for old in pairs[level] if generated or old.removeprefix("PL_") in kept]:
+                return (
+                    f"both levels' weights hold the generator's, but only the {level} tree has "
+                    f"'{pairs[level][lacking[0]]}', which would act as a change of the efficiency. Write it "
+                    "to both trees, or leave this suffix out."
+                )
+        return None
+
     def _with_suffix(self, weights: dict[LevelName, Request], change: Change) -> dict[LevelName, Request]:
         pairs = {level: self._suffixed(each, change) for level, each in weights.items()}
         varied = dict(weights)
-        for level, other in LEVELS, LEVELS[::-1]:
-            if not pairs[level]:
-                continue
-            read = {name for used, _ in self._branches(weights[other]).values() for name in used}
-            if lacking := sorted(read & pairs[level].keys() - pairs[other].keys()):
-                raise InputError(
-                    f"both levels' weights hold '{lacking[0]}', but only the {level} tree has "
-                    f"'{pairs[level][lacking[0]]}'. Write it to both trees, or leave this suffix out."
-                )
+        for level in (level for level in weights if pairs[level]):
             own = weights[level]
-            with Job(self._parts(own)[0], self.card.jets).opened() as both:
+            with self._opened(self._parts(own)[0]) as both:
                 view = both[own.level]
                 text = own.expressions[WEIGHT] or view.default_weight()
                 origins = {name: str(view.origin(name)) for name in parse(text).names}
@@ -184,7 +232,7 @@ class Changes:
         text = weight.expressions[WEIGHT]
         for part in self._parts(weight) if text else ():
             stop = min(part.entries, _FIRST_ENTRIES) if wanted else 0
-            with Job(part, self.card.jets, stop=stop).opened() as both:
+            with self._opened(part, stop) as both:
                 lists = evaluate(parse(text), both[weight.level].column, stop)
             # With objects, a list that no variation combines is a weight for each of them.
             if lists.ndim == 1 or (
@@ -208,13 +256,15 @@ class Changes:
         """What differs from the nominal requests. If `listed`, a weight is a list of members."""
         if change.tree and change.tree.strip("/") == self.reading.files[0].part("reco").tree:
             raise InputError(f"'{change.tree}' is the nominal tree. Name the varied one.")
+        if fault := self.one_sided(change):
+            raise InputError(fault)
         weights = self._with_suffix(self._varied_weights(change), change)
         if change.weight:
             lengths = {level: self._length(each, wanted=listed) for level, each in weights.items()}
             if listed and len(set(lengths.values()) - {0}) != 1:
                 raise InputError(
                     f"'combine' needs a list of weights, of one length at both levels; there are "
-                    f"{lengths['gen'] or 1} at gen and {lengths['reco'] or 1} at reco level."
+                    f"{lengths.get('gen') or 1} at gen and {lengths['reco'] or 1} at reco level."
                     " Correct 'weight'."
                 )
             weights = {level: replace(each, members=lengths[level]) for level, each in weights.items()}
@@ -228,7 +278,7 @@ class Changes:
                 asked.pop(TableKey("reco", "weight", name), None)
                 detector = replace(detector, expressions={**detector.expressions, **own.expressions})
             asked[TableKey("reco", change=name)] = detector
-        if change.suffix and not any(self._suffixed(each, change) for each in self._all_requests(change)):
+        if change.suffix and not self.has_suffix(change):
             raise InputError(
                 f"no branch that the card reads from {self.reading.place} ends in '{change.replaces}' and "
                 f"has a twin that ends in '{change.suffix}'. Check 'suffix' and 'replaces'. "
@@ -266,39 +316,37 @@ def matching_suffixes(place: str, change: Change, samples: Sequence[Changes]) ->
             f"no ending that takes the place of '{change.replaces}', in a branch that the card reads, "
             f"matches '{change.suffix}'. {suggestion(str(change.suffix), sorted(there))}"
         )
+    members = {suffix: change.model_copy(update={"suffix": suffix}) for suffix in sorted(found)}
+    faults = {k: fault for k, v in members.items() for each in samples if (fault := each.one_sided(v))}
+    notes = []
+    if faults and len(faults) < len(found) and not getattr(change, "combine", None):
+        found -= faults.keys()
+        notes = [f"{place}: it leaves out {some(list(faults))}: {next(iter(faults.values()))}"]
     listed = {name for each in samples for name in bookkeeping.listed_variations(each.reading.files[0])}
     if not (found & listed and found - listed):
-        return found, []
+        return found, notes
     return found & listed, [
+        *notes,
         f"{place}: the endings {', '.join(sorted(found - listed)[:5])} are not in the file's "
-        "listOfSystematics, and are left out. If one is a variation, name it in full."
+        "listOfSystematics, and are left out. If one is a variation, name it in full.",
     ]
 
 
-def variation_notes(
-    card: Card, changes: Mapping[str, Change], backgrounds: Sequence[Reading]
-) -> Iterator[str]:
+def variation_notes(card: Card) -> Iterator[str]:
     """Warnings about changes that do more, or less, than they seem to."""
     if any(
         isinstance(each.weight, LevelWeights) and each.weight.gen != each.weight.reco
         for each in card.simulation
     ):
-        given: dict[str, Change] = {**card.uncertainties.variations, **card.uncertainties.nuisances}
-        for name, each in given.items():
-            if isinstance(each.weight, str) and not getattr(each, "files", None):
+        for name, each in card.uncertainties.changes.items():
+            if isinstance(each.weight, str) and not (getattr(each, "files", None) or each.background_alone):
                 yield (
                     f"uncertainties: {name}: its one weight replaces the whole weight at both levels, the "
                     "detector's scale factors too. To keep those, write 'weight: {gen: ..., reco: ...}'."
                 )
-    stored = {name: each for name, each in changes.items() if each.suffix or each.tree}
-    for reading in backgrounds if stored else ():
-        with (file := reading.files[0].part("reco")).opened() as columns:
-            names = list(columns.names)
-        trees = bookkeeping.trees(file)
-        for name, each in stored.items():
-            if each.tree in trees or (each.suffix and any(n.endswith(each.suffix) for n in names)):
-                yield (
-                    f"{reading.place}: its files hold variations such as '{name}', but only the simulation "
-                    "is varied. Cover the background's own change with 'background' and 'scale'."
-                )
-                break
+    for name, variation in card.uncertainties.variations.items():
+        if variation.files and variation.scales:
+            yield (
+                f"uncertainties.variations.{name}: with 'scale', its 'files' are another simulation. If they "
+                f"are another sample of '{variation.background}', remove 'scale'."
+            )

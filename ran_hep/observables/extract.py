@@ -39,7 +39,7 @@ class TableKey:
     """What a table of a sample is for. `change` names a variation or a nuisance; "" is nominal."""
 
     level: LevelName
-    kind: Literal["quantities", "weight", "hidden", "stress", "event", "heads"] = "quantities"
+    kind: Literal["quantities", "weight", "hidden", "stress", "event", "heads", "blocks"] = "quantities"
     change: str = ""
 
 

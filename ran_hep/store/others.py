@@ -59,7 +59,8 @@ def read_alike(
     stored: Stored, paths: Sequence[str], tree: str | Mapping[str, str] | None, friends: Any
 ) -> list[InputFile]:
     """The headers of some simulated files. `tree` and `friends`, as in a card, replace those of the run."""
-    varied = [each.tree for each in stored.summary.card.uncertainties.nuisances.values() if each.tree]
+    nuisances = stored.summary.card.uncertainties.nuisances.values()
+    varied = [each.tree for each in nuisances if each.tree and not each.background_alone]
     found = []
     for path in paths:
         sample = _sample(stored, path, tree, friends)

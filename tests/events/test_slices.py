@@ -82,3 +82,19 @@ def test_campaigns_that_count_twice_or_in_part_get_a_warning():
 def test_contradictory_slices_are_refused(keys, message):
     with pytest.raises(ran_hep.InputError, match=message):
         make_plan(card(**keys))
+
+
+def test_only_certified_data_are_kept(tmp_path):
+    runs, blocks = np.repeat([7, 8], 100), np.tile(np.arange(1, 101), 2)
+    np.savez("runs", reco_x=np.linspace(5, 15, 200), run=runs, luminosityBlock=blocks)
+    (tmp_path / "golden.json").write_text('{"8": [[50, 60], [3, 5], [52, 53]], "6": [[1, 900]]}')
+    data = [{"files": "runs.npz", "certified": "golden.json"}, {"files": "c.npz"}]
+    kept = (runs == 8) & np.isin(blocks, [3, 4, 5, *range(50, 61)])
+    assert np.array_equal(samples(data=data).problem.data.features[:-200, 0], np.linspace(5, 15, 200)[kept])
+    assert make_plan(card(data=data)).card.data[0].certified == str(tmp_path.resolve() / "golden.json")
+    with pytest.raises(ran_hep.InputError, match=r"certified.*no branch 'run'"):
+        samples(data={"files": "c.npz", "certified": "golden.json"})
+    for text, words in {'{"9": [[1, 2]]}': "runs 7 to 8", '{"8": [1, 2]}': "no list of certified"}.items():
+        (tmp_path / "golden.json").write_text(text)
+        with pytest.raises(ran_hep.InputError, match=words):
+            samples(data=data)
