@@ -88,7 +88,8 @@ class DenseMoments:
         light = constants.PREDICTED_SHARE * np.quantile(shares[shares > 0], constants.LIGHT_QUANTILE)
         low, high = self.problem.reco.reach
         outside = np.hstack([target.features < low, target.features > high])
-        unreachable = np.abs(outside * (shares @ outside)).max(1) * constants.UNREACHABLE
+        added = state.strengths @ self.problem.added_outside / self.problem.signal()
+        unreachable = np.abs(outside * (shares @ outside - added)).max(1) * constants.UNREACHABLE
         counted = np.maximum(shares * (shares - light), 0) + np.abs(shares) * unreachable
 
         alone = self._shares(state)[0]

@@ -52,10 +52,15 @@ class ShardedMoments:
         weights = problem.target.weights
         light = np.quantile(weights[weights > 0], constants.LIGHT_QUANTILE) / weights.sum()
         self._light = constants.PREDICTED_SHARE * float(light)
-        unreachable = self._target.total(TargetShard.unreachable)["shares"]
+        self._outside = self._target.total(TargetShard.unreachable)["shares"]
+        self._backgrounds = BackgroundMoments(problem, reco)
+        self._count(self._outside)
+
+    def _count(self, unreachable: Array) -> None:
+        """The sums over the target, given the shares of it that lie beyond the simulation's range."""
+        weights = self.problem.target.weights
         sums = self._target.total(TargetShard.moments, self._light, unreachable)
         self._wanted = sums["phi"]
-        self._backgrounds = BackgroundMoments(problem, reco)
         # Without backgrounds, most of the target's variance is predicted, so fewer events give the rest.
         events = constants.COVARIANCE_EVENTS / (3 if weights.min() >= 0 else 1)
         rate = rate_for(events, len(weights), float(sums["spreads"]))
@@ -95,6 +100,10 @@ class ShardedMoments:
         """Equations (7) and (8)."""
         sizes = float(state.sums["sizes"])
         heavy = constants.HEAVY_SHARE / math.sqrt(self.problem.size) if capped else None
+        if (added := self.problem.added_outside).any():
+            self._count(
+                self._outside - constants.UNREACHABLE * state.strengths @ added / self.problem.signal()
+            )
         growth = self._backgrounds.growth(state.strengths)
         light = growth * self._light * state.sums["yields"][0] / sizes
         rate = rate_for(

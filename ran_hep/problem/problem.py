@@ -226,14 +226,30 @@ class Problem:
                 found.append((own, {k: replace(own, weights=own.weights * s) for k, s in scales.items()}))
         return found
 
+    def _added(self, total: Callable[[Response], Array], *shape: int) -> Array:
+        added = np.zeros((len(self.nuisances), *shape))
+        for before, changed in self.background_changes():
+            for k, after in changed.items():
+                added[k] += total(after) - total(before)
+        return added
+
     @cached_property
     def added_backgrounds(self) -> Array:
         """The yield that each nuisance parameter adds to the backgrounds at strength 1."""
-        added = np.zeros(len(self.nuisances))
-        for before, changed in self.background_changes():
-            for k, after in changed.items():
-                added[k] += after.weights @ after.passes - before.weights @ before.passes
-        return added
+        return self._added(lambda each: each.selected_weights.sum())
+
+    @cached_property
+    def added_outside(self) -> Array:
+        """Its parts below, then above, each feature's range in the simulation, (nuisances, 2·features)."""
+
+        def outside(each: Response) -> Array:
+            ends = zip((np.less, np.greater), self.reco.reach, strict=True)
+            marks = (
+                beyond(x, end) for beyond, own in ends for x, end in zip(each.features.T, own, strict=True)
+            )
+            return np.array([each.selected_weights @ own for own in marks])
+
+        return self._added(outside, 2 * self.reco.features.shape[1])
 
     def signal(self, strengths: Array | None = None) -> float:
         """The yield of the data less the backgrounds."""
