@@ -11,7 +11,7 @@ from ran_hep.read.bookkeeping import usual_record
 from ran_hep.read.files import InputFile
 
 
-class _Origin(NamedTuple):
+class _Provenance(NamedTuple):
     """In simulation, the run number stands for the campaign."""
 
     record: str | None
@@ -19,18 +19,18 @@ class _Origin(NamedTuple):
     run: int | None
 
 
-def _origin(file: InputFile, prefix: str) -> _Origin:
+def _origin(file: InputFile, prefix: str) -> _Provenance:
     record = usual_record(file, by_name=True)
     words = (record or "").split("_")
     if len(words) == 4 and words[1].isdigit() and words[2].isdigit():  # CutBookkeeper_DSID_RUN_NOSYS
-        return _Origin(record, int(words[1]), int(words[2]))
+        return _Provenance(record, int(words[1]), int(words[2]))
     if not file.entries:
-        return _Origin(record, None, None)
+        return _Provenance(record, None, None)
     with head(file) as chunk:
         if (channel := f"{prefix}mcChannelNumber") not in chunk:
-            return _Origin(record, None, None)
+            return _Provenance(record, None, None)
         runs = np.unique(np.asarray(chunk[run] if (run := f"{prefix}runNumber") in chunk else []))
-        return _Origin(record, int(chunk[channel][0]), int(runs[0]) if len(runs) == 1 else None)
+        return _Provenance(record, int(chunk[channel][0]), int(runs[0]) if len(runs) == 1 else None)
 
 
 def slices(
@@ -40,7 +40,7 @@ def slices(
 
     `prefix` stands before the names of the branches that describe the event.
     """
-    groups: dict[_Origin, list[InputFile]] = {}
+    groups: dict[_Provenance, list[InputFile]] = {}
     for file in files:
         groups.setdefault(_origin(file, prefix), []).append(file)
     for origin in [each for each in groups if each.process is None]:
