@@ -25,6 +25,7 @@ class DenseMoments:
         self, problem: Problem, psi: Callable[[Array], Array], phi: Callable[[Array], Array]
     ) -> None:
         self.problem = problem
+        self._phi = phi
         self.psi = psi(problem.gen)
         self.phi = np.stack([phi(each.features) for each in problem.responses])
         self.weights = np.stack([each.weights * each.passes for each in problem.responses])
@@ -84,12 +85,15 @@ class DenseMoments:
 
     def covariance(self, state: State, *, capped: bool = False) -> Array:
         """Equations (7) and (8)."""
-        target, shares = self.problem.target, self.target_shares
-        light = constants.PREDICTED_SHARE * np.quantile(shares[shares > 0], constants.LIGHT_QUANTILE)
+        target = self.problem.with_fitted_backgrounds(state.strengths).target
+        shares, target_phi = target.weights / target.weights.sum(), self._phi(target.features)
+        light = constants.PREDICTED_SHARE * np.quantile(
+            self.target_shares[self.target_shares > 0], constants.LIGHT_QUANTILE
+        )
+        light *= self._growth(state.strengths)
         low, high = self.problem.reco.reach
         outside = np.hstack([target.features < low, target.features > high])
-        added = state.strengths @ self.problem.added_outside / self.problem.signal()
-        unreachable = np.abs(outside * (shares @ outside - added)).max(1) * constants.UNREACHABLE
+        unreachable = np.abs(outside * (shares @ outside)).max(1) * constants.UNREACHABLE
         counted = np.maximum(shares * (shares - light), 0) + np.abs(shares) * unreachable
 
         alone = self._shares(state)[0]
@@ -98,11 +102,9 @@ class DenseMoments:
         if capped:
             heavy = constants.HEAVY_SHARE / np.sqrt(self.problem.size)
             own = np.minimum(np.maximum(constants.HEAVY_FACTOR / state.sums["factors"], heavy / sizes), 1)
-        growth = self._growth(state.strengths)
-        counted *= growth**2
-        predicted = growth * light * alone[0].sum() / np.abs(alone[0]).sum() / sizes
+        predicted = light * alone[0].sum() / np.abs(alone[0]).sum() / sizes
         terms = self._terms(state)
-        by_row = (self.target_phi.T * counted) @ self.target_phi + (terms.T * (own**2 + predicted)) @ terms
+        by_row = (target_phi.T * counted) @ target_phi + (terms.T * (own**2 + predicted)) @ terms
         return np.asarray(self.problem.design_effect * by_row)
 
     def nuisance_slopes(self, state: State, root: Array) -> NuisanceSlopes:

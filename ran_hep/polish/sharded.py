@@ -52,19 +52,8 @@ class ShardedMoments:
         weights = problem.target.weights
         light = np.quantile(weights[weights > 0], constants.LIGHT_QUANTILE) / weights.sum()
         self._light = constants.PREDICTED_SHARE * float(light)
-        self._outside = self._target.total(TargetShard.unreachable)["shares"]
+        self._wanted, self._counted = _target_sums(self._target, weights, self._light)
         self._backgrounds = BackgroundMoments(problem, reco)
-        self._count(self._outside)
-
-    def _count(self, unreachable: Array) -> None:
-        """The sums over the target, given the shares of it that lie beyond the simulation's range."""
-        weights = self.problem.target.weights
-        sums = self._target.total(TargetShard.moments, self._light, unreachable)
-        self._wanted = sums["phi"]
-        # Without backgrounds, most of the target's variance is predicted, so fewer events give the rest.
-        events = constants.COVARIANCE_EVENTS / (3 if weights.min() >= 0 else 1)
-        rate = rate_for(events, len(weights), float(sums["spreads"]))
-        self._counted = self._target.total(TargetShard.covariance, self._light, unreachable, rate)
 
     def forget(self) -> None:
         """Free the memory that only saves time."""
@@ -100,17 +89,17 @@ class ShardedMoments:
         """Equations (7) and (8)."""
         sizes = float(state.sums["sizes"])
         heavy = constants.HEAVY_SHARE / math.sqrt(self.problem.size) if capped else None
-        if (added := self.problem.added_outside).any():
-            self._count(
-                self._outside - constants.UNREACHABLE * state.strengths @ added / self.problem.signal()
-            )
         growth = self._backgrounds.growth(state.strengths)
+        counted = self._counted
+        if (fitted := self.problem.with_fitted_backgrounds(state.strengths)) is not self.problem:
+            shards = Shards(_target_shards(fitted, self.reco), in_threads, None, None)
+            _, counted = _target_sums(shards, fitted.target.weights, growth * self._light)
         light = growth * self._light * state.sums["yields"][0] / sizes
         rate = rate_for(
             constants.COVARIANCE_EVENTS, len(self.problem.weights), sizes / abs(self._yield(state))
         )
         sums = self._simulation.total(SimulationShard.covariance, state, light, heavy, rate)
-        return self.problem.design_effect * (sums["squares"] + growth**2 * self._counted["squares"])
+        return np.asarray(self.problem.design_effect * (sums["squares"] + counted))
 
     def _derivatives(self, state: State) -> Totals:
         """The sums for (6): over all events at first, and later as those plus a subsample of the change."""
@@ -192,3 +181,14 @@ def _target_shards(problem: Problem, reco: Basis) -> list[TargetShard]:
         TargetShard(rows.start, Events(features[rows], shares[rows]), reco, subsampler, problem.reco.reach)
         for rows in shard_rows(len(weights))
     ]
+
+
+def _target_sums(shards: Shards[TargetShard], weights: Array, light: float) -> tuple[Array, Array]:
+    """The mean of φ over a target with these `weights`, and the counted part of its covariance, (8)."""
+    unreachable = shards.total(TargetShard.unreachable)["shares"]
+    sums = shards.total(TargetShard.moments, light, unreachable)
+    # Without backgrounds, most of the target's variance is predicted, so fewer events give the rest.
+    events = constants.COVARIANCE_EVENTS / (3 if weights.min() >= 0 else 1)
+    rate = rate_for(events, len(weights), float(sums["spreads"]))
+    counted = shards.total(TargetShard.covariance, light, unreachable, rate)
+    return sums["phi"], counted["squares"]

@@ -226,30 +226,14 @@ class Problem:
                 found.append((own, {k: replace(own, weights=own.weights * s) for k, s in scales.items()}))
         return found
 
-    def _added(self, total: Callable[[Response], Array], *shape: int) -> Array:
-        added = np.zeros((len(self.nuisances), *shape))
-        for before, changed in self.background_changes():
-            for k, after in changed.items():
-                added[k] += total(after) - total(before)
-        return added
-
     @cached_property
     def added_backgrounds(self) -> Array:
         """The yield that each nuisance parameter adds to the backgrounds at strength 1."""
-        return self._added(lambda each: each.selected_weights.sum())
-
-    @cached_property
-    def added_outside(self) -> Array:
-        """Its parts below, then above, each feature's range in the simulation, (nuisances, 2·features)."""
-
-        def outside(each: Response) -> Array:
-            ends = zip((np.less, np.greater), self.reco.reach, strict=True)
-            marks = (
-                beyond(x, end) for beyond, own in ends for x, end in zip(each.features.T, own, strict=True)
-            )
-            return np.array([each.selected_weights @ own for own in marks])
-
-        return self._added(outside, 2 * self.reco.features.shape[1])
+        added = np.zeros(len(self.nuisances))
+        for before, changed in self.background_changes():
+            for k, after in changed.items():
+                added[k] += after.weights @ after.passes - before.weights @ before.passes
+        return added
 
     def signal(self, strengths: Array | None = None) -> float:
         """The yield of the data less the backgrounds."""
@@ -269,6 +253,18 @@ class Problem:
                 shares[name] -= strength
                 moved.append((name, strength, after))
         return [*((name, shares[name], Response.of(each)) for name, each in self.backgrounds.items()), *moved]
+
+    def with_fitted_backgrounds(self, strengths: Array) -> Problem:
+        """The problem whose backgrounds are the `background_parts`, by number; itself if none has changed."""
+        parts = self.background_parts(strengths)
+        if all(share == (k < len(self.backgrounds)) for k, (_, share, _) in enumerate(parts)):
+            return self
+        backgrounds = {
+            str(k): Events(spill.take(each.features, each.passes), share * each.weights[each.passes])
+            for k, (_, share, each) in enumerate(parts)
+            if share
+        }
+        return replace(self, backgrounds=backgrounds, nuisances={}, origin=None)
 
     def detector_weights(self, strengths: Array | None = None) -> Array:
         """Each event's weight at detector level, before its factor."""

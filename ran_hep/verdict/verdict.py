@@ -113,7 +113,8 @@ def judge(
         tests.append(_Test(left.p_value, finding, remedy if plain else f"Raise training.rounds. {_UNLISTED}"))
     warnings = [each.warning for each in tests if not each.p_value >= DOUBTFUL_BELOW]
     own, factors = (spill.take(each, problem.gen_pass) for each in (problem.weights, fit.factors))
-    uncovered, beyond = _coverage(problem, np.array([each.value for each in fit.nuisances.values()]))
+    strengths = np.array([each.value for each in fit.nuisances.values()])
+    uncovered, beyond = _coverage(problem.with_fitted_backgrounds(strengths))
     heaviest = _heaviest(own, factors)
     if problem.size < _FEW_EVENTS:
         warnings.append(
@@ -169,14 +170,12 @@ def input_warnings(problem: Problem) -> list[str]:
     return _coverage(problem)[1]
 
 
-def _coverage(problem: Problem, strengths: Array | None = None) -> tuple[float, list[str]]:
+def _coverage(problem: Problem) -> tuple[float, list[str]]:
     """The largest share of the data beyond the simulation's range, if it is more than chance."""
     target, (low, high) = problem.target, problem.reco.reach
     parts = ((target.features[rows], target.weights[rows]) for rows in chunks(len(target.weights)))
     outside = np.sum([weights @ ((some < low) | (some > high)) for some, weights in parts], axis=0)
-    if strengths is not None:
-        outside = outside - (strengths @ problem.added_outside).reshape(2, -1).sum(0)
-    shares = outside / problem.signal(strengths)
+    shares = outside / target.weights.sum()
     chance = 12 / np.count_nonzero(problem.reco.selected_weights) + 5 / len(problem.data.weights)
     found = np.flatnonzero(shares > max(_UNCOVERED, chance * problem.design_effect)).tolist()
     return float(shares[found].max(initial=0.0)), [
