@@ -562,6 +562,30 @@ class Analysis(Section):
         for name, variation in self.uncertainties.variations.items():
             yield f"uncertainties.variations.{name}.files", variation.files or ()
 
+    def check_yields(self, place: str, slices: tuple[Simulated, ...]) -> None:
+        """The slices of a sample are scaled in one way, and to a luminosity that the card has."""
+        if len({each.cross_section is None for each in slices}) > 1:
+            raise InputError(f"{place}: only some samples have a cross_section. Give each its own.")
+        if len({self.expected_yield(each) is None for each in slices}) > 1:
+            raise InputError(f"{place}: only some samples have 'events'. Give each its own.")
+        for each in slices:
+            compared = self.normalise == "data" and place.startswith(("predictions", "truth"))
+            if each.luminosity and each.luminosity > (self.luminosity or 0):
+                raise InputError(
+                    f"{place}: a campaign's luminosity, {each.luminosity:g}, is a part of the card's, which "
+                    f"is {self.luminosity or 'missing'}. Give the card the 'luminosity' of all the data."
+                )
+            if (
+                each.cross_section
+                and not self.luminosity
+                and (compared or isinstance(each, BackgroundSample))
+            ):
+                other = " Without one, give 'events', the expected yield before the selection."
+                raise InputError(
+                    f"{place}: a cross_section needs the card's 'luminosity', in fb^-1."
+                    + other * isinstance(each, BackgroundSample | Prediction)
+                )
+
     def expected_yield(self, sample: Sample) -> float | None:
         """A sample's yield before any selection, if the card gives one."""
         if isinstance(sample, BackgroundSample | Prediction) and sample.events is not None:
@@ -615,30 +639,6 @@ class Card(Analysis):
     data: Sliced[DataSample] = Field()
     observables: Quantities = Field()
 
-    def _check_yields(self, place: str, slices: tuple[Simulated, ...]) -> None:
-        """The slices of a sample are scaled in one way, and to a luminosity that the card has."""
-        if len({each.cross_section is None for each in slices}) > 1:
-            raise ValueError(f"{place}: only some samples have a cross_section. Give each its own.")
-        if len({self.expected_yield(each) is None for each in slices}) > 1:
-            raise ValueError(f"{place}: only some samples have 'events'. Give each its own.")
-        for each in slices:
-            compared = self.normalise == "data" and place.startswith(("predictions", "truth"))
-            if each.luminosity and each.luminosity > (self.luminosity or 0):
-                raise ValueError(
-                    f"{place}: a campaign's luminosity, {each.luminosity:g}, is a part of the card's, which "
-                    f"is {self.luminosity or 'missing'}. Give the card the 'luminosity' of all the data."
-                )
-            if (
-                each.cross_section
-                and not self.luminosity
-                and (compared or isinstance(each, BackgroundSample))
-            ):
-                other = " Without one, give 'events', the expected yield before the selection."
-                raise ValueError(
-                    f"{place}: a cross_section needs the card's 'luminosity', in fb^-1."
-                    + other * isinstance(each, BackgroundSample | Prediction)
-                )
-
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         listed = Counter([*self.observables, *(self.auxiliary or {}), *self.spectators])
@@ -650,7 +650,7 @@ class Card(Analysis):
             if not any(getattr(each, level) for each in self.observables.values()):
                 raise ValueError(f"observables: none exists at {level} level. List at least one.")
         for place, slices in self.simulated():
-            self._check_yields(place, slices)
+            self.check_yields(place, slices)
         if self.predictions and ALL in self.observables:
             raise ValueError(f"observables: with predictions, '{ALL}' stands for all together. Rename it.")
         if self.uncertainties.luminosity and not self.luminosity:

@@ -196,11 +196,15 @@ class SampleEvents:
         table = self._table(TableKey("gen", "stress"))
         return {name: spill.where(table.present([name]), each, 1.0) for name, each in table.values.items()}
 
+    def shifted_by(self, name: str) -> list[str]:
+        """The places of the slices whose detector-level quantities a named change alters."""
+        return [reading.place for reading, tables in self._slices if TableKey("reco", change=name) in tables]
+
     def _detector(self, name: str) -> Rows:
         """The detector level under a named change, still without weights."""
         reco = nominal = self.levels["reco"]
         key = TableKey("reco", change=name)
-        if any(key in tables for _, tables in self._slices):
+        if self.shifted_by(name):
             is_background = self.role.section == "backgrounds"
             origin = replace(
                 self.origin, place=f"uncertainties: {name}" + f": {self.role.place}" * is_background

@@ -10,6 +10,7 @@ from ran_hep.card.model import Change, LevelName, LevelWeights, Sample, weight_a
 from ran_hep.errors import InputError, some
 from ran_hep.events import requests
 from ran_hep.events.names import names_at
+from ran_hep.events.reading import Reading
 from ran_hep.events.requests import Requests
 from ran_hep.events.variations import Changes, concerned
 from ran_hep.observables.extract import WEIGHT, Request, TableKey
@@ -47,7 +48,7 @@ class BackgroundChanges(Changes):
                 return None
         return new if own == old else f"({own}) * where(({old}) == 0, 1, 1.0 * ({new}) / ({old}))"
 
-    def _followed(self, change: Change, simulation: Changes) -> Change | None:
+    def followed(self, change: Change, simulation: Changes) -> Change | None:
         """The parts of a change that these files have the branches for."""
         trees = {part.tree for file in self.reading.files for part in file.parts}
         if change.tree and change.tree.strip("/") not in trees:
@@ -85,7 +86,7 @@ class BackgroundChanges(Changes):
         if like is None:
             return {}, False
         detector, weight = TableKey("reco", change=name), TableKey("reco", "weight", name)
-        if not (own := self._followed(change, like)) or not concerned(own, [self])[0]:
+        if not (own := self.followed(change, like)) or not concerned(own, [self])[0]:
             return {}, detector in theirs
         try:
             asked = self.requests(name, own, listed=listed and bool(own.weight))
@@ -103,11 +104,11 @@ class BackgroundChanges(Changes):
         return asked, bool((whole.keys() - ours.keys()) & self.branches(self._detector(own)))
 
 
-def unfollowed_notes(background: Changes, names: Sequence[str]) -> Iterator[str]:
+def unfollowed_notes(background: Reading, names: Sequence[str]) -> Iterator[str]:
     """A warning if a simulated background lacks what some changes of the simulation read."""
-    if names and getattr(background.reading.sample, "cross_section", None):
+    if names and getattr(background.sample, "cross_section", None):
         yield (
-            f"{background.reading.place}: its files lack trees, branches or weights of {some(list(names))}, "
+            f"{background.place}: its files lack trees, branches or weights of {some(list(names))}, "
             "so it does not vary fully with the simulation, and that shift is wrong by its share. Store "
             "them, cover it with 'background' and 'scale', or write 'background: false' if that is meant."
         )

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from ran_hep.card.model import LEVELS, Card, Simulated
+from ran_hep.card.model import LEVELS, Analysis, Simulated
 from ran_hep.errors import InputError
 from ran_hep.events.reading import Reading
 from ran_hep.read.bookkeeping import usual_record
@@ -14,12 +14,12 @@ _ROUNDING = 0.01
 
 def _process(reading: Reading, sample: Simulated) -> str:
     """What two campaigns of a process share: ATLAS's dataset number, or else the cross-section."""
-    record = usual_record(reading.files[0], by_name=True) or ""
+    record = next((usual_record(file, by_name=True) for file in reading.files), None) or ""
     number = re.match(r"CutBookkeeper_(\d+)_", record)
     return f"the dataset number {number[1]}" if number else f"the cross_section {sample.cross_section:g}"
 
 
-def campaign_notes(card: Card, readings: Sequence[Reading]) -> Iterator[str]:
+def campaign_notes(card: Analysis, readings: Sequence[Reading]) -> Iterator[str]:
     """Warnings if the slices of one sample count a process twice, or leave some luminosity out.
 
     A simulation must describe all the data, so there the second is an error.

@@ -34,6 +34,7 @@ from ran_hep.events.requests import Requests
 from ran_hep.events.unused import Likeness, unused_columns, unused_notes
 from ran_hep.events.variations import (
     Changes,
+    acts_on,
     concerned,
     matching_suffixes,
     matching_trees,
@@ -284,15 +285,6 @@ def _slices(
     return readings
 
 
-def _acts_on(change: Change, role: Role) -> bool:
-    """Whether a change is read from the nominal files of the simulation, or of a background."""
-    if getattr(change, "files", None):
-        return False
-    if role.section == "backgrounds":
-        return change.background is not False and change.background_alone in {None, role.name}
-    return not change.background_alone
-
-
 def _find(card: Card, base: Path) -> ReadingPlan:
     """The files, with every tree that a variation reads. Patterns of trees are written out."""
     given = card.uncertainties.variations
@@ -309,7 +301,7 @@ def _find(card: Card, base: Path) -> ReadingPlan:
     every: list[Change] = [each for members in variations.values() for each in members.values()]
     every += card.uncertainties.nuisances.values()
     for role in Role("simulation"), *(Role("backgrounds", name) for name in card.backgrounds):
-        changes[role] = [each for each in every if _acts_on(each, role)]
+        changes[role] = [each for each in every if acts_on(each, role)]
     listed: dict[Role, Sequence[Sample]] = {
         Role("simulation"): card.simulation,
     }
@@ -332,7 +324,7 @@ def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
     card = plan.card
     given = card.uncertainties
     readings = plan.samples[role]
-    on_nominal = [name for name, each in given.changes.items() if _acts_on(each, role)]
+    on_nominal = [name for name, each in given.changes.items() if acts_on(each, role)]
     names = [role.name] if role.name else on_nominal
     samples = [Changes(card, each) for each in readings]
     asked = []
@@ -375,7 +367,7 @@ def _with_changes(plan: ReadingPlan, role: Role) -> list[Reading]:
     """Also ask a background for its own changes, and for those of the simulation that it can follow."""
     card = plan.card
     readings = plan.samples[role]
-    changes = {name: each for name, each in card.uncertainties.changes.items() if _acts_on(each, role)}
+    changes = {name: each for name, each in card.uncertainties.changes.items() if acts_on(each, role)}
     if not changes:
         return readings
     for reading in readings:  # so that a fault of the sample is not blamed on a variation
@@ -394,7 +386,7 @@ def _with_changes(plan: ReadingPlan, role: Role) -> list[Reading]:
                     further, partly = each.following(member, change, simulation, listed=listed)
                 own |= further
                 lacking += [member] * (partly and role.name not in change.scales)
-        plan.notes.extend(unfollowed_notes(each, lacking))
+        plan.notes.extend(unfollowed_notes(each.reading, lacking))
     return [replace(each, requests=own) for each, own in zip(readings, asked, strict=True)]
 
 

@@ -1,7 +1,7 @@
 """From variations as experiments store them, by suffix, tree, pattern or list, to what is read for each."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -25,7 +25,7 @@ from ran_hep.card.model import (
 from ran_hep.errors import InputError, some, suggestion
 from ran_hep.events import requests
 from ran_hep.events.patterns import matching
-from ran_hep.events.reading import Reading
+from ran_hep.events.reading import Reading, Role
 from ran_hep.events.requests import Requests
 from ran_hep.observables.extract import WEIGHT, Job, Request, TableKey, answer
 from ran_hep.observables.level import Level
@@ -72,9 +72,19 @@ def matching_trees(pattern: str, samples: Sequence[Sample], base: Path) -> list[
 
 
 class Changes:
-    """Turns variations and nuisances into requests on one slice. `without` are quantities to leave out."""
+    """Turns variations and nuisances into requests on one slice. `without` are quantities to leave out.
 
-    def __init__(self, card: Analysis, reading: Reading, without: Collection[str] = ()) -> None:
+    `opened` gives both levels of a tree's first so many entries, if they do not come from its file.
+    """
+
+    def __init__(
+        self,
+        card: Analysis,
+        reading: Reading,
+        without: Collection[str] = (),
+        opened: Callable[[InputFile, int], AbstractContextManager[Mapping[LevelName, Level]]] | None = None,
+    ) -> None:
+        self._given = opened
         self.card = card
         self.reading = reading
         self._without = without
@@ -86,7 +96,7 @@ class Changes:
         return [part for part in parts if part.entries]
 
     def _opened(self, part: InputFile, stop: int = 0) -> AbstractContextManager[Mapping[LevelName, Level]]:
-        return Job(part, self.card.jets, stop=stop).opened()
+        return self._given(part, stop) if self._given else Job(part, self.card.jets, stop=stop).opened()
 
     def branches(self, request: Request) -> set[str]:
         """The branches that a request reads in any file."""
@@ -287,6 +297,15 @@ class Changes:
         if isinstance(change, NuisanceParameter) and {key.level for key in asked} == {"gen"}:
             raise InputError("it changes the particle level alone. Make it a variation.")
         return asked
+
+
+def acts_on(change: Change, role: Role) -> bool:
+    """Whether a change is read from the nominal files of the simulation, or of a background."""
+    if getattr(change, "files", None):
+        return False
+    if role.section == "backgrounds":
+        return change.background is not False and change.background_alone in {None, role.name}
+    return not change.background_alone
 
 
 def concerned(change: Change, slices: Sequence[Changes]) -> list[bool]:

@@ -154,7 +154,7 @@ def _common_weight(reading: Reading) -> float:
             f"one number cannot serve trees whose own weights (TTree::SetWeight) range from {weights[0]:g} "
             f"to {weights[-1]:g}. Give the files of each weight a sample of their own."
         )
-    return weights[0]
+    return weights[0] if weights else 1.0
 
 
 def tree_notes(reading: Reading) -> Iterator[str]:
