@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -173,6 +174,8 @@ class Observables(ProcessorABC):  # type: ignore[misc]
         if not names or not all(isinstance(name, str) for name in names):
             raise InputError(f"{role.place} is {datasets!r}. Give a dataset's name, or a list of names.")
         for name in names:
+            if name in self._readings and role.section == "data":
+                continue  # a simulation may play the data
             if name in self._readings:
                 raise InputError(f"the dataset '{name}' has two roles. Give each its own name.")
             if unknown := sorted(keys.get(name, {}).keys() - set(_SAMPLE_KEYS)):
@@ -191,7 +194,7 @@ class Observables(ProcessorABC):  # type: ignore[misc]
                 certified_ranges(path := str(Path(sample.certified).expanduser().absolute()))
                 sample = sample.model_copy(update={"certified": path})
             self._readings[name] = Reading(name, sample, (), role=role)
-        slices = self._slices[role] = [self._readings[name] for name in names]
+        slices = self._slices[role] = [replace(self._readings[name], role=role) for name in names]
         self.card.check_yields(role.place, tuple(x.sample for x in slices if isinstance(x.sample, Simulated)))
         self._notes += campaign_notes(self.card, slices)
 
