@@ -15,6 +15,7 @@ import awkward as ak
 import numpy as np
 import uproot
 
+EVENTS = 12_000  # simulated
 LUMINOSITY = 1.0  # fb^-1
 SIMULATED, TRUE = 5.0, 5.5  # cross-sections of the events, in pb
 SIMULATED_SLOPE, TRUE_SLOPE = 50.0, 56.0  # GeV
@@ -64,7 +65,7 @@ def _write(path: Path, branches: dict[str, Any]) -> None:
         )
 
 
-def make(folder: Path, seed: int = 0, simulated: int = 12_000, luminosity: float = LUMINOSITY) -> None:
+def make(folder: Path, seed: int = 0, simulated: int = EVENTS, luminosity: float = LUMINOSITY) -> None:
     """Write the three files. Truth is the particle level of the data's own events."""
     folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(seed)
