@@ -48,7 +48,7 @@ def _sample(stored: Stored, path: str, tree: str | Mapping[str, str] | None, fri
     own = [each for each in alike if same_events(each.part("gen"), file)]
     like = (own or alike or stored.simulation)[0]
     if not isinstance(tree, Mapping):
-        two = like.two_trees and _has(path, like.reco_tree)
+        two = like.two_trees and (bool(own) or _has(path, like.reco_tree))
         tree = {"gen": str(file.tree), "reco": str(like.reco_tree)} if two else file.tree
     if friends is None:
         friends = _friends(path, like, own=bool(own), joined=isinstance(tree, Mapping))

@@ -206,6 +206,25 @@ def test_refusals(keys, message):
         ran_hep.check(CARD | keys)
 
 
+@pytest.mark.parametrize(
+    ("objects", "message"),
+    [
+        (BY_INDEX, ""),
+        (BY_INDEX | {"match": "Jet_genJetIdx + 1"}, "counts from 1"),
+        (CARD["objects"] | {"reco": ["Jet_phi", "Jet_eta"]}, "Check the lists"),
+    ],
+)
+def test_a_wrong_match_is_pointed_out(objects, message):
+    notes = [note for note in samples_of(objects=objects).problem.notes if "partner" in note]
+    assert [message in note for note in notes] == [True] * bool(message)
+
+
+def test_channels_may_be_regions_of_the_objects():
+    problem = samples_of(channels={"central": "abs(Jet_eta) < 1", "forward": "abs(Jet_eta) >= 1"}).problem
+    _, eta, channel = problem.data.features.T
+    assert np.array_equal(channel == channel.min(), eta < 1)
+
+
 def test_python_and_coffea_read_the_lists(result, folder, monkeypatch):
     monkeypatch.chdir(folder.parent)
     monkeypatch.setattr(large, "MOST_HELD", 100)

@@ -29,6 +29,7 @@ def test_they_count_and_get_their_weights(content):
     result = ran_hep.run(content, "out")
     assert np.allclose(result.own_weights[:300], toy(1, 300)["weight"] * 8 / 4000)
     assert not [note for note in result.verdict.warnings if "mc_" in note]
+    assert np.allclose(ran_hep.apply("out", "mc_[0-3].root"), result.weights)
     friends = ran_hep.attach("out", "friends", friends=True)
     sizes = [[len(read(path, tree)["ran_weight"]) for tree in ("RAN", "RAN_reco")] for path in friends]
     assert sizes == [[0, 0], [300, 250], [3, 0], [0, 2]]
