@@ -64,7 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         pulls = (values - true) / total**0.5
         figures = np.mean(pulls**2) ** 0.5, pulls.mean(), np.mean((values - true) ** 2 / statistical) ** 0.5
         rows.append([label, pulls.size, *(f"{each:.2f}" for each in figures)])
-    setup.table(["Quantity", "Pulls", "R.m.s. pull", "Mean pull", "R.m.s. with the statistical errors alone"], rows)
+    setup.table(
+        ["Quantity", "Pulls", "R.m.s. pull", "Mean pull", "R.m.s. with the statistical errors alone"], rows
+    )
 
 
 if __name__ == "__main__":

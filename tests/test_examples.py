@@ -94,8 +94,8 @@ def test_the_tutorials(tmp_path):
         assert float(re.search(r"total: (\S+)", printed)[1]) == pytest.approx(spectrum.sum().value)
 
 
-STUDIES = """ablation coverage data_ready gaussian jets measurement nuisances observables particles
-predictions robustness rules scaling signals versus"""
+STUDIES = """ablation coverage data_ready gaussian inclusive_jets jets measurement nuisances observables
+particles predictions robustness rules scaling signals versus"""
 
 
 @pytest.mark.parametrize("name", STUDIES.split())

@@ -20,6 +20,7 @@ from ran_hep.card.model import (
 )
 from ran_hep.errors import InputError
 from ran_hep.events.grouping import repeat_notes, stated_groups
+from ran_hep.events.matching import match_notes
 from ran_hep.events.patterns import pseudo_data_twins
 from ran_hep.events.plan import ReadingPlan
 from ran_hep.events.reading import Reading, Role, read
@@ -79,6 +80,8 @@ class SampleEvents:
         self._notes = [note for each in self.levels.values() for note in each.lacking_notes()]
         self._notes += [note for each in self.levels.values() for note in each.flag_notes()]
         self._notes += self._event_notes()
+        if card.objects and self._heads is not None and len(self.levels) > 1:
+            self._notes += match_notes(card.objects, self._heads, *self.levels.values())
 
     def _event_notes(self) -> Iterator[str]:
         """Warnings about rows that may share an event, and are taken to be independent."""

@@ -14,7 +14,7 @@ def _by_channel(card: Analysis, texts: Mapping[str, str]) -> str:
     chosen = texts[last]
     for name in reversed(first):
         if texts[name] != chosen:
-            chosen = f"where(Alt$({card.channels[name].selection or 0}, 0), {texts[name]}, {chosen})"
+            chosen = f"where(({card.channels[name].selection or 0}) || 0, {texts[name]}, {chosen})"
     return chosen
 
 
@@ -37,7 +37,7 @@ def cut_in_channels(card: Analysis, channels: Sequence[str]) -> str | None:
     cuts = [card.channels[name].selection for name in _served(card, channels)]
     if not (cuts and all(cuts)):
         return card.selection.reco
-    either = " || ".join(f"Alt$({cut}, 0)" for cut in cuts)
+    either = " || ".join(f"(({cut}) || 0)" for cut in cuts)  # a missing value is false, in lists too
     return f"({card.selection.reco}) && ({either})" if card.selection.reco else either
 
 

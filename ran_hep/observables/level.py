@@ -155,7 +155,8 @@ class Level:
             raise InputError(
                 f"'{expression}' is a list in each {'event' if counts is None else 'object'}. Pick one entry "
                 "with [0], or reduce it with sum, max, len or any."
-                + " To unfold each entry, give the card 'objects'." * (counts is None)
+                + " To unfold each entry, give the card 'objects'."
+                * (counts is None)
             )
         flat = result if result.ndim == 1 else ak.flatten(result)
         values = np.asarray(ak.fill_none(flat, 0.0), dtype=np.float64)
