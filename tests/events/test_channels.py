@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import yaml
 from coffea.nanoevents import BaseSchema
 from scipy.stats import chi2_contingency
 
 import ran_hep
+from analysis.measurement import write_files
 from ran_hep.verdict.channels import split_chi2
 from tests.coffea.test_coffea import run
 from tests.helpers import QUICK, write
@@ -121,6 +123,16 @@ def test_contradictory_channels_are_refused(tmp_path, change, words):
     change(content := measurement(tmp_path))
     with pytest.raises(ran_hep.InputError, match=words):
         ran_hep.check(content)
+
+
+def test_the_tutorials_measurement(tmp_path, monkeypatch):
+    write_files(tmp_path, 0)
+    monkeypatch.chdir(tmp_path)
+    done = ran_hep.run(yaml.safe_load((tmp_path / "card.yaml").read_text()) | {"training": QUICK})
+    assert done.verdict.warnings == ()
+    fiducial, x = done.summary["fiducial"], 20 / 33
+    assert fiducial["cross_section_pb"] == pytest.approx(0.22 * (1 + x) * np.exp(-x), rel=0.02)
+    assert {"sys_SCALE", "electron_id", "top_rate"} < set(fiducial["cross_section_errors_pb"])
 
 
 def test_the_chi2_of_a_split_is_that_of_a_contingency_table():
