@@ -280,7 +280,7 @@ def test_apply_and_export(result, tmp_path):
 
 
 def test_root_reads_the_lists(result, folder, monkeypatch):
-    two = ran_hep.run(CARD | {"simulation": TWO_TREES}, "two")
+    two = ran_hep.run(CARD | {"simulation": TWO_TREES, "uncertainties": {}}, "two")
     assert np.allclose(ran_hep.apply("two", "two.root"), two.weights)
     (friend,) = ran_hep.attach("two", "friends", friends=True)
     assert ak.all(events_of(friend, "RAN_reco").ran_selected == passes(events_of("two.root", "reco"), "Jet"))
