@@ -91,7 +91,7 @@ class DenseMoments:
             self.target_shares[self.target_shares > 0], constants.LIGHT_QUANTILE
         )
         light *= self._growth(state.strengths)
-        low, high = self.problem.reco.reach
+        low, high = self.problem.reach
         outside = np.hstack([target.features < low, target.features > high])
         unreachable = np.abs(outside * (shares @ outside)).max(1) * constants.UNREACHABLE
         counted = np.maximum(shares * (shares - light), 0) + np.abs(shares) * unreachable

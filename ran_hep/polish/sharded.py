@@ -46,7 +46,7 @@ class ShardedMoments:
         # Another kind of CPU would place the functions a little differently, and must not reuse these sums.
         saved = saved and saved.part(digest_of(*(array(each.centre) for each in bases)))
         self._simulation = Shards(_simulation_shards(problem, gen, reco), in_threads, workers, saved)
-        self._target = Shards(_target_shards(problem, reco), in_threads, workers, saved)
+        self._target = Shards(_target_shards(problem, reco, problem.reach), in_threads, workers, saved)
         self._exact: tuple[State, Totals] | None = None  # the last sums for a Jacobian over all events
 
         weights = problem.target.weights
@@ -92,7 +92,7 @@ class ShardedMoments:
         growth = self._backgrounds.growth(state.strengths)
         counted = self._counted
         if (fitted := self.problem.with_fitted_backgrounds(state.strengths)) is not self.problem:
-            shards = Shards(_target_shards(fitted, self.reco), in_threads, None, None)
+            shards = Shards(_target_shards(fitted, self.reco, self.problem.reach), in_threads, None, None)
             _, counted = _target_sums(shards, fitted.target.weights, growth * self._light)
         light = growth * self._light * state.sums["yields"][0] / sizes
         rate = rate_for(
@@ -173,12 +173,12 @@ def _simulation_shards(problem: Problem, gen: Basis | None, reco: Basis) -> list
     ]
 
 
-def _target_shards(problem: Problem, reco: Basis) -> list[TargetShard]:
+def _target_shards(problem: Problem, reco: Basis, reach: Array) -> list[TargetShard]:
     features, weights = problem.target.features, problem.target.weights
     subsampler = Subsampler.of(reco.scaler.knots, features, weights != 0)
     shares = spill.by_rows(partial(np.multiply, 1 / weights.sum()), weights)
     return [
-        TargetShard(rows.start, Events(features[rows], shares[rows]), reco, subsampler, problem.reco.reach)
+        TargetShard(rows.start, Events(features[rows], shares[rows]), reco, subsampler, reach)
         for rows in shard_rows(len(weights))
     ]
 

@@ -235,6 +235,13 @@ class Problem:
                 added[k] += after.weights @ after.passes - before.weights @ before.passes
         return added
 
+    @cached_property
+    def reach(self) -> Array:
+        """The range of each feature in which the fit can change anything, (2, features)."""
+        fitted = [before for before, _ in self.background_changes() if before.selected_weights.any()]
+        low, high = np.stack([each.reach for each in (self.reco, *fitted)], axis=1)
+        return np.array([low.min(0), high.max(0)])
+
     def signal(self, strengths: Array | None = None) -> float:
         """The yield of the data less the backgrounds."""
         subtracted = sum(each.weights.sum() for each in self.backgrounds.values())
