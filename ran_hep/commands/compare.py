@@ -98,16 +98,16 @@ def compare(
         tables = read(readings, card.jets, pool, cache=cache)
         samples = {}
         cut_flow = dict(summary.cut_flow)
+        files = dict(summary.inputs)
         places = set()  # of the samples that are added or replaced, and of their slices before and now
         for name in given.predictions:
             slices = [each for each in readings if each.role.name == name]
             place = slices[0].role.place
             samples[name], cut_flow[place] = at_gen_alone(card, slices, tables)
             notes += samples[name].notes
+            files[place] = [file for each in slices for file in each.files]
             before = slices_of(summary.card.predictions.get(name))
             places |= {place, *(f"{place}.{i}" for i in range(len(before)) if len(before) > 1)}
-        files = {place: each for place, each in summary.inputs.items() if place not in places}
-        files |= {each.place: list(each.files) for each in readings}
         extended = summary.card.model_copy(update={"predictions": card.predictions})
         summary = summary.model_copy(update={"card": extended, "inputs": files, "cut_flow": cut_flow})
         summary, doubts = with_predictions(summary, histograms, _sums(stored, histograms), samples)

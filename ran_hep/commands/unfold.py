@@ -104,8 +104,7 @@ def _report(
     plan: ReadingPlan, samples: Samples, result: Result, folder: Path | None, progress: Reporter
 ) -> tuple[Result, Summary, Histograms]:
     """Write all but the plots and the page. The result has its summary, and follows the gen trees."""
-    inputs = {"simulation": plan.simulated_files}
-    inputs |= {each.place: list(each.files) for each in plan.readings[len(plan.of("simulation")) :]}
+    inputs = {role.place: [file for each in own for file in each.files] for role, own in plan.samples.items()}
     alignment = Alignment.of(plan.simulated_files)
     binned = BinnedRun(plan.card, samples, result)
     if folder is not None:

@@ -113,8 +113,7 @@ def judge(
         tests.append(_Test(left.p_value, finding, remedy if plain else f"Raise training.rounds. {_UNLISTED}"))
     warnings = [each.warning for each in tests if not each.p_value >= DOUBTFUL_BELOW]
     own, factors = (spill.take(each, problem.gen_pass) for each in (problem.weights, fit.factors))
-    strengths = np.array([each.value for each in fit.nuisances.values()])
-    uncovered, beyond = _coverage(problem.with_fitted_backgrounds(strengths))
+    uncovered, beyond = _coverage(problem)
     heaviest = _heaviest(own, factors)
     if problem.size < _FEW_EVENTS:
         warnings.append(
@@ -172,7 +171,7 @@ def input_warnings(problem: Problem) -> list[str]:
 
 def _coverage(problem: Problem) -> tuple[float, list[str]]:
     """The largest share of the data beyond the simulation's range, if it is more than chance."""
-    target, (low, high) = problem.target, problem.reco.reach
+    target, (low, high) = problem.target, problem.reach
     parts = ((target.features[rows], target.weights[rows]) for rows in chunks(len(target.weights)))
     outside = np.sum([weights @ ((some < low) | (some > high)) for some, weights in parts], axis=0)
     shares = outside / target.weights.sum()
