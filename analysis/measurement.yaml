@@ -25,5 +25,5 @@ uncertainties:
   luminosity: 0.01
   variations:
     sys: {suffix: "*"}
-    electron_id: {weight: {reco: 1.02}, channel: ee}
+    electron_id: {weight: {reco: "where(n_el == 2, 1.02, 1)"}}
     top_rate: {background: top, scale: 1.06}
