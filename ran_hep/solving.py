@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from ran_hep.cache import Cache
 from ran_hep.compute import own_threads
 from ran_hep.errors import InputError
@@ -12,7 +10,7 @@ from ran_hep.fit.sensitivity import Sensitivity
 from ran_hep.fit.span import GeneratorSpan
 from ran_hep.methods import Fitter
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import Result
+from ran_hep.problem.result import Result, strengths_of
 from ran_hep.uncertainties.closure import stress_functions
 from ran_hep.uncertainties.hidden import hidden_source
 from ran_hep.uncertainties.jobs import FitJob
@@ -51,15 +49,13 @@ def solve(
     if problem.hidden and fit.response:
         with own_threads():
             hidden = hidden_source(problem, fit.response, fit.factors, fitter.seed)
-    strengths = np.array([each.value for each in fit.nuisances.values()])
-    channels = compatibility(problem, fit.factors, strengths)
-    verdict = judge(
-        problem.without_particles, fit, hidden.quantities if hidden else None, spectators, channels
-    )
+    listed = problem.without_particles
+    channels = compatibility(problem, fit.factors, strengths_of(fit.nuisances))
+    verdict = judge(listed, fit, hidden.quantities if hidden else None, spectators, channels)
     second_generator = any(each.gen is not problem.gen for each in problem.variations.values())
     if not (problem.hidden or problem.sums or second_generator):
         verdict = replace(verdict, notes=(_NO_RESPONSE_ERROR,))
-    tests = stress_functions(problem.without_particles) | dict(problem.stress) if settings.closure else {}
+    tests = stress_functions(listed) | dict(problem.stress) if settings.closure else {}
     job = FitJob(fitter, replace(problem, variations={}, hidden={}, families={}), parts=parts)
     model = fit.model
     with own_threads():

@@ -473,6 +473,10 @@ class Uncertainties(Replicas):
         """The variations, then the nuisance parameters."""
         return {**self.variations, **self.nuisances}
 
+    def place(self, name: str) -> str:
+        """Where the card lists one of the `changes`."""
+        return f"uncertainties.{'variations' if name in self.variations else 'nuisances'}.{name}"
+
     @field_validator("luminosity")
     @classmethod
     def _relative(cls, value: float | None) -> float | None:
@@ -659,7 +663,7 @@ class Card(Analysis):
         if both := sorted(given.variations.keys() & given.nuisances.keys()):
             raise ValueError(f"'{both[0]}' is both a variation and a nuisance. Keep one.")
         for name, change in given.changes.items():
-            place = f"uncertainties.{'variations' if name in given.variations else 'nuisances'}.{name}"
+            place = given.place(name)
             if isinstance(change.background, str) and change.background not in self.backgrounds:
                 raise ValueError(
                     f"{place}: there is no background '{change.background}'. "

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ran_hep.card.model import CHANNEL, Analysis, Change, Observable, Sample, slices_of
+from ran_hep.card.model import CHANNEL, Analysis, Observable, Sample, slices_of
 from ran_hep.errors import InputError, suggestion
 
 _LONGEST_LABEL = 50
@@ -18,7 +18,8 @@ def _by_channel(card: Analysis, texts: Mapping[str, str]) -> str:
     return chosen
 
 
-def _served(card: Analysis, channels: Sequence[str]) -> list[str]:
+def served_by(card: Analysis, channels: Sequence[str]) -> list[str]:
+    """The channels of files that name these `channels`: all, if they name none."""
     return [name for name in card.channels if name in channels or not channels]
 
 
@@ -27,14 +28,14 @@ def in_channels(card: Analysis, name: str, channels: Sequence[str]) -> str | Non
     text = card.quantities[name].reco
     if not (card.channels and text):
         return text
-    own = {key: card.channels[key].reco.get(name, text) for key in _served(card, channels)}
+    own = {key: card.channels[key].reco.get(name, text) for key in served_by(card, channels)}
     numbers = {key: str(number) for number, key in enumerate(card.channels) if key in own}
     return _by_channel(card, numbers if name == CHANNEL else own)
 
 
 def cut_in_channels(card: Analysis, channels: Sequence[str]) -> str | None:
     """The detector-level selection in files that serve these `channels`, or all."""
-    cuts = [card.channels[name].selection for name in _served(card, channels)]
+    cuts = [card.channels[name].selection for name in served_by(card, channels)]
     if not (cuts and all(cuts)):
         return card.selection.reco
     either = " || ".join(f"(({cut}) || 0)" for cut in cuts)  # a missing value is false, in lists too
@@ -62,8 +63,7 @@ def with_channel(card: Analysis, auxiliary: Mapping[str, Observable]) -> dict[st
 def check_channels(card: Analysis) -> None:
     """Refuse channels that are unknown, that lack a sample, or that their files cannot tell apart."""
     samples: dict[str, Sequence[Sample]] = {"data": slices_of(card.data), **dict(card.simulated())}
-    given = card.uncertainties
-    changes: Mapping[str, Change] = {**given.variations, **given.nuisances}
+    changes = card.uncertainties.changes
     named = [(place, each.channel) for place, slices in samples.items() for each in slices]
     for place, channels in *named, *((f"uncertainties: {k}", each.channel) for k, each in changes.items()):
         if channels and place.startswith(("truth", "predictions")):
@@ -88,7 +88,7 @@ def check_channels(card: Analysis) -> None:
     for place, slices in samples.items():
         if place.startswith(("truth", "predictions")):
             continue
-        served = [_served(card, each.channel) for each in slices] or [list(card.channels)] * (not card.data)
+        served = [served_by(card, each.channel) for each in slices] or [list(card.channels)] * (not card.data)
         for names in served:
             if uncut := [name for name in names if len(names) > 1 and not card.channels[name].selection]:
                 raise InputError(

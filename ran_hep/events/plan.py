@@ -82,7 +82,7 @@ class ReadingPlan:
 def _names(card: Card, readings: Sequence[Reading], level: LevelName) -> set[str]:
     """Every name that the card's expressions read from `readings` at a level."""
     given = card.uncertainties
-    changes: list[Change] = [*given.variations.values(), *given.nuisances.values()]
+    changes = given.changes.values()
     weights = [*(each.sample.weight for each in readings), *(each.weight for each in changes)]
     texts = [weight_at(each, level) for each in weights]
     if level == "gen":
@@ -304,8 +304,8 @@ def _find(card: Card, base: Path) -> ReadingPlan:
         changes[role] = [each for each in every if acts_on(each, role)]
     listed: dict[Role, Sequence[Sample]] = {
         Role("simulation"): card.simulation,
+        Role("data"): slices_of(card.data),
     }
-    listed |= {Role("data"): slices_of(card.data)}
     listed |= {Role("truth"): slices_of(card.truth)} if card.truth else {}
     listed |= {Role("backgrounds", name): slices_of(each) for name, each in card.backgrounds.items()}
     for name, each in given.items():
@@ -338,10 +338,6 @@ def _simulated(plan: ReadingPlan, role: Role) -> list[Reading]:
     return [replace(each, requests=own) for each, own in zip(readings, asked, strict=True)]
 
 
-def _place(card: Card, name: str) -> str:
-    return f"uncertainties.{'variations' if name in card.uncertainties.variations else 'nuisances'}.{name}"
-
-
 def _members(plan: ReadingPlan, name: str) -> tuple[Mapping[str, Change], bool]:
     """The single changes that one of the card's stands for, and whether a weight is a list of members."""
     change = plan.card.uncertainties.changes[name]
@@ -352,7 +348,7 @@ def _members(plan: ReadingPlan, name: str) -> tuple[Mapping[str, Change], bool]:
 def _ask(plan: ReadingPlan, name: str, samples: Sequence[Changes], asked: Sequence[Requests]) -> None:
     """Add a change's requests to those of each slice of the sample that it is meant for."""
     variation = plan.card.uncertainties.variations.get(name)
-    with located(place := _place(plan.card, name)):
+    with located(place := plan.card.uncertainties.place(name)):
         if variation and variation.suffix and variation.pattern == variation.suffix:
             matches, notes = matching_suffixes(place, variation, samples)
             plan.variations[name] = written_out(name, variation, matches)
@@ -382,7 +378,7 @@ def _with_changes(plan: ReadingPlan, role: Role) -> list[Reading]:
         for name in (name for name, change in changes.items() if not change.background_alone):
             members, listed = _members(plan, name)
             for member, change in members.items():
-                with located(f"{_place(card, name)}: {each.reading.place}"):
+                with located(f"{card.uncertainties.place(name)}: {each.reading.place}"):
                     further, partly = each.following(member, change, simulation, listed=listed)
                 own |= further
                 lacking += [member] * (partly and role.name not in change.scales)

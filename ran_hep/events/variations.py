@@ -24,6 +24,7 @@ from ran_hep.card.model import (
 )
 from ran_hep.errors import InputError, some, suggestion
 from ran_hep.events import requests
+from ran_hep.events.channels import served_by
 from ran_hep.events.patterns import matching
 from ran_hep.events.reading import Reading, Role
 from ran_hep.events.requests import Requests
@@ -310,7 +311,7 @@ def acts_on(change: Change, role: Role) -> bool:
 
 def concerned(change: Change, slices: Sequence[Changes]) -> list[bool]:
     """Which slices a change acts on: those of its `channel`, or of the channels that have its suffix."""
-    served = [set(each.reading.sample.channel or each.card.channels) for each in slices]
+    served = [set(served_by(each.card, each.reading.sample.channel)) for each in slices]
     wanted = set(change.channel)
     if not wanted and change.suffix and any(each.reading.sample.channel for each in slices):
         having = (

@@ -99,7 +99,7 @@ def _check_channels(problem: Problem) -> None:
     """Every event is in a channel, and every channel has data and simulation."""
     if not problem.channels:
         return
-    column, count = len(problem.encodings[1].names) - 1, len(problem.channels)
+    column, count = problem.channel_column, len(problem.channels)
     numbers = {f"backgrounds.{name}": each.features[:, column] for name, each in problem.backgrounds.items()}
     numbers |= {"data": problem.data.features[:, column]}
     numbers |= {"simulation": problem.reco.features[problem.reco.passes, column]}

@@ -142,6 +142,11 @@ class Problem:
     design_effect: float = 1.0
 
     @property
+    def channel_column(self) -> int:
+        """The detector-level column that holds each event's index into `channels`."""
+        return len(self.encodings[1].names) - 1
+
+    @property
     def without_particles(self) -> Problem:
         """The nominal problem in its other features. No array is copied."""
         if not self.sums:

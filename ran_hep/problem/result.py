@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+
 from ran_hep.arrays import Array, Mask
 from ran_hep.large.chunks import chunks
 from ran_hep.large.factors import Factors
@@ -36,6 +38,11 @@ class Strength:
     def pull(self) -> float:
         """The value in units of the prior's width."""
         return self.value / self.prior
+
+
+def strengths_of(nuisances: Mapping[str, Strength]) -> Array:
+    """ν: the fitted value of each nuisance parameter."""
+    return np.array([each.value for each in nuisances.values()])
 
 
 @dataclass(frozen=True)

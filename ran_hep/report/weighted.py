@@ -12,7 +12,7 @@ from ran_hep.arrays import Array, Mask
 from ran_hep.events.samples import Listed, QuantityValues, Samples
 from ran_hep.large.chunks import chunks
 from ran_hep.problem.groups import in_whole_events, picked
-from ran_hep.problem.result import Result
+from ran_hep.problem.result import Result, strengths_of
 
 MOST_SORTED = 1_000_000  # a sample with more events is never held or sorted whole
 _DRAWN = 200_000
@@ -124,7 +124,7 @@ def at_particle_level(samples: Samples, factors: Array | None = None) -> Weighte
 
 def _at_detector_level(samples: Samples, result: Result | None = None) -> WeightedSample:
     """The simulation; with a result, reweighted and mixed with the responses of the fitted nuisances."""
-    strengths = np.array([each.value for each in result.nuisances.values()]) if result else None
+    strengths = strengths_of(result.nuisances) if result else None
     parts = zip(samples.problem.mixture(strengths), samples.problem.responses, samples.reco, strict=True)
     factors = result.weights if result else None
     mixed = [
@@ -137,7 +137,7 @@ def _at_detector_level(samples: Samples, result: Result | None = None) -> Weight
 
 def fitted_backgrounds(samples: Samples, result: Result) -> dict[str, WeightedSample]:
     """Each background, at the strengths of the fitted nuisance parameters."""
-    strengths = np.array([each.value for each in result.nuisances.values()])
+    strengths = strengths_of(result.nuisances)
     parts: dict[str, list[SamplePart]] = {name: [] for name in samples.backgrounds}
     pairs = zip(samples.problem.background_parts(strengths), samples.background_columns, strict=True)
     for (name, share, events), columns in pairs:

@@ -58,7 +58,7 @@ def compatibility(problem: Problem, factors: Array, strengths: Array) -> Compati
     count = len(problem.channels)
     if count < 2:
         return None
-    channel = len(problem.encodings[1].names) - 1
+    channel = problem.channel_column
     data, model = problem.detector_level(factors, strengths)
     bins = int(np.clip(problem.size / (count * _EVENTS_A_CELL), 1, _MOST_BINS))
     levels = np.linspace(0, 1, bins + 1)[1:-1]

@@ -11,7 +11,7 @@ from ran_hep.fit.fit import Fit
 from ran_hep.large import spill
 from ran_hep.problem.encoding import Encoding
 from ran_hep.problem.problem import Problem
-from ran_hep.problem.result import Misfit
+from ran_hep.problem.result import Misfit, strengths_of
 from ran_hep.problem.windows import Comparison, Window
 
 # An excess is put down to a thin simulation if the effective events around it are fewer than both of these.
@@ -35,7 +35,7 @@ class DetectorLevel:
     """The data, and the parts of their fitted model: the responses, and then the backgrounds."""
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
-        strengths = np.array([each.value for each in fit.nuisances.values()])
+        strengths = strengths_of(fit.nuisances)
         shares = problem.mixture(strengths)
         self._problem = problem
         self._parts = np.flatnonzero(
